@@ -1,0 +1,1 @@
+"""Experiments and timings. Run one with ``python -m benchmarks.NAME``."""

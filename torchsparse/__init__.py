@@ -1,0 +1,50 @@
+"""Recover sparse unknowns from nonlinear measurements.
+
+Names load on first use, so that a solver never pays for cvxpy, Lightning, xarray or matplotlib.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchsparse.core.errors import ConvergenceWarning as ConvergenceWarning
+    from torchsparse.core.problem import Problem as Problem
+    from torchsparse.core.result import Result as Result
+    from torchsparse.core.result import Status as Status
+
+__version__ = "0.1.0"
+
+_PACKAGES = (
+    "certified",
+    "datasets",
+    "dynamics",
+    "homotopy",
+    "learned",
+    "ocean",
+    "operators",
+    "optim",
+    "penalties",
+    "plot",
+    "solvers",
+    "spikes",
+)
+_HOMES = {
+    "ConvergenceWarning": "core.errors",
+    "Problem": "core.problem",
+    "Result": "core.result",
+    "Status": "core.result",
+    "solve": "solvers.automatic",
+}
+__all__ = [*_HOMES]  # noqa: PLE0604
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*_PACKAGES, *_HOMES, "__version__"])

@@ -1,0 +1,6 @@
+"""``python -m torchsparse``."""
+
+from torchsparse.cli.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""The ``torchsparse`` command. Internal: the public surface is its commands and flags."""

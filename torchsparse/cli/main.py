@@ -1,0 +1,79 @@
+"""Finds the command, runs it, and turns bad input into one line and exit status 2."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from torchsparse import __version__
+
+# Each of these is a module of this package with `configure(parser)` and `run(args)`.
+_COMMANDS = {
+    "demo": "fill the clouds of a generated ocean sequence and draw the result",
+    "assimilate": "fill the gaps of sea-surface temperature or height in NetCDF files",
+    "deconvolve": "recover a spike train from a filtered, saturated signal, with a certificate",
+    "localize": "locate the emitters in a TIFF stack of microscopy frames",
+    "solve": "solve a sparse linear problem given as a matrix file and a data file",
+}
+_TRAINING = {
+    "fit": "train a learned solver from a Lightning config",
+    "validate": "score a learned solver on its validation data",
+    "test": "score a learned solver on its test data",
+    "predict": "apply a learned solver and write its estimates",
+}
+
+
+def _usage() -> str:
+    rows = "\n".join(f"  {name:<12}{text}" for name, text in (_COMMANDS | _TRAINING).items())
+    return (
+        "usage: torchsparse [--help] [--version] COMMAND ...\n\n"
+        f"Recover sparse unknowns from nonlinear measurements.\n\ncommands:\n{rows}\n\n"
+        "'torchsparse COMMAND --help' lists a command's options."
+    )
+
+
+def _one_line(message: object) -> str:
+    return "".join(c if c.isprintable() else "?" for c in " ".join(str(message).split()))
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"torchsparse: warning: {_one_line(message)}", file=sys.stderr)
+
+
+def _dispatch(name: str, arguments: list[str]) -> None:
+    if name in _TRAINING:
+        import_module("torchsparse.cli.train").run([name, *arguments])
+    elif name in _COMMANDS:
+        from torchsparse.cli.options import Parser
+
+        command = import_module(f"torchsparse.cli.{name}")
+        parser = Parser(prog=f"torchsparse {name}", description=_COMMANDS[name])
+        command.configure(parser)
+        command.run(parser.parse_args(arguments))
+    else:
+        raise ValueError(f"no command {name!r}; choose from {', '.join(_COMMANDS | _TRAINING)}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    name, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    if name in ("-h", "--help", "--version"):
+        print(f"torchsparse {__version__}" if name == "--version" else _usage())
+        return 0
+    # Unwinding on SIGTERM, as on Ctrl-C, removes partial outputs.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _dispatch(name, arguments)
+    except (ValueError, TypeError, OSError, FloatingPointError) as error:
+        print(f"torchsparse: error: {_one_line(error)}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("torchsparse: interrupted", file=sys.stderr)
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0

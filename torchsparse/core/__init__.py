@@ -1,0 +1,1 @@
+"""What every package shares. Its public names are exported by ``torchsparse`` itself."""

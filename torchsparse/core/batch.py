@@ -1,0 +1,47 @@
+"""Reductions and selections that treat each item of a batch alone."""
+
+import torch
+from torch import Tensor
+
+
+def total(x: Tensor) -> Tensor:
+    """Sum over everything but the batch axis."""
+    return x.flatten(1).sum(1)
+
+
+def as_real(x: Tensor) -> Tensor:
+    """``(batch, n)`` real coordinates; a complex entry takes two."""
+    return (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).flatten(1)
+
+
+def from_real(flat: Tensor, like: Tensor) -> Tensor:
+    """Undo :func:`as_real` on the last axis, giving items shaped and typed as those of ``like``."""
+    if like.is_complex():
+        return torch.view_as_complex(flat.unflatten(-1, (*like.shape[1:], 2)).contiguous())
+    return flat.unflatten(-1, like.shape[1:])
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product ``Re <a, b>`` of each item."""
+    return total((a.conj() * b).real)
+
+
+def norm(x: Tensor) -> Tensor:
+    """The Euclidean norm of each item."""
+    return torch.linalg.vector_norm(x.flatten(1), dim=1)
+
+
+def per_item(values: Tensor, like: Tensor) -> Tensor:
+    """View ``(batch,)`` values so that they broadcast against ``like``."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def choose(mask: Tensor, yes: Tensor, no: Tensor) -> Tensor:
+    """Whole items from ``yes`` where the ``(batch,)`` mask holds, and from ``no`` elsewhere."""
+    return yes if yes is no else torch.where(per_item(mask, yes), yes, no)
+
+
+def ratio(numerator: Tensor, denominator: Tensor, otherwise: Tensor | float = 0.0) -> Tensor:
+    """Divide where the denominator is positive, with no NaN in the value or its gradient."""
+    positive = denominator > 0
+    return torch.where(positive, numerator / torch.where(positive, denominator, 1.0), otherwise)

@@ -1,0 +1,104 @@
+"""Input checks whose messages name the argument, what was found and what to do."""
+
+import math
+import operator
+import os
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+_ASSUMED_MEMORY = 16 * 2**30
+
+
+def check_tensor(name: str, value: Any, *, allow_nan: bool = False) -> Tensor:
+    """Return ``value`` if it is a finite tensor of single or double precision."""
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, found {type(value).__name__}; "
+            f"use torch.as_tensor({name})"
+        )
+    if value.dtype not in _DTYPES:
+        raise TypeError(
+            f"{name} must be float32, float64 or complex, found {value.dtype}; use {name}.float()"
+        )
+    # A finite sum settles the usual case in one pass.
+    if not value.detach().sum().isfinite():
+        if value.isinf().any():
+            remedy = "mark missing values with NaN" if allow_nan else "give finite values"
+            raise ValueError(f"{name} contains Inf; {remedy}")
+        if not allow_nan and value.isnan().any():
+            raise ValueError(f"{name} contains NaN; give finite values")
+    return value
+
+
+def check_batched(name: str, value: Tensor, shape: Sequence[int] | None = None) -> None:
+    """Require ``(batch, *shape)``, or with no ``shape`` a batch axis and at least one more."""
+    found = tuple(value.shape)
+    if value.ndim >= 2 and (shape is None or found[1:] == tuple(shape)):
+        return
+    wanted = "(batch, ...)" if shape is None else f"(batch, {', '.join(map(str, shape))})"
+    unbatched = shape is None or found == tuple(shape)
+    remedy = f"; add the batch axis with {name}[None]" if unbatched else ""
+    raise ValueError(f"{name} must have shape {wanted}, found {found}{remedy}")
+
+
+def check_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
+    """Return a finite positive number (or zero, if allowed) as a float."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, found {value!r}")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not allow_zero):
+        wanted = "zero or positive" if allow_zero else "positive"
+        raise ValueError(f"{name} must be finite and {wanted}, found {value}")
+    return number
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return a whole number of at least ``minimum``."""
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a whole number, found {value!r}")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, found {value}")
+    return operator.index(value)
+
+
+def check_shape(name: str, value: int | Sequence[int]) -> tuple[int, ...]:
+    """Return a shape as a tuple of positive sizes; one number is a 1-D shape."""
+    sizes = value if isinstance(value, Sequence) else (value,)
+    if len(sizes) == 0:
+        raise ValueError(f"{name} must have at least one axis, found ()")
+    return tuple(check_count(f"each size in {name}", size) for size in sizes)
+
+
+def as_constant(name: str, value: Any) -> Tensor:
+    """A finite tensor from a tensor (kept as it is), an array, or numbers (in double precision)."""
+    if not isinstance(value, Tensor):
+        array = np.array(value)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must hold numbers, found {type(value).__name__}")
+        value = torch.from_numpy(array)
+    if not (value.is_floating_point() or value.is_complex()):
+        value = value.double()
+    return check_tensor(name, value)
+
+
+def check_memory(what: str, size: float, remedy: str, device: torch.device | None = None) -> None:
+    """Refuse work of ``size`` bytes that the device (the host, by default) cannot hold."""
+    if device is not None and device.type == "cuda":
+        total = torch.cuda.get_device_properties(device).total_memory
+    elif hasattr(os, "sysconf"):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    else:
+        total = _ASSUMED_MEMORY
+    if size > 0.8 * total:
+        raise ValueError(
+            f"{what} needs about {size / 2**30:,.1f} GB, and the device has "
+            f"{total / 2**30:,.1f} GB; {remedy}"
+        )

@@ -1,0 +1,9 @@
+"""The warnings and errors that the library adds to Python's own."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped short, or its answer needs a second look. ``Result.status`` says why."""
+
+
+class BlowUpError(FloatingPointError):
+    """A model left the range of floating-point numbers; the message gives the remedy."""

@@ -1,0 +1,159 @@
+"""A model's value and first derivatives at one point, computed the fastest way it offers."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import torch
+from torch import Tensor, nn
+
+from torchsparse.core.batch import as_real, from_real
+
+Operator = Callable[[Tensor], Tensor]
+
+# Entries of the directions that one call to `jvp_many` or `vjp_many` carries.
+_BLOCK = 2**22
+
+
+class Linearization:
+    """``value = h(x)`` and products with the Jacobian ``Dh(x)``.
+
+    Complex tensors count as pairs of reals, so ``vjp`` is the adjoint of ``jvp`` for
+    ``Re <a, b>``. A module supplies its own subclass from a method ``linearize(x)``. That is used
+    only while gradients are disabled, so it need not be differentiable.
+    """
+
+    def __init__(self, x: Tensor, value: Tensor) -> None:
+        self.x = x
+        self.value = value
+
+    def jvp(self, v: Tensor) -> Tensor:
+        """``Dh(x) v``, for ``v`` shaped as ``x``."""
+        raise NotImplementedError
+
+    def vjp(self, w: Tensor) -> Tensor:
+        """``Dh(x)ᵀ w``, for ``w`` shaped as ``value``."""
+        raise NotImplementedError
+
+    def jvp_many(self, v: Tensor) -> Tensor:
+        """``jvp`` of several directions per item: ``(batch, k, *in)`` to ``(batch, k, *out)``."""
+        return torch.stack([self.jvp(one) for one in v.unbind(1)], 1)
+
+    def vjp_many(self, w: Tensor) -> Tensor:
+        """``vjp`` of several directions per item: ``(batch, k, *out)`` to ``(batch, k, *in)``."""
+        return torch.stack([self.vjp(one) for one in w.unbind(1)], 1)
+
+    def matrix(self) -> Tensor:
+        """The Jacobian in real coordinates, ``(batch, outputs, inputs)``."""
+        if as_real(self.x).shape[1] < as_real(self.value).shape[1]:
+            return self._images_of_basis(self.jvp_many, self.x).mT
+        return self._images_of_basis(self.vjp_many, self.value)
+
+    def _images_of_basis(self, product: Operator, like: Tensor) -> Tensor:
+        batch, size = as_real(like).shape
+        basis = from_real(torch.eye(size, dtype=like.real.dtype, device=like.device), like)
+        width = max(1, _BLOCK // max(self.x.numel(), self.value.numel()))
+        images = [product(part.expand(batch, *part.shape)) for part in basis.split(width)]
+        return torch.cat([as_real(i.flatten(0, 1)).unflatten(0, (batch, -1)) for i in images], 1)
+
+
+class AutogradLinearization(Linearization):
+    """Derivatives from autograd. They carry a graph if gradients are enabled at construction."""
+
+    def __init__(self, operator: Operator, x: Tensor) -> None:
+        self._differentiable = torch.is_grad_enabled()
+        with torch.enable_grad():
+            connected = self._differentiable and x.requires_grad
+            self._input = x.view_as(x) if connected else x.detach().requires_grad_()
+            self._output = operator(self._input)
+        if not self._output.requires_grad:
+            raise ValueError(
+                "operator's output carries no gradient to its input; write it in torch "
+                "operations, without detach(), item() or NumPy"
+            )
+        self._transposed: tuple[Tensor, Tensor] | None = None
+        super().__init__(x, self._output if self._differentiable else self._output.detach())
+
+    def _pull(self, output: Tensor, source: Tensor, seed: Tensor) -> Tensor:
+        return torch.autograd.grad(
+            output, source, seed, retain_graph=True, create_graph=self._differentiable
+        )[0]
+
+    def vjp(self, w: Tensor) -> Tensor:
+        return self._pull(self._output, self._input, w)
+
+    def jvp(self, v: Tensor) -> Tensor:
+        return self._pull(*self._transpose(), v)
+
+    def _transpose(self) -> tuple[Tensor, Tensor]:
+        # The vjp is linear in its seed, so its own vjp is the jvp.
+        if self._transposed is None:
+            with torch.enable_grad():
+                seed = torch.zeros_like(self._output, requires_grad=True)
+                (pulled,) = torch.autograd.grad(self._output, self._input, seed, create_graph=True)
+            self._transposed = pulled, seed
+        return self._transposed
+
+    def jvp_many(self, v: Tensor) -> Tensor:
+        self._transpose()
+        return _vectorised(self.jvp, v, super().jvp_many)
+
+    def vjp_many(self, w: Tensor) -> Tensor:
+        return _vectorised(self.vjp, w, super().vjp_many)
+
+
+def _vectorised(product: Operator, directions: Tensor, loop: Operator) -> Tensor:
+    # A backward pass with data-dependent control flow cannot be vectorised. The loop then runs,
+    # and raises again whatever error had another cause.
+    with suppress(RuntimeError):
+        return torch.vmap(product, in_dims=1, out_dims=1)(directions)
+    return loop(directions)
+
+
+class ChainLinearization(Linearization):
+    """The chain rule over operators applied one after the other."""
+
+    def __init__(self, operators: Sequence[Operator], x: Tensor) -> None:
+        self._links: list[Linearization] = []
+        value = x
+        for operator in operators:
+            self._links.append(linearize(operator, value))
+            value = self._links[-1].value
+        super().__init__(x, value)
+
+    def jvp(self, v: Tensor) -> Tensor:
+        for link in self._links:
+            v = link.jvp(v)
+        return v
+
+    def vjp(self, w: Tensor) -> Tensor:
+        for link in reversed(self._links):
+            w = link.vjp(w)
+        return w
+
+    def jvp_many(self, v: Tensor) -> Tensor:
+        for link in self._links:
+            v = link.jvp_many(v)
+        return v
+
+    def vjp_many(self, w: Tensor) -> Tensor:
+        for link in reversed(self._links):
+            w = link.vjp_many(w)
+        return w
+
+
+def stages(operator: Operator) -> list[Operator]:
+    """The operators that plain ``nn.Sequential`` containers apply, in order."""
+    if type(operator) is nn.Sequential:
+        return [stage for child in operator for stage in stages(child)]
+    return [operator]
+
+
+def linearize(operator: Operator, x: Tensor) -> Linearization:
+    """Linearise any module or callable at ``x``; differentiably if gradients are enabled."""
+    if not torch.is_grad_enabled():
+        if hasattr(operator, "linearize"):
+            return operator.linearize(x)
+        links = stages(operator)
+        if any(hasattr(link, "linearize") for link in links):
+            return ChainLinearization(links, x)
+    return AutogradLinearization(operator, x)

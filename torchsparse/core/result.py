@@ -1,0 +1,87 @@
+"""What a solve returns."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.errors import ConvergenceWarning
+
+
+class Status(StrEnum):
+    """Why the work on one item ended. Members equal their lower-case names as strings."""
+
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    STALLED = "stalled"
+    DIVERGED = "diverged"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    UNDETERMINED = "undetermined"
+
+    @property
+    def message(self) -> str:
+        """What happened and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "met the tolerance",
+    Status.MAX_ITER: "reached the iteration limit: raise max_iter or loosen tol",
+    Status.STALLED: "could not progress to the tolerance: loosen tol, or use float64",
+    Status.DIVERGED: "met non-finite values and kept the last finite iterate: "
+    "check the model at that point, or give another x0 or bounds",
+    Status.INFEASIBLE: "no point meets the constraints: relax them",
+    Status.UNBOUNDED: "no finite lower bound exists: add bounds or constraints",
+    Status.UNDETERMINED: "the measurements do not determine the answer: take more of them",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a solve, item by item.
+
+    Attributes:
+        x: The estimate, ``(batch, *shape)``.
+        objective: ``J(x)``, ``(batch,)``.
+        status: One :class:`Status` per item.
+        iterations: Iterations spent on each item, ``(batch,)``.
+        history: The objective at the start and after each iteration, ``(batch, 1 + most)``.
+            An item that ends early repeats its last value.
+        lower_bound: A value that the global minimum cannot lie below, where the method has one.
+        gap: ``(objective - lower_bound) / |objective|``, where there is a bound.
+        dual: The dual point behind the bound, where the method has one.
+    """
+
+    x: Tensor
+    objective: Tensor
+    status: tuple[Status, ...]
+    iterations: Tensor
+    history: Tensor
+    lower_bound: Tensor | None = None
+    gap: Tensor | None = None
+    dual: Tensor | None = None
+
+    @property
+    def converged(self) -> Tensor:
+        """Which items met the tolerance, ``(batch,)`` booleans."""
+        met = [status is Status.CONVERGED for status in self.status]
+        return torch.tensor(met, dtype=torch.bool, device=self.x.device)
+
+
+def relative_gap(objective: Tensor, lower_bound: Tensor) -> Tensor:
+    """``(objective - lower_bound) / |objective|``, and zero where the bound is reached."""
+    excess = objective - lower_bound
+    return torch.where(excess <= 0, 0.0, excess / objective.abs())
+
+
+def warn_unconverged(method: str, status: Sequence[Status], stacklevel: int = 3) -> None:
+    """Warn once for all the items that stopped short."""
+    counts = Counter(item for item in status if item is not Status.CONVERGED)
+    if counts:
+        causes = "; ".join(f"{n} of {len(status)} items: {s.message}" for s, n in counts.items())
+        warnings.warn(f"{method} stopped short. {causes}.", ConvergenceWarning, stacklevel)

@@ -1,0 +1,27 @@
+"""Marks evaluations at a solver's trial points.
+
+A model called by a user raises :class:`BlowUpError` when it overflows. A solver tries bold points
+on purpose, and one such item must not stop its batch. There the model skips its check, which also
+spares a host synchronisation, and returns the non-finite values for the solver to reject.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_TRIAL = ContextVar("torchsparse_trial", default=False)
+
+
+@contextmanager
+def trial_points(active: bool = True) -> Iterator[None]:
+    """Let models return non-finite values inside the block."""
+    token = _TRIAL.set(active)
+    try:
+        yield
+    finally:
+        _TRIAL.reset(token)
+
+
+def on_trial() -> bool:
+    """Whether the caller handles non-finite values itself."""
+    return _TRIAL.get()

@@ -1,0 +1,1 @@
+"""Readers and writers behind the command line. Internal: each module loads its own library."""
