@@ -20,6 +20,7 @@ _PACKAGES = (
     "dynamics",
     "homotopy",
     "learned",
+    "losses",
     "ocean",
     "operators",
     "optim",
@@ -35,7 +36,7 @@ _HOMES = {
     "Status": "core.result",
     "solve": "solvers.automatic",
 }
-__all__ = [*_HOMES]  # noqa: PLE0604
+__all__ = [*_HOMES]
 
 
 def __getattr__(name: str) -> Any:

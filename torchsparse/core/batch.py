@@ -45,3 +45,9 @@ def ratio(numerator: Tensor, denominator: Tensor, otherwise: Tensor | float = 0.
     """Divide where the denominator is positive, with no NaN in the value or its gradient."""
     positive = denominator > 0
     return torch.where(positive, numerator / torch.where(positive, denominator, 1.0), otherwise)
+
+
+def cast(constant: Tensor, like: Tensor) -> Tensor:
+    """A constant at the precision and on the device of ``like``; it stays real or complex."""
+    dtype = like.dtype.to_complex() if constant.is_complex() else like.dtype.to_real()
+    return constant.to(like.device, dtype)

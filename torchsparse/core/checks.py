@@ -47,6 +47,17 @@ def check_batched(name: str, value: Tensor, shape: Sequence[int] | None = None) 
     raise ValueError(f"{name} must have shape {wanted}, found {found}{remedy}")
 
 
+def check_broadcast(name: str, value: Tensor, target_name: str, target: Tensor) -> None:
+    """Require that ``value`` broadcasts against ``target`` without enlarging it."""
+    sizes = zip(reversed(value.shape), reversed(target.shape), strict=False)
+    if value.ndim > target.ndim or any(own not in (1, other) for own, other in sizes):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, which does not broadcast against "
+            f"{target_name}, {tuple(target.shape)}; one value per item has shape "
+            f"{(len(target), *[1] * (target.ndim - 1))}"
+        )
+
+
 def check_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
     """Return a finite positive number (or zero, if allowed) as a float."""
     if isinstance(value, Tensor) and value.numel() == 1:

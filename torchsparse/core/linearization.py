@@ -22,6 +22,9 @@ class Linearization:
     only while gradients are disabled, so it need not be differentiable.
     """
 
+    #: The derivative of a real entry-by-entry map, which lets a chain take shortcuts.
+    diagonal: Tensor | None = None
+
     def __init__(self, x: Tensor, value: Tensor) -> None:
         self.x = x
         self.value = value
@@ -47,6 +50,15 @@ class Linearization:
         if as_real(self.x).shape[1] < as_real(self.value).shape[1]:
             return self._images_of_basis(self.jvp_many, self.x).mT
         return self._images_of_basis(self.vjp_many, self.value)
+
+    def columns(self, index: Tensor) -> Tensor:
+        """``jvp`` of the unit vectors at the ``(batch, k)`` flat indices: ``(batch, k, *out)``."""
+        units = self.x.new_zeros(*index.shape, self.x[0].numel()).scatter_(2, index[..., None], 1)
+        return self.jvp_many(units.unflatten(2, self.x.shape[1:]))
+
+    def column_energy(self, weights: Tensor) -> Tensor | None:
+        """``Σ_i weights_i |Dh_ij|²``, shaped as ``x``, if there is a cheap exact formula."""
+        return None if self.diagonal is None else weights * self.diagonal.square()
 
     def _images_of_basis(self, product: Operator, like: Tensor) -> Tensor:
         batch, size = as_real(like).shape
@@ -139,6 +151,53 @@ class ChainLinearization(Linearization):
         for link in reversed(self._links):
             w = link.vjp_many(w)
         return w
+
+    def columns(self, index: Tensor) -> Tensor:
+        v = self._links[0].columns(index)
+        for link in self._links[1:]:
+            v = link.jvp_many(v)
+        return v
+
+    def column_energy(self, weights: Tensor) -> Tensor | None:
+        slope = self._outer_slope()
+        return None if slope is None else self._links[0].column_energy(weights * slope.square())
+
+    def matrix(self) -> Tensor:
+        slope = self._outer_slope()
+        if slope is None or self.value.is_complex():
+            return super().matrix()
+        return slope.flatten(1)[..., None] * self._links[0].matrix()
+
+    def _outer_slope(self) -> Tensor | None:
+        """The derivative of all the links after the first, if they act entry by entry."""
+        slope = torch.ones_like(self.value.real)
+        for link in self._links[1:]:
+            if link.diagonal is None:
+                return None
+            slope = slope * link.diagonal
+        return slope
+
+
+class DiagonalLinearization(Linearization):
+    """A real map applied entry by entry, with its derivative."""
+
+    diagonal: Tensor
+
+    def __init__(self, x: Tensor, value: Tensor, derivative: Tensor) -> None:
+        super().__init__(x, value)
+        self.diagonal = derivative
+
+    def jvp(self, v: Tensor) -> Tensor:
+        return self.diagonal * v
+
+    def jvp_many(self, v: Tensor) -> Tensor:
+        return self.diagonal[:, None] * v
+
+    def vjp(self, w: Tensor) -> Tensor:
+        return self.jvp(w)
+
+    def vjp_many(self, w: Tensor) -> Tensor:
+        return self.jvp_many(w)
 
 
 def stages(operator: Operator) -> list[Operator]:

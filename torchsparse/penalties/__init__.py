@@ -1,1 +1,12 @@
-"""penalties."""
+"""Measures of sparsity: the value, the proximal map and the majoriser of each.
+
+A weight is a number, a tensor that broadcasts against the unknown, or a parameter.
+"""
+
+from torchsparse.core.penalty import Penalty
+from torchsparse.penalties.convex import L1, L2
+from torchsparse.penalties.group import GroupL1
+from torchsparse.penalties.nonconvex import L0, GemanMcClure, LogSum
+from torchsparse.penalties.sparsity import Sparsity
+
+__all__ = ["L0", "L1", "L2", "GemanMcClure", "GroupL1", "LogSum", "Penalty", "Sparsity"]

@@ -1,0 +1,55 @@
+"""Batched linear algebra that never reads a value back to the host."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import dot, per_item, ratio
+
+
+def conjugate_gradient(
+    apply: Callable[[Tensor], Tensor],
+    b: Tensor,
+    x0: Tensor | None = None,
+    *,
+    iterations: int,
+    precondition: Callable[[Tensor], Tensor] | None = None,
+    tol: float = 0.0,
+) -> Tensor:
+    """Solve ``apply(x) = b`` for each item; ``apply`` is symmetric positive semidefinite.
+
+    It always makes ``iterations`` products, since an early exit would need a host
+    synchronisation. An item stops moving once its residual, in the preconditioner's norm, has
+    fallen to ``tol`` times its first value, or to rounding.
+    """
+    x = torch.zeros_like(b) if x0 is None else x0
+    residual = b if x0 is None else b - apply(x0)
+    direction = residual if precondition is None else precondition(residual)
+    energy = dot(residual, direction)
+    floor = energy * max(tol, torch.finfo(b.dtype).eps) ** 2
+    for _ in range(iterations):
+        image = apply(direction)
+        moving = energy > floor
+        length = per_item(ratio(energy, dot(direction, image) * moving), b)
+        x = torch.addcmul(x, length, direction)
+        residual = torch.addcmul(residual, length, image, value=-1)
+        scaled = residual if precondition is None else precondition(residual)
+        previous, energy = energy, dot(residual, scaled)
+        direction = torch.addcmul(scaled, per_item(ratio(energy, previous * moving), b), direction)
+    return x
+
+
+def solve_positive(matrix: Tensor, b: Tensor) -> Tensor:
+    """Solve ``(batch, n, n)`` positive definite systems for ``(batch, n)`` right-hand sides.
+
+    An item whose matrix has no Cholesky factor gets NaN, for the caller to reject.
+    """
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if matrix.requires_grad:
+        # A broken factor would put NaN into the gradients of parameters that all items share.
+        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+        factor, _ = torch.linalg.cholesky_ex(matrix.where(failed[:, None, None] == 0, identity))
+    half = torch.linalg.solve_triangular(factor, b[..., None], upper=False)
+    x = torch.linalg.solve_triangular(factor.mH, half, upper=True)[..., 0]
+    return x.masked_fill(failed[:, None] != 0, torch.nan)

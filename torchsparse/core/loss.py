@@ -1,0 +1,66 @@
+"""The data term, entry by entry, with the derivatives that solvers need."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+
+class Loss(nn.Module):
+    """A cost for each entry of ``(prediction, y)``.
+
+    A subclass defines ``forward``; the derivatives then come from autograd.
+    """
+
+    def forward(self, prediction: Tensor, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def slope(self, prediction: Tensor, y: Tensor) -> Tensor:
+        """The derivative in ``prediction``."""
+        return torch.func.grad(lambda p: self(p, y).sum())(prediction)
+
+    def curvature(self, prediction: Tensor, y: Tensor) -> Tensor:
+        """A real, nonnegative stand-in for the second derivative, for Gauss-Newton steps."""
+        second = torch.func.grad(lambda p: self.slope(p, y).real.sum())(prediction).real
+        # Where the loss is straight or concave, use the parabola that is centred on y.
+        distance = (prediction - y).abs()
+        secant = self.slope(prediction, y).abs() / distance.where(distance > 0, 1.0)
+        return second.where(second > 0, secant)
+
+    def conjugate(self, u: Tensor, y: Tensor) -> Tensor | None:
+        """``sup_p <u, p> - loss(p, y)`` at a slope ``u``, or None if the loss is not convex."""
+        return None
+
+
+class LeastSquares(Loss):
+    """``|prediction - y|²``, the default."""
+
+    def forward(self, prediction: Tensor, y: Tensor) -> Tensor:
+        residual = prediction - y
+        return (residual.conj() * residual).real
+
+    def slope(self, prediction: Tensor, y: Tensor) -> Tensor:
+        return 2 * (prediction - y)
+
+    def curvature(self, prediction: Tensor, y: Tensor) -> Tensor:
+        return torch.full_like(prediction.real, 2.0)
+
+    def conjugate(self, u: Tensor, y: Tensor) -> Tensor:
+        return (u.conj() * (y + u / 4)).real
+
+
+class FunctionLoss(Loss):
+    """A user's function of ``(prediction, y)``."""
+
+    def __init__(self, function: Callable[[Tensor, Tensor], Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, prediction: Tensor, y: Tensor) -> Tensor:
+        cost = self.function(prediction, y)
+        if cost.shape != y.shape:
+            raise ValueError(
+                f"loss must return one cost for each entry of y, shape {tuple(y.shape)}, found "
+                f"{tuple(cost.shape)}; leave out the sum or mean (reduction='none' in torch.nn)"
+            )
+        return cost

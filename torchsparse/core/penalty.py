@@ -1,0 +1,89 @@
+"""What a solver asks of a penalty."""
+
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from torchsparse.core.batch import total
+from torchsparse.core.modules import variant
+
+#: Lower and upper limits that broadcast against the unknown; an open side is infinite.
+Bounds = tuple[Tensor, Tensor]
+
+
+class Penalty(nn.Module):
+    """A measure of sparsity that carries its weight. Calling it gives ``(batch,)`` values.
+
+    A subclass defines ``elementwise`` and ``prox``. Defining ``majorizer`` too opens it to
+    ``ReweightedL1`` and ``GaussNewton``.
+    """
+
+    #: Whether each entry's cost depends on that entry alone.
+    separable = True
+    convex = False
+
+    def forward(self, x: Tensor) -> Tensor:
+        return total(self.elementwise(x))
+
+    def elementwise(self, x: Tensor) -> Tensor:
+        """Each entry's share of the value, shaped as ``x``."""
+        raise NotImplementedError
+
+    def prox(self, x: Tensor, step: Tensor | float = 1.0, bounds: Bounds | None = None) -> Tensor:
+        """``argmin_z ||z - x||² / (2 step) + penalty(z)`` within ``bounds``.
+
+        ``step`` is a number or a tensor that broadcasts against ``x``.
+        """
+        raise NotImplementedError
+
+    def magnitude(self, x: Tensor) -> Tensor:
+        """The size that the penalty acts on, at each entry: ``|x|``, or its group's norm."""
+        return x.abs()
+
+    def majorizer(self, x: Tensor) -> Tensor:
+        """The weights ``w`` of the tangent ``Σ w |z|`` at ``x``, shaped as ``x``.
+
+        For a penalty that is concave in ``|x|``, the tangent lies above it up to a constant.
+        """
+        raise NotImplementedError
+
+    @property
+    def has_majorizer(self) -> bool:
+        """Whether ``majorizer`` is defined."""
+        return type(self).majorizer is not Penalty.majorizer
+
+    def select(self, index: Tensor, ndim: int) -> Self:
+        """The penalty for the items ``index`` of a batch of unknowns with ``ndim`` axes."""
+        raise NotImplementedError
+
+    def _select_tensors(self, index: Tensor, ndim: int) -> Self:
+        tensors = [*self.named_buffers(recurse=False), *self.named_parameters(recurse=False)]
+        return variant(self, **{name: select_rows(t, index, ndim) for name, t in tensors})
+
+
+class NoPenalty(Penalty):
+    """Zero everywhere: what ``penalty=None`` means to a solver."""
+
+    convex = True
+
+    def elementwise(self, x: Tensor) -> Tensor:
+        return torch.zeros_like(x.real)
+
+    def prox(self, x: Tensor, step: Tensor | float = 1.0, bounds: Bounds | None = None) -> Tensor:
+        return clip(x, bounds)
+
+    def majorizer(self, x: Tensor) -> Tensor:
+        return torch.zeros_like(x.real)
+
+
+def clip(x: Tensor, bounds: Bounds | None) -> Tensor:
+    """The nearest point within the bounds."""
+    return x if bounds is None else x.clamp(*bounds)
+
+
+def select_rows(constant: Tensor, index: Tensor, ndim: int) -> Tensor:
+    """The items ``index`` of a constant that broadcasts against ``ndim`` axes, if it has items."""
+    if constant.ndim == ndim and len(constant) > 1:
+        return constant[index.to(constant.device)]
+    return constant

@@ -1,0 +1,35 @@
+"""What an operator declares about itself: its input, and whether it is linear."""
+
+from torch import Tensor, nn
+
+from torchsparse.core.linearization import Operator, stages
+
+
+def is_linear(operator: Operator) -> bool:
+    """Whether every stage is known to be linear. A module says so with ``linear = True``."""
+    return all(
+        getattr(stage, "linear", None) is True
+        or type(stage) in (nn.Identity, nn.Flatten, nn.Unflatten)
+        or (type(stage) is nn.Linear and stage.bias is None)
+        for stage in stages(operator)
+    )
+
+
+def input_shape(operator: Operator, y: Tensor) -> tuple[int, ...] | None:
+    """One unknown's shape, from the first stage that knows it, or from ``y`` if none alters it."""
+    for stage in stages(operator):
+        shape = getattr(stage, "input_shape", None)
+        if shape is not None:
+            return tuple(shape)
+        if isinstance(stage, nn.Linear):
+            return (*y.shape[1:-1], stage.in_features)
+        if not (getattr(stage, "keeps_shape", False) or type(stage) is nn.Identity):
+            return None
+    return tuple(y.shape[1:])
+
+
+def has_complex_constants(operator: Operator) -> bool:
+    """Whether a module holds a complex parameter or buffer."""
+    if not isinstance(operator, nn.Module):
+        return False
+    return any(t.is_complex() for t in (*operator.parameters(), *operator.buffers()))

@@ -1,0 +1,57 @@
+"""The loss of counted events."""
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import per_item
+from torchsparse.core.loss import Loss
+
+_FLOOR = 1e-3
+
+
+class Poisson(Loss):
+    """The deviance ``2 (h - y + y log(y / h))`` of counts ``y`` with mean ``h``.
+
+    Below ``h = y / 1000``, and below zero where ``y = 0``, it continues as a steep parabola. It
+    is thus convex and finite everywhere, and a solver can start from zero.
+
+    Example:
+        >>> Poisson()(torch.tensor([[2.0, 1.0]]), torch.tensor([[2.0, 0.0]]))
+        tensor([[0., 2.]])
+    """
+
+    def check(self, y: Tensor) -> None:
+        """Refuse data that are not counts."""
+        if y.is_complex() or (y < 0).any():
+            raise ValueError("y must be real and nonnegative for Poisson; subtract no background")
+
+    def forward(self, prediction: Tensor, y: Tensor) -> Tensor:
+        mean, divisor, stiffness = self._pieces(prediction, y)
+        below = prediction - mean
+        excess = ((mean - y) / y.where(y > 0, 1.0)).where(y > 0, 0.0)
+        deviance = 2 * (mean - y - y * excess.log1p())
+        return deviance + below * (2 * (1 - y / divisor) + stiffness * below / 2)
+
+    def slope(self, prediction: Tensor, y: Tensor) -> Tensor:
+        mean, divisor, stiffness = self._pieces(prediction, y)
+        return 2 * (1 - y / divisor) + stiffness * (prediction - mean)
+
+    def curvature(self, prediction: Tensor, y: Tensor) -> Tensor:
+        mean, divisor, stiffness = self._pieces(prediction, y)
+        return torch.where(prediction < mean, stiffness, 2 * y / divisor / divisor)
+
+    def conjugate(self, u: Tensor, y: Tensor) -> Tensor:
+        _, _, stiffness = self._pieces(y, y)
+        floor = _FLOOR * y
+        knee = self.slope(floor, y)
+        logarithmic = y / (1 - u / 2).clamp(min=torch.finfo(u.dtype).tiny)
+        point = torch.where(u < knee, floor + (u - knee) / stiffness, logarithmic)
+        return u * point - self(point, y)
+
+    @staticmethod
+    def _pieces(prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean held above the floor, the same safe to divide by, and the parabola's bend."""
+        mean = prediction.maximum(_FLOOR * y)
+        largest = per_item(y.flatten(1).amax(1), y)
+        empty = _FLOOR * largest.where(largest > 0, 1.0)
+        return mean, mean.where(y > 0, 1.0), 2 / (_FLOOR**2 * y).where(y > 0, empty)

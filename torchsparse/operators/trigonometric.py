@@ -1,0 +1,105 @@
+"""Dictionaries of cosines and sines."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache, partial
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.checks import check_shape
+from torchsparse.operators.linear import SharedOperator, as_items, on_parts
+
+# Up to this length, a product with the basis is faster than an FFT.
+_DENSE = 256
+
+
+class DCT(SharedOperator):
+    """The orthonormal DCT-II dictionary: coefficients to a signal, both ``(batch, *shape)``.
+
+    ``adjoint`` is the DCT-II itself, and the inverse.
+
+    Example:
+        >>> DCT(4)(torch.tensor([[2.0, 0.0, 0.0, 0.0]]))
+        tensor([[1., 1., 1., 1.]])
+    """
+
+    def __init__(self, shape: int | Sequence[int]) -> None:
+        super().__init__()
+        self.shape = self.input_shape = check_shape("shape", shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _transform(as_items("x", x, self.shape), sine=False, synthesis=True)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _transform(as_items("y", y, self.shape), sine=False, synthesis=False)
+
+
+class SineCosine(SharedOperator):
+    """``2 n`` unit-norm atoms for signals of ``n`` points: the DCT-II basis, then the DST-II one.
+
+    It maps ``(batch, 2 n)`` coefficients to ``(batch, *shape)``.
+
+    Example:
+        >>> SineCosine((16, 16))(torch.zeros(3, 512)).shape
+        torch.Size([3, 16, 16])
+    """
+
+    def __init__(self, shape: int | Sequence[int]) -> None:
+        super().__init__()
+        self.shape = check_shape("shape", shape)
+        self.input_shape = (2 * math.prod(self.shape),)
+
+    def forward(self, x: Tensor) -> Tensor:
+        cosines, sines = as_items("x", x, (2, *self.shape)).unbind(1)
+        return _transform(cosines, False, synthesis=True) + _transform(sines, True, synthesis=True)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        y = as_items("y", y, self.shape)
+        return torch.cat([_transform(y, sine, False).flatten(1) for sine in (False, True)], 1)
+
+
+def _transform(x: Tensor, sine: bool, synthesis: bool) -> Tensor:
+    along_last = partial(_along_last_axis, sine=sine, synthesis=synthesis)
+    for _ in range(x.ndim - 1):
+        x = on_parts(along_last, x.movedim(1, -1))
+    return x
+
+
+def _along_last_axis(x: Tensor, sine: bool, synthesis: bool) -> Tensor:
+    size = x.shape[-1]
+    if size <= _DENSE:
+        atoms = _atoms(size, sine, x.dtype, x.device)
+        return x.contiguous() @ (atoms if synthesis else atoms.mT)
+    # Makhoul's reordering makes the cosine transform one FFT of the same length. The sine
+    # transform is the cosine transform of alternating signs, read backwards.
+    order, inverse, twiddle, signs = _fft_plan(size, x.dtype, x.device)
+    if synthesis:
+        spectrum = (x.flip(-1) if sine else x) * twiddle
+        signal = torch.fft.fft(spectrum).real.index_select(-1, inverse)
+        return signal * signs if sine else signal
+    spectrum = torch.fft.fft((x * signs if sine else x).index_select(-1, order))
+    coefficients = (spectrum * twiddle).real
+    return coefficients.flip(-1) if sine else coefficients
+
+
+@lru_cache(maxsize=32)
+@torch.inference_mode(False)
+def _atoms(size: int, sine: bool, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """One unit-norm atom in each row."""
+    points = torch.arange(size, dtype=torch.float64, device="cpu")
+    angles = math.pi / size * torch.outer(points + sine, points + 0.5)
+    atoms = angles.sin() if sine else angles.cos()
+    return (atoms / atoms.norm(dim=1, keepdim=True)).to(device, dtype)
+
+
+@lru_cache(maxsize=32)
+@torch.inference_mode(False)
+def _fft_plan(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    points = torch.arange(size, device="cpu")
+    order = torch.cat([points[::2], points[1::2].flip(0)])
+    norms = ((2 - (points == 0).double()) / size).sqrt()
+    twiddle = torch.polar(norms, -math.pi / (2 * size) * points.double())
+    signs = 1 - 2 * (points % 2)
+    indices = order.to(device), order.argsort().to(device)
+    return *indices, twiddle.to(device, dtype.to_complex()), signs.to(device, dtype)

@@ -1,0 +1,86 @@
+"""Sparsity of whole groups of entries."""
+
+from collections.abc import Sequence
+from numbers import Integral
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import cast, ratio
+from torchsparse.core.checks import check_count
+from torchsparse.core.penalty import Bounds, clip
+from torchsparse.penalties.weighted import Weighted
+
+
+class GroupL1(Weighted):
+    """``Σ_g weight ||x_g||₂``, the group lasso.
+
+    Args:
+        weight: As for ``L1``, but constant within each group.
+        groups: None for groups along the last axis, a size for consecutive runs of the flattened
+            unknown, or an integer label for each entry of one unknown.
+
+    Example:
+        >>> GroupL1(1.0, groups=[0, 0, 1])(torch.tensor([[3.0, 4.0, -2.0]]))
+        tensor([7.])
+    """
+
+    separable = False
+    convex = True
+    labels: Tensor | None
+
+    def __init__(
+        self, weight: Tensor | float, groups: int | Sequence[int] | Tensor | None = None
+    ) -> None:
+        super().__init__(weight)
+        self.size = check_count("groups", groups) if isinstance(groups, Integral) else None
+        labels = None
+        if groups is not None and self.size is None:
+            given = groups if isinstance(groups, Tensor) else torch.from_numpy(np.array(groups))
+            if given.is_floating_point():
+                raise TypeError(f"groups must hold integer labels, found {given.dtype}")
+            labels = given.flatten().unique(return_inverse=True)[1]
+        self.register_buffer("labels", labels)
+
+    def _group_sums(self, values: Tensor) -> Tensor:
+        flat = values.flatten(1)
+        count = flat.shape[1]
+        if self.labels is not None:
+            if len(self.labels) != count:
+                raise ValueError(
+                    f"groups has {len(self.labels)} labels and the unknown has {count} entries; "
+                    "give one label for each"
+                )
+            labels = self.labels.to(flat.device)
+            return torch.zeros_like(flat).index_add(1, labels, flat)[:, labels].view(values.shape)
+        size = self.size or values.shape[-1]
+        if count % size:
+            raise ValueError(f"groups of {size} do not tile the unknown's {count} entries")
+        runs = flat.unflatten(1, (-1, size))
+        return runs.sum(2, keepdim=True).expand_as(runs).reshape(values.shape)
+
+    def magnitude(self, x: Tensor) -> Tensor:
+        energy = self._group_sums((x.conj() * x).real)
+        return energy.where(energy != 0, 1.0).sqrt() * (energy != 0)
+
+    def elementwise(self, x: Tensor) -> Tensor:
+        return cast(self.weight, x) * ratio((x.conj() * x).real, self.magnitude(x))
+
+    def majorizer(self, x: Tensor) -> Tensor:
+        return cast(self.weight, x).expand(x.shape)
+
+    def prox(self, x: Tensor, step: Tensor | float = 1.0, bounds: Bounds | None = None) -> Tensor:
+        threshold = step * cast(self.weight, x)
+        if bounds is None:
+            size = self.magnitude(x)
+            return x * ratio((size - threshold).relu(), size)
+        # The answer is clip(s x) for the s in [0, 1] at which (1 - s) ||clip(s x)|| = s threshold.
+        scale, width = torch.zeros_like(x), 0.5
+        while width > torch.finfo(x.dtype).eps:
+            trial = scale + width
+            small = (1 - trial) * self.magnitude(clip(trial * x, bounds)) >= trial * threshold
+            scale, width = torch.where(small, trial, scale), width / 2
+        size = self.magnitude(clip(scale * x, bounds))
+        # One pass of the fixed-point equation carries a gradient to the threshold.
+        return clip(x * ratio(size, size + threshold, 1.0), bounds)

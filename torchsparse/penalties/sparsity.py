@@ -1,0 +1,45 @@
+"""The constraint of at most k nonzeros."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import total
+from torchsparse.core.checks import check_count
+from torchsparse.core.penalty import Bounds, Penalty, clip
+
+
+class Sparsity(Penalty):
+    """The constraint ``||x||₀ ≤ k``: zero where it holds, infinite elsewhere.
+
+    Example:
+        >>> Sparsity(1).prox(torch.tensor([[1.0, -3.0, 2.0]]))
+        tensor([[ 0., -3.,  0.]])
+    """
+
+    separable = False
+
+    def __init__(self, k: int) -> None:
+        super().__init__()
+        self.k = check_count("k", k)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.real.new_zeros(len(x)).masked_fill(total(x != 0) > self.k, torch.inf)
+
+    def prox(self, x: Tensor, step: Tensor | float = 1.0, bounds: Bounds | None = None) -> Tensor:
+        kept = clip(x, bounds)
+        gain = (kept.conj() * (2 * x - kept)).real / step
+        return kept.where(self.largest(gain), 0.0)
+
+    def largest(self, scores: Tensor, multiple: int = 1) -> Tensor:
+        """The mask of each item's ``multiple · k`` highest scores."""
+        flat = scores.flatten(1)
+        index = flat.topk(min(multiple * self.k, flat.shape[1]), sorted=False).indices
+        return torch.zeros_like(flat, dtype=torch.bool).scatter_(1, index, True).view(scores.shape)
+
+    def select(self, index: Tensor, ndim: int) -> Self:
+        return self
+
+    def extra_repr(self) -> str:
+        return f"k={self.k}"

@@ -1,0 +1,62 @@
+"""The base of penalties of the form ``Σ weight · profile(|x|)``."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import cast
+from torchsparse.core.checks import as_constant
+from torchsparse.core.modules import store, variant
+from torchsparse.core.penalty import Bounds, Penalty, clip
+
+
+class Weighted(Penalty):
+    """``Σ weight · profile(|x|)``, with a profile that grows from zero."""
+
+    weight: Tensor
+
+    def __init__(self, weight: Tensor | float) -> None:
+        super().__init__()
+        self._store("weight", weight, allow_zero=True)
+
+    def _store(self, name: str, value: Tensor | float, allow_zero: bool = False) -> None:
+        tensor = as_constant(name, value)
+        if tensor.is_complex() or (tensor < 0 if allow_zero else tensor <= 0).any():
+            wanted = "zero or positive" if allow_zero else "positive"
+            raise ValueError(f"{name} must be real and {wanted}, found {value}")
+        store(self, name, tensor)
+
+    def _profile(self, size: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _shrink(self, size: Tensor, threshold: Tensor) -> Tensor:
+        """The largest local minimiser of ``(z - size)² / 2 + threshold · profile(z)``, z ≥ 0."""
+        raise NotImplementedError
+
+    def elementwise(self, x: Tensor) -> Tensor:
+        return cast(self.weight, x) * self._profile(x.abs())
+
+    def prox(self, x: Tensor, step: Tensor | float = 1.0, bounds: Bounds | None = None) -> Tensor:
+        threshold = step * cast(self.weight, x)
+        far = clip(x.sgn() * self._shrink(x.abs(), threshold), bounds)
+        if self.convex:
+            return far
+        # The only other local minimiser is zero, or the bound that is nearest to zero.
+        near = clip(torch.zeros_like(x), bounds)
+        costs = [(z - x).abs() ** 2 / 2 + threshold * self._profile(z.abs()) for z in (far, near)]
+        return torch.where(costs[0] >= costs[1], near, far)
+
+    def with_weight(self, weight: Tensor | float) -> Self:
+        """The same penalty with another weight; a tensor is taken unchecked, with its graph."""
+        checked = weight if isinstance(weight, Tensor) else Weighted(weight).weight
+        return variant(self, weight=checked)
+
+    def select(self, index: Tensor, ndim: int) -> Self:
+        return self._select_tensors(index, ndim)
+
+    def extra_repr(self) -> str:
+        return ", ".join(
+            f"{name}={value.item():g}" if value.numel() == 1 else f"{name}=<{tuple(value.shape)}>"
+            for name, value in self.state_dict().items()
+        )
