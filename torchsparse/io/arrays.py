@@ -1,0 +1,161 @@
+"""Reads NumPy, MATLAB and Matrix Market files, checking sizes first and never unpickling."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from torchsparse.io.layout import check_size, listed, quoted
+
+_MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
+_SPARSE_PARTS = {"format", "shape", "data"}
+
+
+def array_kind(file: Path) -> str | None:
+    """Which array format a file has, by its first bytes; ``None`` for anything else."""
+    with file.open("rb") as stream:
+        head = stream.read(128)
+    if head.startswith(npy.MAGIC_PREFIX):
+        return "npy"
+    if head.startswith(b"PK") and (b".npy" in head or file.suffix.lower() == ".npz"):
+        return "npz"
+    # Version 4 files have no signature, but begin with a small binary integer.
+    version_4 = file.suffix.lower() == ".mat" and head[:4].count(0) >= 2 and b"\0\0" in head[:4]
+    if version_4 or (head.startswith(b"MATLAB") and head[126:] in (b"IM", b"MI")):
+        return "mat"
+    return "mtx" if head.startswith(b"%%MatrixMarket") else None
+
+
+def load_array(
+    file: Path, kind: str, key: str | None, flag: str, usual_keys: Sequence[str] = ()
+) -> np.ndarray:
+    """The numeric array in a file of that ``kind``, dense and in the machine's byte order."""
+    if kind == "npz":
+        values = _load_npz(file, key, flag, usual_keys)
+    elif kind == "mat":
+        values = _load_mat(file, key, flag, usual_keys)
+    elif key is not None:
+        raise ValueError(f"it holds one array without a name; leave out {flag}")
+    elif kind == "mtx":
+        values = _load_mtx(file)
+    else:
+        with file.open("rb") as stream:
+            values = _load_npy(stream)
+    if values.size == 0:
+        raise ValueError(f"its array is empty, of shape {values.shape}")
+    return np.asarray(values, values.dtype.newbyteorder("="), order="C")
+
+
+@contextmanager
+def _decoding() -> Iterator[None]:
+    """Turn the many ways in which the libraries fail on a broken file into one."""
+    from scipy.io.matlab import MatReadError
+
+    broken = (zipfile.BadZipFile, zlib.error, MatReadError, TokenError, SyntaxError, EOFError)
+    try:
+        yield
+    except (*broken, OSError, ValueError, TypeError, LookupError, RuntimeError) as error:
+        raise ValueError(f"it is damaged or cut short ({error}); save it again") from error
+
+
+def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    with _decoding():
+        old = npy.read_magic(stream) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+    stream.seek(0)
+    return shape, dtype
+
+
+def _load_npy(stream: IO[bytes]) -> np.ndarray:
+    shape, dtype = _npy_header(stream)
+    if dtype.kind not in "biufc":
+        what = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
+        raise ValueError(f"it holds {what}; save a plain array of numbers")
+    check_size(math.prod(shape))
+    with _decoding():
+        return npy.read_array(stream, allow_pickle=False)
+
+
+def _load_npz(file: Path, key: str | None, flag: str, usual_keys: Sequence[str]) -> np.ndarray:
+    with _decoding():
+        archive = zipfile.ZipFile(file)
+
+    def member(name: str) -> IO[bytes]:
+        with _decoding():
+            return archive.open(f"{name}.npy")
+
+    with archive:
+        names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+        headers = {name: _npy_header(member(name)) for name in names}
+        if key is None and _SPARSE_PARTS.issubset(names) and headers["format"][1].kind in "SU":
+            from scipy.sparse import load_npz
+
+            check_size(
+                sum(math.prod(shape) * -(-t.itemsize // 16) for shape, t in headers.values())
+            )
+            check_size(math.prod(_load_npy(member("shape")).tolist()))
+            with _decoding():
+                return _dense(load_npz(file))
+        shapes = {name: shape for name, (shape, dtype) in headers.items() if dtype.kind in "biufc"}
+        if key in headers or (len(headers) == 1 and key is None):
+            return _load_npy(member(key or names[0]))
+        return _load_npy(member(_choose(shapes, key, flag, usual_keys)))
+
+
+def _load_mat(file: Path, key: str | None, flag: str, usual_keys: Sequence[str]) -> np.ndarray:
+    from scipy.io import loadmat, whosmat
+
+    with file.open("rb") as stream:
+        if stream.read(10) == b"MATLAB 7.3":
+            raise ValueError("it is a version 7.3 MAT file; save it with save(..., '-v7')")
+        stream.seek(0)
+        with _decoding():
+            variables = whosmat(stream)
+        shapes = {
+            name: shape for name, shape, kind in variables if kind.startswith(_MATLAB_NUMBERS)
+        }
+        name = _choose(shapes, key, flag, usual_keys)
+        check_size(math.prod(map(int, shapes[name])))
+        with _decoding():
+            return _dense(loadmat(stream, variable_names=[name])[name])
+
+
+def _load_mtx(file: Path) -> np.ndarray:
+    from scipy.io import mminfo, mmread
+
+    with _decoding():
+        rows, columns, entries, *_ = mminfo(file)
+    check_size(max(rows * columns, entries))
+    with _decoding():
+        return _dense(mmread(file))
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    if hasattr(matrix, "check_format"):  # toarray trusts the indices
+        matrix.check_format(full_check=True)
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+
+
+def _choose(
+    shapes: Mapping[str, tuple[int, ...]], key: str | None, flag: str, usual_keys: Sequence[str]
+) -> str:
+    """The variable asked for, the only one that is not a scalar, or the one with a usual name."""
+    if not shapes:
+        raise ValueError("it holds no array of numbers; save one outside any struct or cell")
+    if key in shapes:
+        return str(key)
+    if key is None:
+        arrays = [name for name, shape in shapes.items() if math.prod(shape) > 1]
+        for candidates in (list(shapes), [name for name in usual_keys if name in shapes], arrays):
+            if len(candidates) == 1:
+                return candidates[0]
+    found = listed([f"{quoted(name)} {tuple(map(int, shape))}" for name, shape in shapes.items()])
+    cause = "several arrays" if key is None else f"no array of numbers called {quoted(key)}"
+    raise ValueError(f"it holds {cause}; choose with {flag} from {found}")

@@ -1,0 +1,72 @@
+"""Opens a user's file and decodes its text. Importing this loads no numerical library."""
+
+import codecs
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from torchsparse.io.atomic import PathLike
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a workbook or a zip archive; export the table as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; export the table as CSV",
+    b"\x1f\x8b": "compressed with gzip; unpack it",
+    b"\x89HDF": "an HDF5 or NetCDF file; save the values as CSV or .npy",
+    b"\x80\x04\x95": "a pickle, which is never loaded; save the values with numpy.save",
+    b"\x80\x05\x95": "a pickle, which is never loaded; save the values with numpy.save",
+}
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[Path]:
+    """Require a regular file, and put its name before any complaint about its content."""
+    file = Path(path)
+    try:
+        if not file.is_file():
+            raise ValueError("not a regular file" if file.exists() else "no such file")
+        yield file
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def read_text(file: Path, limit: int, encoding: str | None = None) -> str:
+    """The text of a file of at most ``limit`` bytes, with every line ending in a line feed.
+
+    Without ``encoding``, a byte that is not Unicode becomes U+FFFD. Digits and separators are the
+    same in all legacy code pages, so no code page has to be guessed to read the numbers.
+    """
+    size = file.stat().st_size
+    if size > limit:
+        raise ValueError(f"it has {size:,} bytes and the limit for such text is {limit:,}")
+    raw = file.read_bytes()
+    for magic, what in _OTHER_FORMATS.items():
+        if raw.startswith(magic):
+            raise ValueError(f"it is {what}")
+    try:
+        text = raw.decode(encoding) if encoding else raw.decode(_unicode_form(raw), "replace")
+    except (LookupError, UnicodeError) as error:
+        raise ValueError(f"it cannot be read as {encoding} ({error})") from error
+    if "\0" in text:
+        raise ValueError("it is a binary file of an unknown kind, not text")
+    # A Windows line end that went through text mode twice is still one line end.
+    for ending in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(ending, "\n")
+    return text.replace("\ufeff", "").removesuffix("\x1a")
+
+
+def _unicode_form(raw: bytes) -> str:
+    for mark, name in _MARKS.items():
+        if raw.startswith(mark):
+            return name
+    head = raw[:4096]
+    for offset, name in enumerate(("utf-16-be", "utf-16-le")):
+        if head[offset::2].count(0) > len(head) / 4:
+            return name
+    return "utf-8"
