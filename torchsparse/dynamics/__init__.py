@@ -1,1 +1,7 @@
-"""dynamics."""
+"""Models that evolve a state, and the nesting that observes it level by level."""
+
+from torchsparse.dynamics.lorenz96 import Lorenz96
+from torchsparse.dynamics.nested import Nested
+from torchsparse.dynamics.sqg import SQG
+
+__all__ = ["SQG", "Lorenz96", "Nested"]

@@ -1,0 +1,86 @@
+"""One level of a nested model: a step and what is observed of its result."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from torchsparse.core.errors import BlowUpError
+
+
+class Level(NamedTuple):
+    """``f_l`` and ``g_l``, with ``l`` counted from 1."""
+
+    number: int
+    step: nn.Module
+    observer: nn.Module | None
+
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        """Say in a blow-up which level it happened at."""
+        try:
+            yield
+        except BlowUpError as error:
+            raise BlowUpError(f"level {self.number}: {error}") from None
+
+    def advance(self, state: Tensor) -> Tensor:
+        """``f_l(state)``."""
+        with self.named_in_errors():
+            # The copy shields the kept state from a step that works in place.
+            return self._checked("step", self.step(state.clone()), state)
+
+    def observe(self, state: Tensor) -> Tensor | None:
+        """``g_l(state)``, if this level is observed."""
+        if self.observer is None:
+            return None
+        return self._checked("observer", self.observer(state), state)
+
+    def _checked(self, role: str, value: Tensor, state: Tensor) -> Tensor:
+        if not isinstance(value, Tensor):
+            found = type(value).__name__
+            raise TypeError(f"the {role} of level {self.number} returned {found}, not a tensor")
+        if value.shape[:1] != state.shape[:1]:
+            raise ValueError(
+                f"the {role} of level {self.number} turned shape {tuple(state.shape)} into "
+                f"{tuple(value.shape)}; it must keep the batch axis first"
+            )
+        return value
+
+
+def observations(levels: Sequence[Level], state: Tensor) -> list[Tensor]:
+    """The forward recursion ``s_l = f_l(s_{l-1})``, giving ``g_l(s_l)`` of the observed levels."""
+    seen = []
+    for level in levels:
+        state = level.advance(state)
+        seen.append(level.observe(state))
+    return [value for value in seen if value is not None]
+
+
+class Wrapped(nn.Module):
+    """A plain callable as a module. A module's method brings that module's parameters along."""
+
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        super().__init__()
+        self.function = function
+        owner = getattr(function, "__self__", None)
+        self.owner = owner if isinstance(owner, nn.Module) else None
+
+    def forward(self, *arguments: Tensor) -> Tensor:
+        return self.function(*arguments)
+
+
+def as_module(name: str, value: Callable[..., Tensor]) -> nn.Module:
+    """``value`` if it is a module, and otherwise a module that calls it."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a module or a function, found {type(value).__name__}")
+    return value if isinstance(value, nn.Module) else Wrapped(value)
+
+
+def input_shape_of(module: nn.Module | None) -> tuple[int, ...] | None:
+    """The shape of one item that ``module`` takes, if it says."""
+    while isinstance(module, nn.Sequential) and len(module):
+        module = module[0]
+    if isinstance(module, nn.Linear):
+        return (module.in_features,)
+    return getattr(module.owner if isinstance(module, Wrapped) else module, "input_shape", None)

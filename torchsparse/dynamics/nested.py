@@ -1,0 +1,106 @@
+"""A composition of steps, observed along the way."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchsparse.core.checks import check_batched
+from torchsparse.core.linearization import Linearization, Operator
+from torchsparse.dynamics import recursion
+from torchsparse.dynamics.levels import Level, as_module, input_shape_of
+from torchsparse.dynamics.nested_linearization import NestedLinearization
+
+
+class Nested(nn.Module):
+    """``x ↦ (g_1(s_1), ..., g_L(s_L))``, where ``s_l = f_l(s_{l-1})`` and ``s_0 = x``.
+
+    The backward pass is the adjoint recursion ``p_l = Df_l(s_{l-1})ᵀ (∇J_l(s_l) + p_{l+1})``. It
+    keeps one state per level, runs each step once more, and applies each transposed Jacobian once.
+    Parameters of steps and observers get their gradients too.
+
+    Steps that cannot be run again to the same effect are left to ordinary autograd, which is as
+    exact and takes more memory: those that draw from torch's global generator, update their buffers
+    in place, or use a trainable tensor that they do not hold as a parameter or buffer.
+
+    Args:
+        steps: ``f_1 ... f_L``, modules or functions on batches. One may appear many times.
+        observe: ``g_1 ... g_L``; ``None`` for a level without observations.
+        checkpoint: Keep about ``2 √L`` states in place of ``L``, for one more forward run.
+
+    Example:
+        >>> model = Nested([torch.square, torch.square], [torch.neg, nn.Identity()])
+        >>> model(torch.tensor([[2.0, 3.0]]))
+        tensor([[-4., -9., 16., 81.]])
+    """
+
+    def __init__(
+        self,
+        steps: Iterable[Operator],
+        observe: Iterable[Operator | None],
+        *,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__()
+        self.steps = _modules("steps", steps, optional=False)
+        self.observe = _modules("observe", observe, optional=True)
+        if len(self.observe) != len(self.steps):
+            raise ValueError(
+                f"observe must have one entry for each of the {len(self.steps)} steps, found "
+                f"{len(self.observe)}; give None for a level without observations"
+            )
+        if all(observer is None for observer in self.observe):
+            raise ValueError("observe must observe at least one level; nn.Identity() shows a state")
+        self.checkpoint = checkpoint
+
+    @property
+    def input_shape(self) -> tuple[int, ...] | None:
+        """The shape of one unknown, if the first step says."""
+        return input_shape_of(self.steps[0])
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The levels' observations, flattened and joined: ``(batch, total)``."""
+        seen = self._run(self._observed_levels(), x)
+        return torch.cat([value.reshape(len(x), -1) for value in seen], 1)
+
+    def states(self, x: Tensor) -> list[Tensor]:
+        """``[s_1, ..., s_L]``, differentiable by the same recursion."""
+        whole = nn.Identity()
+        return list(self._run([Level(n, step, whole) for n, step in enumerate(self.steps, 1)], x))
+
+    def linearize(self, x: Tensor) -> Linearization:
+        """The value at ``x`` and products with the Jacobian there; it carries no graph."""
+        _check_input(x)
+        with torch.no_grad():
+            return NestedLinearization(self._observed_levels(), x.detach())
+
+    def _observed_levels(self) -> list[Level]:
+        pairs = zip(self.steps, self.observe, strict=True)
+        levels = [Level(number, *pair) for number, pair in enumerate(pairs, 1)]
+        while levels[-1].observer is None:
+            levels.pop()
+        return levels
+
+    def _run(self, levels: Sequence[Level], x: Tensor) -> Sequence[Tensor]:
+        _check_input(x)
+        stride = math.ceil(math.sqrt(len(levels))) if self.checkpoint else 1
+        return recursion.observe(self, levels, x, stride)
+
+
+def _check_input(x: Tensor) -> None:
+    if not isinstance(x, Tensor):
+        found = type(x).__name__
+        raise TypeError(f"x must be a torch.Tensor, found {found}; use torch.as_tensor(x)")
+    check_batched("x", x)
+
+
+def _modules(name: str, values: Iterable[Callable | None], *, optional: bool) -> nn.ModuleList:
+    if not isinstance(values, Iterable):
+        found = type(values).__name__
+        raise TypeError(f"{name} must be a list with one entry per level, found {found}")
+    modules = nn.ModuleList()
+    for index, value in enumerate(values):
+        skipped = optional and value is None
+        modules.add_module(str(index), None if skipped else as_module(f"{name}[{index}]", value))
+    return modules

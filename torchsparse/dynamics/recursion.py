@@ -1,0 +1,180 @@
+"""The forward-backward recursion of Drémeau, Héas and Herzet as an autograd function."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsparse.core.trial import trial_points
+from torchsparse.dynamics.levels import Level, observations
+from torchsparse.dynamics.modes import transformed
+
+Gradient = Tensor | None
+
+
+class Holdings:
+    """The parameters and buffers that a model holds at one moment.
+
+    The backward pass runs the steps again, and must do so with these tensors even if the model
+    holds others by then, as it does after ``torch.func.functional_call``.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        self._slots: list[tuple[Any, str, Tensor]] = [
+            (table, name, tensor)
+            for module in model.modules()
+            for table in (module._parameters, module._buffers)
+            for name, tensor in table.items()
+            if tensor is not None
+        ]
+        tensors = list({id(tensor): tensor for *_, tensor in self._slots}.values())
+        self.trainable = [tensor for tensor in tensors if tensor.requires_grad]
+        self._tracked = [tensor for tensor in tensors if not tensor.is_inference()]
+        self._versions = [tensor._version for tensor in self._tracked]
+
+    def modified(self) -> bool:
+        """Whether any of the tensors has since been changed in place."""
+        return self._versions != [tensor._version for tensor in self._tracked]
+
+    @contextmanager
+    def restored(self, stand_ins: Sequence[Tensor]) -> Iterator[None]:
+        """Put the tensors back for a while, with ``stand_ins`` for the trainable ones."""
+        replacement = dict(zip(map(id, self.trainable), stand_ins, strict=True))
+        current = [table[name] for table, name, _ in self._slots]
+        try:
+            for table, name, tensor in self._slots:
+                table[name] = replacement.get(id(tensor), tensor)
+            yield
+        finally:
+            for (table, name, _), tensor in zip(self._slots, current, strict=True):
+                table[name] = tensor
+
+
+def observe(model: nn.Module, levels: Sequence[Level], x: Tensor, stride: int) -> Sequence[Tensor]:
+    """The levels' observations, keeping for their gradient every ``stride``-th state alone."""
+    if not torch.is_grad_enabled() or transformed():
+        return observations(levels, x)
+    holdings = Holdings(model)
+    if not (x.requires_grad or holdings.trainable):
+        return observations(levels, x)
+
+    generators = _random_state(x.device)
+    state, kept, seen = x.detach(), [], []
+    # Gradients stay enabled, so that a trainable tensor the model does not own shows in the output.
+    with holdings.restored([tensor.detach() for tensor in holdings.trainable]):
+        for index, level in enumerate(levels):
+            if index and index % stride == 0:
+                kept.append(state)
+            state = level.advance(state)
+            if (value := level.observe(state)) is not None:
+                seen.append(value)
+    random = not all(map(torch.equal, generators, _random_state(x.device)))
+    if random or holdings.modified() or any(value.requires_grad for value in seen):
+        # Running these steps again would not give the same function of the same inputs.
+        _set_random_state(x.device, generators)
+        return observations(levels, x)
+    return _Recursion.apply((levels, holdings, stride), (kept, seen), x, *holdings.trainable)
+
+
+def _random_state(device: torch.device) -> list[Tensor]:
+    if device.type in ("cpu", "meta"):
+        return [torch.get_rng_state()]
+    return [torch.get_rng_state(), torch.get_device_module(device).get_rng_state(device)]
+
+
+def _set_random_state(device: torch.device, states: Sequence[Tensor]) -> None:
+    torch.set_rng_state(states[0])
+    if len(states) > 1:
+        torch.get_device_module(device).set_rng_state(states[1], device)
+
+
+class _Recursion(torch.autograd.Function):
+    """Ties observations already computed to ``x`` and the parameters."""
+
+    @staticmethod
+    def forward(ctx: Any, model: Any, run: Any, x: Tensor, *parameters: Tensor) -> Any:
+        ctx.levels, ctx.holdings, ctx.stride = model
+        kept, seen = run
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(x, *kept)
+        return tuple(value.clone() for value in seen)
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Gradient) -> tuple[Gradient, ...]:
+        if ctx.holdings.modified():
+            raise RuntimeError(
+                "a parameter or buffer of Nested was modified in place between the forward and "
+                "backward passes; call backward() before changing it"
+            )
+        differentiable = torch.is_grad_enabled()
+        states = ctx.saved_tensors
+        # The forward pass has dealt with blow-ups, by raising or by leaving them to the solver.
+        with torch.enable_grad(), trial_points():
+            if differentiable or transformed():
+                gradients = _through_graph(ctx, states[0], seeds, differentiable)
+            else:
+                gradients = _sweep(ctx, states, seeds)
+        return None, None, *gradients
+
+
+def _pull(
+    outputs: Sequence[Gradient], seeds: Sequence[Gradient], inputs: Sequence[Tensor], graph: bool
+) -> list[Gradient]:
+    """``Σ D(output)ᵀ seed`` for each input; ``None`` stands for zero throughout."""
+    pairs = [
+        (output, seed)
+        for output, seed in zip(outputs, seeds, strict=True)
+        if output is not None and seed is not None and output.requires_grad
+    ]
+    if not pairs:
+        return [None] * len(inputs)
+    ends, weights = zip(*pairs, strict=True)
+    sources = [tensor for tensor in inputs if tensor.requires_grad]
+    found = iter(torch.autograd.grad(ends, sources, weights, create_graph=graph, allow_unused=True))
+    return [next(found) if tensor.requires_grad else None for tensor in inputs]
+
+
+def _through_graph(ctx: Any, x: Tensor, seeds: Sequence[Gradient], graph: bool) -> list[Gradient]:
+    """The gradients from one graph over all levels, which a second derivative needs."""
+    # Views, so that a parameter that also produced x is not reached through it a second time.
+    inputs = [tensor.view_as(tensor) for tensor in (x, *ctx.holdings.trainable)]
+    with ctx.holdings.restored(inputs[1:]):
+        return _pull(observations(ctx.levels, inputs[0]), seeds, inputs, graph)
+
+
+def _sweep(ctx: Any, kept: Sequence[Tensor], seeds: Sequence[Gradient]) -> list[Gradient]:
+    """``p_l = Df_l(s_{l-1})ᵀ (Dg_l(s_l)ᵀ w_l + p_{l+1})`` from the last level to the first."""
+    parameters = [tensor.detach().requires_grad_() for tensor in ctx.holdings.trainable]
+    totals: list[Gradient] = [None] * len(parameters)
+    pending, adjoint = list(seeds), None
+    with ctx.holdings.restored(parameters):
+        for level, before in _in_reverse(ctx.levels, kept, ctx.stride):
+            seed = None if level.observer is None else pending.pop()
+            if seed is None and adjoint is None:
+                continue
+            before.requires_grad_(level.number > 1 or ctx.needs_input_grad[2])
+            state = level.advance(before)
+            adjoint, *parts = _pull(
+                [level.observe(state), state], [seed, adjoint], [before, *parameters], False
+            )
+            totals = [
+                part if total is None else total if part is None else total + part
+                for total, part in zip(totals, parts, strict=True)
+            ]
+    return [adjoint, *totals]
+
+
+def _in_reverse(
+    levels: Sequence[Level], kept: Sequence[Tensor], stride: int
+) -> Iterator[tuple[Level, Tensor]]:
+    """Each level with the state before it, last first, recomputing those between kept ones."""
+    for index in reversed(range(len(kept))):
+        segment = levels[index * stride : (index + 1) * stride]
+        states = [kept[index]]
+        with torch.no_grad():
+            for level in segment[:-1]:
+                states.append(level.advance(states[-1]))
+        for level in reversed(segment):
+            yield level, states.pop().detach()
