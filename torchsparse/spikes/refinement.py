@@ -1,0 +1,149 @@
+"""Second-order refinement of a fixed number of spikes."""
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.checks import check_batched, check_count, check_memory
+from torchsparse.core.linalg import conjugate_gradient, solve_positive
+from torchsparse.spikes.base import Expansion, SpikeOperator
+from torchsparse.spikes.cloud import Cloud
+from torchsparse.spikes.domain import Domain
+from torchsparse.spikes.misfit import Misfit
+
+
+class NormalEquations:
+    """``JᵀJ δ = Jᵀ r`` at some spikes, scaled to a unit diagonal.
+
+    The real unknowns of a spike are its amplitude (two if complex), then its coordinates. The
+    column of each is a multiple of one column of the expansion.
+
+    Attributes:
+        gradient: The scaled ``Jᵀ r``, ``(batch, k, unknowns)``.
+        scale: What one scaled unit of each unknown is worth; zero for those held fixed.
+    """
+
+    def __init__(
+        self,
+        misfit: Misfit,
+        cloud: Cloud,
+        expansion: Expansion,
+        residual: Tensor,
+        domain: Domain | None = None,
+    ) -> None:
+        """With a ``domain``, empty slots and coordinates pressed against a wall are held fixed."""
+        self._misfit, self._expansion, self._cloud = misfit, expansion, cloud
+        amplitudes = cloud.amplitudes[..., None]
+        self._real = not amplitudes.is_complex()
+        self._dimension = dimension = cloud.positions.shape[2]
+        one = torch.ones_like(amplitudes)
+        units = [one] if self._real else [one, 1j * one]
+        factors = torch.cat([*units, amplitudes.expand(-1, -1, dimension)], 2)
+        inner = self._spread(expansion.analyze(misfit.weights * residual, self._real))
+        gradient = (factors.conj() * inner).real
+        energies = expansion.energies(misfit.weights)
+        diagonal = (factors.conj() * factors).real * self._spread(energies)
+        free = diagonal > torch.finfo(diagonal.dtype).tiny
+        if domain is not None:
+            free = free & cloud.active[..., None]
+            free[..., -dimension:] &= ~domain.blocked(cloud.positions, gradient[..., -dimension:])
+        self.scale = diagonal.where(free, torch.inf).rsqrt()
+        self.gradient = gradient * self.scale
+        self._factors = factors * self.scale
+
+    def _spread(self, values: Tensor, dim: int = 2) -> Tensor:
+        """From the columns of the expansion to the unknowns."""
+        return values if self._real else torch.cat([values.narrow(dim, 0, 1), values], dim)
+
+    def apply(self, step: Tensor) -> Tensor:
+        """``JᵀJ step``, without forming a matrix."""
+        terms = self._factors * step
+        if not self._real:
+            terms = torch.cat([terms[..., :2].sum(2, keepdim=True), terms[..., 2:]], 2)
+        image = self._misfit.weights * self._misfit.flatten(self._expansion.synthesize(terms))
+        return (
+            self._factors.conj() * self._spread(self._expansion.analyze(image, self._real))
+        ).real
+
+    def matrix(self, damping: Tensor | float) -> Tensor:
+        """``JᵀJ`` with ``damping`` added to its diagonal, ``(batch, k unknowns, k unknowns)``."""
+        misfit, factors = self._misfit, self._factors.flatten(1)
+        batch, count, _ = self._factors.shape
+        check_memory(
+            f"fitting {count:,} spikes jointly",
+            4 * factors.element_size() * batch * factors.shape[1] ** 2,
+            "give a larger separation, or split the data into smaller regions",
+            factors.device,
+        )
+        gram = self._expansion.gram(misfit.weights, self._real)
+        if misfit.basis is not None:
+            patterns = (misfit.weights[:, None] * misfit.basis).unbind(1)
+            overlaps = [self._expansion.analyze(one, self._real).flatten(1) for one in patterns]
+            overlap = torch.stack(overlaps, 2)
+            gram = torch.baddbmm(gram, overlap, overlap.mH, alpha=-1)
+        if not self._real:
+            blocks = gram.reshape(batch, count, self._dimension + 1, count, self._dimension + 1)
+            gram = self._spread(self._spread(blocks), 4).flatten(3).flatten(1, 2)
+        matrix = (factors.conj()[..., None] * gram * factors[:, None]).real
+        # The floor keeps the matrix definite despite rounding, even for coincident spikes.
+        floor = 100 * torch.finfo(self.scale.dtype).eps
+        matrix.diagonal(dim1=1, dim2=2).add_((damping + floor + 0 * self.scale).flatten(1))
+        return matrix
+
+    def solve(self, damping: Tensor | float, iterations: int | None) -> Cloud:
+        """The changes to the spikes, by Cholesky or by some conjugate-gradient ``iterations``."""
+        if iterations is None:
+            step = solve_positive(self.matrix(damping), self.gradient.flatten(1))
+        else:
+            step = conjugate_gradient(
+                lambda v: self.apply(v) + damping * v, self.gradient, iterations=iterations
+            )
+        step = step.reshape_as(self.scale) * self.scale
+        amplitudes = step[..., 0] if self._real else torch.complex(step[..., 0], step[..., 1])
+        return Cloud(step[..., -self._dimension :], amplitudes)
+
+
+def refine_step(
+    operator: SpikeOperator,
+    y: Tensor,
+    positions: Tensor,
+    amplitudes: Tensor,
+    damping: Tensor | float = 1e-3,
+    *,
+    weights: Tensor | None = None,
+    iterations: int | None = None,
+) -> tuple[Tensor, Tensor]:
+    """One Levenberg-Marquardt step, ``θ + (JᵀWJ + λ diag JᵀWJ)⁻¹ JᵀW (y - Aφ(θ))``.
+
+    This is the step that :func:`estimate` repeats. It is pure, batched, differentiable in every
+    argument and in the operator's parameters, and never waits for the device, so it can be
+    unrolled. It does not check that the misfit fell, and keeps no position inside a domain.
+
+    Args:
+        operator: ``A``. Its unknown background, if any, is projected out.
+        y: The measurements, where NaN is missing.
+        positions: ``(batch, k, d)``.
+        amplitudes: ``(batch, k)``, real or complex.
+        damping: ``λ``: a number, or a tensor that broadcasts to ``(batch, k, unknowns)``. The
+            unknowns are the amplitude (two if complex), then the ``d`` coordinates.
+        weights: The diagonal of ``W``, which broadcasts against ``y``.
+        iterations: Solve by this many conjugate-gradient iterations, in place of Cholesky.
+
+    Returns:
+        The new positions and amplitudes.
+
+    Example:
+        >>> from torchsparse.spikes import Fourier
+        >>> operator = Fourier.regular(5)
+        >>> y = operator(torch.tensor([[[0.3]]]), torch.ones(1, 1))
+        >>> refine_step(operator, y, torch.tensor([[[0.29]]]), torch.ones(1, 1))[0].round(decimals=3)
+        tensor([[[0.3000]]])
+    """
+    cloud = Cloud(*operator.check_spikes(positions, amplitudes))
+    check_batched("y", y, operator.sample(cloud.positions).shape)
+    if iterations is not None:
+        check_count("iterations", iterations)
+    misfit = Misfit.of(operator, y, None if weights is None else weights.expand_as(y))
+    expansion = misfit.expand(cloud.positions)
+    residual = misfit.residual(expansion, cloud.amplitudes)
+    change = NormalEquations(misfit, cloud, expansion, residual).solve(damping, iterations)
+    return cloud.positions + change.positions, cloud.amplitudes + change.amplitudes

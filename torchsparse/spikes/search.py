@@ -1,0 +1,134 @@
+"""The search over the number of spikes: add, fit, prune, and keep the best model seen."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import ratio
+from torchsparse.spikes.cloud import Cloud
+from torchsparse.spikes.fitting import Fit, refine
+from torchsparse.spikes.proposals import propose
+from torchsparse.spikes.pruning import prune
+from torchsparse.spikes.task import Task
+
+# Rounds without a better model before the search gives up. With few measurements, spikes rise
+# out of the interference only as others are fitted, so the first ones look like noise.
+_PATIENCE = 4
+# While that may be so, a spike stays if it earns this many variances of the residual.
+_ON_TRIAL = 9.0
+
+
+class Outcome(NamedTuple):
+    """The best models of a search.
+
+    Attributes:
+        best: By :func:`score`.
+        sober: By :func:`blind_score`, which trusts no given noise level.
+        unfinished: Which items were still improving at the round limit.
+    """
+
+    best: Fit
+    sober: Fit
+    unfinished: Tensor
+
+
+def blind_score(task: Task, fit: Fit) -> Tensor:
+    """Minus twice the log-likelihood at the best noise level, plus a price for each spike."""
+    share = ratio(fit.cost.maximum(task.floor * task.freedom), task.whole, 1.0).clamp(max=1)
+    # An extra unknown gains one variance by chance, so it must cost more than that.
+    price = task.threshold + (3 if task.kind == "complex" else 0)
+    return task.spare(fit.cloud) * share.log() + price * fit.cloud.sizes
+
+
+def score(task: Task, fit: Fit) -> Tensor:
+    """The criterion to minimise."""
+    if not task.known:
+        return blind_score(task, fit)
+    return ratio(fit.cost, task.variance) + task.threshold * fit.cloud.sizes
+
+
+def is_exact(task: Task, fit: Fit) -> Tensor:
+    """Whether only rounding is left in the residual."""
+    return fit.cost <= task.floor * task.freedom
+
+
+def is_mostly_explained(task: Task, fit: Fit) -> Tensor:
+    """Whether the residual holds under a twentieth of the data's energy."""
+    return fit.cost < 0.05 * task.whole
+
+
+def search(task: Task, max_rounds: int) -> Outcome:
+    """Grow each item's model until nothing more is gained, then polish the best one."""
+    y, low = task.misfit.y, task.geometry.domain.low
+    dtype = low.dtype.to_complex() if task.kind == "complex" else low.dtype
+    empty = Cloud(low.expand(len(y), 1, -1), y.new_zeros(len(y), 1, dtype=dtype))
+    residual = task.misfit.flatten(y)
+    best = sober = fit = Fit(empty, residual, task.misfit.cost(residual))
+    waited = torch.zeros(len(y), dtype=torch.long, device=y.device)
+    going, lowest = ~is_exact(task, fit), fit.cost
+    for _ in range(max_rounds):
+        items = going.nonzero()[:, 0]
+        if len(items) == 0:
+            break
+        part, before = task.take(items), fit.take(items)
+        cloud, top = propose(part, before)
+        hopeful = (cloud.sizes > before.cloud.sizes) & ~_plainly_finished(part, before, top)
+        going[items] = hopeful
+        if not hopeful.any():
+            break
+        items, part = items[hopeful], part.take(hopeful)
+        previous = fit
+        fit = fit.put(items, _settle(part, refine(part, cloud.take(hopeful)), final=False))
+        # A gain under one variance is only a closer fit of the same model.
+        record = score(task, fit) < score(task, best) - 1
+        recovering = score(task, fit) < score(task, previous) - task.threshold
+        recovering |= ~is_mostly_explained(task, best) & (fit.cost < 0.9 * lowest)
+        waited = torch.where(record, 0, waited + ~recovering)
+        lowest = lowest.minimum(fit.cost)
+        best, sober = _better(task, score, best, fit), _better(task, blind_score, sober, fit)
+        patience = torch.where(at_noise_level(task, best), 1, _PATIENCE)
+        going &= (waited < patience) & ~is_exact(task, fit)
+    rough = (~is_exact(task, best) & (best.cloud.sizes > 0)).nonzero()[:, 0]
+    if len(rough):
+        part = task.take(rough)
+        polished = refine(part, best.cloud.take(rough), precise=True)
+        best = best.put(rough, _settle(part, polished, final=True))
+    return Outcome(best, sober, going)
+
+
+def at_noise_level(task: Task, fit: Fit) -> Tensor:
+    """Whether the given noise accounts for the residual, if it is right to within a quarter."""
+    spare = task.spare(fit.cloud)
+    return fit.cost <= 1.25**2 * task.variance * (spare + 5 * (2 * spare).sqrt())
+
+
+def _plainly_finished(task: Task, fit: Fit, top: Tensor) -> Tensor:
+    """With many measurements and little left unexplained, no peak means no spike."""
+    quiet = top < 0.75 * task.threshold * task.noise(fit.cloud, fit.cost)
+    return quiet & is_mostly_explained(task, fit) & (not task.geometry.small and not task.known)
+
+
+def _better(task: Task, criterion: Callable[[Task, Fit], Tensor], old: Fit, new: Fit) -> Fit:
+    items = (criterion(task, new) < criterion(task, old)).nonzero()[:, 0]
+    return old.put(items, new.take(items))
+
+
+def _settle(task: Task, fit: Fit, final: bool) -> Fit:
+    """Prune and fit again until every spike earns its place."""
+    result, items = fit, torch.arange(len(fit.cost), device=fit.cost.device)
+    while True:
+        if final:
+            level = task.threshold * task.noise(fit.cloud, fit.cost)
+        else:
+            # When k spikes share n measurements, each earns about n / k variances at first.
+            trial = (task.freedom / 16).clamp(max=_ON_TRIAL) * task.unexplained(fit.cloud, fit.cost)
+            level = trial.maximum(task.threshold * task.variance)
+        cloud, changed = prune(task, fit, level)
+        rest = changed.nonzero()[:, 0]
+        if len(rest) == 0:
+            return result
+        task, items = task.take(rest), items[rest]
+        fit = refine(task, cloud.take(rest), precise=final)
+        result = result.put(items, fit)
