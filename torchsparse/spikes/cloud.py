@@ -44,10 +44,10 @@ class Cloud(NamedTuple):
     def join(self, other: "Cloud") -> "Cloud":
         return Cloud(*(torch.cat(pair, 1) for pair in zip(self, other, strict=True)))
 
-    def compact(self) -> "Cloud":
-        """Drop the slots that no item needs, keeping one at least."""
+    def compact(self, slots: int | None = None) -> "Cloud":
+        """Drop the slots that no item needs, keeping one at least. ``slots`` spares counting them."""
         order = (~self.active).byte().argsort(dim=1, stable=True)
-        order = order[:, : max(1, int(self.sizes.max()))]
+        order = order[:, : max(1, int(self.sizes.max()) if slots is None else slots)]
         return Cloud(
             self.positions.take_along_dim(order[..., None], 1), self.amplitudes.gather(1, order)
         )

@@ -14,7 +14,7 @@ from torchsparse.spikes.base import SpikeOperator
 from torchsparse.spikes.cloud import Cloud
 from torchsparse.spikes.domain import shortest
 from torchsparse.spikes.misfit import Misfit
-from torchsparse.spikes.refinement import NormalEquations
+from torchsparse.spikes.refinement import coordinate_variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +129,4 @@ def cramer_rao(
     if not (deviation > 0).all():
         raise ValueError("noise must be positive")
     misfit = Misfit.of(operator, y, ((2 if y.is_complex() else 1) / deviation**2).expand_as(y))
-    system = NormalEquations(misfit, cloud, misfit.expand(cloud.positions), misfit.y)
-    variances = torch.linalg.inv(system.matrix(0.0)).diagonal(dim1=1, dim2=2)
-    bound = variances.reshape_as(system.scale).sqrt() * system.scale
-    return bound.where(system.scale > 0, torch.inf)[..., -operator.dimension :]
+    return coordinate_variances(misfit, cloud).sqrt()

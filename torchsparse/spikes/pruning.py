@@ -21,13 +21,8 @@ def significance(task: Task, fit: Fit) -> Tensor:
         energy = misfit.expand(cloud.positions, 0).energies(misfit.weights)[..., 0]
         return cloud.amplitudes.abs().square() * energy
     system = NormalEquations(misfit, cloud, misfit.expand(cloud.positions), fit.residual)
-    # A huge damping pins the empty slots.
-    matrix = system.matrix(1e12 * ~cloud.active[..., None])
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    identity = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     # The variance of a linear function g of the unknowns is ||root g||².
-    root = inverse.mT.unflatten(1, system.scale.shape[1:]) * system.scale[..., None]
+    root = system.covariance_root()
     sign, modulus = cloud.amplitudes.sgn(), cloud.amplitudes.abs()
     radial = torch.view_as_real(sign) if sign.is_complex() else sign[..., None]
     spread = (radial[..., None] * root[:, :, : radial.shape[2]]).sum(2)
@@ -36,7 +31,7 @@ def significance(task: Task, fit: Fit) -> Tensor:
         rise = rise.maximum(_pair_significance(task, cloud, spread, root[:, :, radial.shape[2] :]))
     # With no factor the spikes are degenerate; their own energies still rank them.
     own = ratio(modulus.square(), system.scale[..., 0].square())
-    return rise.minimum(own).where(failed[:, None] == 0, own)
+    return rise.minimum(own).where(spread[..., 0].isfinite(), own)
 
 
 def _pair_significance(task: Task, cloud: Cloud, spread: Tensor, movement: Tensor) -> Tensor:

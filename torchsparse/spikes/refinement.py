@@ -89,6 +89,16 @@ class NormalEquations:
         matrix.diagonal(dim1=1, dim2=2).add_((damping + floor + 0 * self.scale).flatten(1))
         return matrix
 
+    def covariance_root(self) -> Tensor:
+        """``R``, ``(batch, k, unknowns, k unknowns)``, with ``R Rᵀ = (JᵀJ)⁻¹``; NaN if singular."""
+        # A huge damping pins the empty slots.
+        matrix = self.matrix(1e12 * ~self._cloud.active[..., None])
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        identity = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+        scale = self.scale.masked_fill(failed[:, None, None] != 0, torch.nan)
+        return inverse.mT.unflatten(1, scale.shape[1:]) * scale[..., None]
+
     def solve(self, damping: Tensor | float, iterations: int | None) -> Cloud:
         """The changes to the spikes, by Cholesky or by some conjugate-gradient ``iterations``."""
         if iterations is None:
@@ -100,6 +110,13 @@ class NormalEquations:
         step = step.reshape_as(self.scale) * self.scale
         amplitudes = step[..., 0] if self._real else torch.complex(step[..., 0], step[..., 1])
         return Cloud(step[..., -self._dimension :], amplitudes)
+
+
+def coordinate_variances(misfit: Misfit, cloud: Cloud) -> Tensor:
+    """The diagonal of ``(JᵀWJ)⁻¹`` at the coordinates, ``(batch, k, d)``; infinite if empty."""
+    system = NormalEquations(misfit, cloud, misfit.expand(cloud.positions), misfit.y)
+    variances = system.covariance_root().square().sum(3).nan_to_num(torch.inf)
+    return variances.where(system.scale > 0, torch.inf)[..., -cloud.positions.shape[2] :]
 
 
 def refine_step(
@@ -135,7 +152,8 @@ def refine_step(
         >>> from torchsparse.spikes import Fourier
         >>> operator = Fourier.regular(5)
         >>> y = operator(torch.tensor([[[0.3]]]), torch.ones(1, 1))
-        >>> refine_step(operator, y, torch.tensor([[[0.29]]]), torch.ones(1, 1))[0].round(decimals=3)
+        >>> positions, _ = refine_step(operator, y, torch.tensor([[[0.29]]]), torch.ones(1, 1))
+        >>> positions.round(decimals=3)
         tensor([[[0.3000]]])
     """
     cloud = Cloud(*operator.check_spikes(positions, amplitudes))

@@ -18,6 +18,8 @@ from torchsparse.spikes.task import Task
 _PATIENCE = 4
 # While that may be so, a spike stays if it earns this many variances of the residual.
 _ON_TRIAL = 9.0
+# A model this many spikes' price behind one that already explains the data is fitting noise.
+_LOST = 20
 
 
 class Outcome(NamedTuple):
@@ -89,6 +91,8 @@ def search(task: Task, max_rounds: int) -> Outcome:
         lowest = lowest.minimum(fit.cost)
         best, sober = _better(task, score, best, fit), _better(task, blind_score, sober, fit)
         patience = torch.where(at_noise_level(task, best), 1, _PATIENCE)
+        lost = blind_score(task, fit) > blind_score(task, sober) + _LOST * task.threshold
+        going &= ~(lost & is_mostly_explained(task, sober))
         going &= (waited < patience) & ~is_exact(task, fit)
     rough = (~is_exact(task, best) & (best.cloud.sizes > 0)).nonzero()[:, 0]
     if len(rough):

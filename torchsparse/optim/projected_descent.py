@@ -1,0 +1,128 @@
+"""The spike paper's projected descent as a ``torch.optim`` optimiser."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.checks import check_count, check_number
+from torchsparse.spikes.alternation import Lengths, alternate
+from torchsparse.spikes.cloud import MERGE_SHARE, Cloud, merge_once
+
+__all__ = ["ProjectedDescent"]
+
+
+class ProjectedDescent(torch.optim.Optimizer):
+    """Alternating line-searched steps, ``θ ← P(θ - τ ∇g(θ))``, on any differentiable loss.
+
+    The update is that of :class:`torchsparse.spikes.ProjectedDescent`. Parameters keep their
+    shapes: a spike that another absorbs gets amplitude zero, and spikes of amplitude zero stay
+    as they are. So start from nonzero amplitudes. A step calls the closure six times per group.
+
+    Args:
+        params: Positions ``(..., k, d)`` then amplitudes ``(..., k)``, or groups of two such.
+            Leading axes index separate sets of spikes, which never merge with each other.
+        separation: ``ε``. Spikes merge within ``0.7 ε``, and move at most ``ε / 2`` along each
+            axis in a step.
+        delay: Steps before the first merge.
+        period: The side of the torus, if distances wrap.
+
+    Example:
+        >>> from torchsparse.spikes import Fourier
+        >>> operator = Fourier.regular(5)
+        >>> y = operator(torch.tensor([[[0.3]]]), torch.tensor([[2.0]]))
+        >>> positions = torch.tensor([[[0.27], [0.32]]], requires_grad=True)
+        >>> amplitudes = torch.ones(1, 2, requires_grad=True)
+        >>> optimiser = ProjectedDescent([positions, amplitudes], separation=0.1, delay=2)
+        >>> def closure():
+        ...     optimiser.zero_grad()
+        ...     loss = (operator(positions, amplitudes) - y).abs().square().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> for _ in range(10):
+        ...     _ = optimiser.step(closure)
+        >>> positions[amplitudes != 0].detach()
+        tensor([[0.3000]])
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Tensor] | Iterable[dict[str, Any]],
+        separation: float,
+        *,
+        delay: int = 10,
+        period: float | None = None,
+    ) -> None:
+        super().__init__(params, {"separation": separation, "delay": delay, "period": period})
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        group = self.param_groups.pop()  # it returns only if it passes the checks
+        shapes = [tuple(parameter.shape) for parameter in group["params"]]
+        if len(shapes) != 2 or len(shapes[0]) < 2 or shapes[0][:-1] != shapes[1]:
+            raise ValueError(
+                "each group must hold positions (..., k, d) then amplitudes (..., k), "
+                f"found shapes {shapes}"
+            )
+        check_number("separation", group["separation"])
+        check_count("delay", group["delay"], 0)
+        if group["period"] is not None:
+            check_number("period", group["period"])
+        self.param_groups.append(group)
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Tensor] | None = None) -> Tensor:  # type: ignore[override]
+        """Update every group in turn, and return the loss before the step."""
+        if closure is None:
+            raise TypeError("step needs a closure that computes the loss and calls backward()")
+        objectives = [_Closure(closure, *group["params"]) for group in self.param_groups]
+        for group, objective in zip(self.param_groups, objectives, strict=True):
+            positions, amplitudes = group["params"]
+            state = self.state[positions]
+            lengths = Lengths(*state.get("lengths", positions.new_zeros(2, 1)))
+            start = Cloud(
+                positions.reshape(1, -1, positions.shape[-1]).clone(),
+                amplitudes.reshape(1, -1).clone(),
+            )
+            cloud, lengths, _ = alternate(objective, start, lengths, group["separation"] / 2)
+            if state.get("step", 0) >= group["delay"]:
+                sets = Cloud(
+                    cloud.positions.reshape(-1, *positions.shape[-2:]),
+                    cloud.amplitudes.reshape(-1, amplitudes.shape[-1]),
+                )
+                cloud = merge_once(sets, MERGE_SHARE * group["separation"], group["period"])
+            objective.load(cloud)
+            state.update(step=state.get("step", 0) + 1, lengths=torch.stack(lengths))
+        return objectives[0].losses[0]
+
+
+class _Closure:
+    """A closure seen as a function of one group's spikes, taken as a batch of one."""
+
+    def __init__(self, closure: Callable[[], Tensor], positions: Tensor, amplitudes: Tensor):
+        self._closure = closure
+        self._parameters = positions, amplitudes
+        self.losses: list[Tensor] = []
+
+    def load(self, cloud: Cloud) -> None:
+        for parameter, values in zip(self._parameters, cloud, strict=True):
+            parameter.copy_(values.reshape_as(parameter))
+
+    def value(self, cloud: Cloud) -> Tensor:
+        self.load(cloud)
+        for parameter in self._parameters:
+            parameter.grad = None
+        with torch.enable_grad():
+            self.losses.append(self._closure().detach())
+        return self.losses[-1].reshape(1).to(cloud.positions.dtype)
+
+    def gradient(self, cloud: Cloud) -> tuple[Tensor, Cloud]:
+        value = self.value(cloud)
+        if all(parameter.grad is None for parameter in self._parameters):
+            raise ValueError("the closure left no gradient; call backward() on the loss in it")
+        gradients = (
+            torch.zeros_like(part) if parameter.grad is None else parameter.grad.reshape_as(part)
+            for parameter, part in zip(self._parameters, cloud, strict=True)
+        )
+        return value, Cloud(*gradients)

@@ -1,0 +1,83 @@
+"""The paper's update rule: a line-searched step in the amplitudes, then one in the positions.
+
+It sees the objective only through two functions, so the solver and the optimiser share it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import choose, dot, per_item, ratio
+from torchsparse.spikes.cloud import Cloud
+
+
+class Objective(Protocol):
+    """The paper's ``g``, with one value per item."""
+
+    def value(self, cloud: Cloud) -> Tensor: ...
+
+    def gradient(self, cloud: Cloud) -> tuple[Tensor, Cloud]:
+        """The value, and its gradient in the positions and the amplitudes."""
+
+
+class Lengths(NamedTuple):
+    """The step lengths ``τ`` to try next, ``(batch,)``; zero before the first step."""
+
+    positions: Tensor
+    amplitudes: Tensor
+
+
+def line_search(
+    cost: Callable[[Tensor], Tensor],
+    x: Tensor,
+    value: Tensor,
+    gradient: Tensor,
+    length: Tensor,
+    reach: float = torch.inf,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Minimise along ``-gradient`` through a parabola, which is exact for a quadratic cost.
+
+    Returns the best of the points tried, its cost, and the length to try next. No entry moves
+    further than ``reach``.
+    """
+    slope = dot(gradient, gradient)
+    longest = reach / gradient.abs().flatten(1).amax(1)
+    # A first guess that suits any scale: the step at which a linear cost would reach zero.
+    guess = ratio(value.abs(), slope).where(value != 0, 1.0)
+    trial = length.where(length > 0, guess).minimum(longest)
+    first = x - per_item(trial, x) * gradient
+    at_first = cost(first).nan_to_num(torch.inf)
+    curvature = at_first - value + trial * slope
+    vertex = trial * ratio(trial * slope, 2 * curvature, 4.0).clamp(1e-3, 1e3)
+    vertex = vertex.minimum(longest)
+    second = x - per_item(vertex, x) * gradient
+    at_second = cost(second)
+    for point, level in ((first, at_first), (second, at_second)):
+        x, value = choose(level < value, point, x), level.where(level < value, value)
+    return x, value, vertex.where(at_second <= value, vertex.minimum(trial) / 2)
+
+
+def alternate(
+    objective: Objective, cloud: Cloud, lengths: Lengths, reach: float
+) -> tuple[Cloud, Lengths, Tensor]:
+    """The descent in equation (8): the new spikes, the next step lengths and the new cost."""
+    value, gradient = objective.gradient(cloud)
+    amplitudes, _, amplitude_length = line_search(
+        lambda a: objective.value(Cloud(cloud.positions, a)),
+        cloud.amplitudes,
+        value,
+        gradient.amplitudes * cloud.active,
+        lengths.amplitudes,
+    )
+    value, gradient = objective.gradient(Cloud(cloud.positions, amplitudes))
+    positions, value, position_length = line_search(
+        lambda t: objective.value(Cloud(t, amplitudes)),
+        cloud.positions,
+        value,
+        gradient.positions * cloud.active[..., None],
+        lengths.positions,
+        reach,
+    )
+    return Cloud(positions, amplitudes), Lengths(position_length, amplitude_length), value

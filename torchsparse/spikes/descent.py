@@ -1,0 +1,173 @@
+"""Projected gradient descent from an over-parametrised spectral initialisation."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from torchsparse.core.batch import ratio
+from torchsparse.core.checks import check_count, check_number
+from torchsparse.core.result import Status, warn_unconverged
+from torchsparse.spikes.alternation import Lengths, alternate
+from torchsparse.spikes.base import Box, Expansion
+from torchsparse.spikes.cloud import MERGE_SHARE, Cloud, merge, merge_once
+from torchsparse.spikes.domain import Domain
+from torchsparse.spikes.kernel import AnyOperator, as_operator
+from torchsparse.spikes.misfit import Misfit, check_data, normalise
+from torchsparse.spikes.result import Spikes, strongest_first
+from torchsparse.spikes.spectral import back_project, largest
+
+
+class ProjectedDescent(nn.Module):
+    """The algorithm of Traonmilin, Aujol and Leclaire: ``θ ← P(θ - τ ∇g(θ))``.
+
+    It starts from the largest values of the back-projection, alternates line-searched steps on
+    ``g = ||y - Aφ(θ)||²`` in the amplitudes and the positions, and after a delay merges the spikes
+    that break the separation. :func:`estimate` is much faster and needs no count.
+
+    Args:
+        separation: ``ε``, the least distance between true spikes. Spikes merge within ``0.7 ε``.
+        count: ``k``, the number of spikes expected.
+        overparametrization: The descent starts from this many times ``count`` spikes.
+        spacing: The step of the initial grid, ``ε_g``; by default the separation.
+        domain: One ``(low, high)`` per axis; the operator's own by default.
+        amplitudes: ``"real"`` or ``"complex"``.
+        project: Whether to merge at all.
+        delay: Iterations before the first merge.
+        prune: Spikes that end below this share of the largest amplitude are left out.
+        max_iter: The most iterations.
+        tol: Stop once the residual falls to this share of the data, or an iteration lowers its
+            energy by less than this share.
+        record: Keep each result's ``trajectory``.
+        progress: Show a progress bar.
+        callback: Called after each iteration with its number, the positions and the amplitudes.
+            A zero amplitude marks an empty slot.
+
+    Example:
+        >>> from torchsparse.spikes import Fourier
+        >>> operator = Fourier.regular(20)
+        >>> y = operator(torch.tensor([[[0.23], [0.61]]]), torch.tensor([[2.0, 1.0]]))
+        >>> (found,) = ProjectedDescent(0.1, 2, spacing=0.01, overparametrization=8)(operator, y)
+        >>> found.positions.flatten().round(decimals=3)
+        tensor([0.2300, 0.6100])
+    """
+
+    def __init__(
+        self,
+        separation: float,
+        count: int,
+        *,
+        overparametrization: int = 4,
+        spacing: float | None = None,
+        domain: Box | None = None,
+        amplitudes: Literal["real", "complex"] = "real",
+        project: bool = True,
+        delay: int = 10,
+        prune: float = 0.02,
+        max_iter: int = 500,
+        tol: float = 1e-6,
+        record: bool = False,
+        progress: bool = False,
+        callback: Callable[[int, Tensor, Tensor], object] | None = None,
+    ) -> None:
+        super().__init__()
+        if amplitudes not in ("real", "complex"):
+            raise ValueError(f"amplitudes must be real or complex, found {amplitudes!r}")
+        self.separation = check_number("separation", separation)
+        self.count = check_count("count", count)
+        self.overparametrization = check_count("overparametrization", overparametrization)
+        self.spacing = self.separation if spacing is None else check_number("spacing", spacing)
+        self.delay = check_count("delay", delay, 0)
+        self.prune = check_number("prune", prune, allow_zero=True)
+        self.max_iter = check_count("max_iter", max_iter, 0)
+        self.tol = check_number("tol", tol, allow_zero=True)
+        self.domain, self.amplitudes, self.project = domain, amplitudes, project
+        self.record, self.progress, self.callback = record, progress, callback
+
+    @torch.no_grad()
+    def forward(self, operator: AnyOperator, y: Tensor) -> list[Spikes]:
+        """One :class:`Spikes` for each item of ``y``, ``(batch, *shape)``, where NaN is missing."""
+        model = as_operator(operator, self.domain)
+        y, scale = normalise(check_data(model, y))
+        if self.amplitudes == "complex" and not y.is_complex():
+            raise ValueError("complex amplitudes need complex y; use amplitudes='real'")
+        box = model.domain if self.domain is None else self.domain
+        domain = Domain(box, model.dimension, model.period, scale)
+        z, axes = back_project(model, y, self.spacing, box)
+        z = z if self.amplitudes == "complex" else z.real
+        cloud = largest(z, axes, self.overparametrization * self.count)
+        misfit = Misfit.of(model, y)
+        cloud, done, trail = self._descend(misfit, domain, cloud, scale)
+        if self.project:
+            cloud = merge(cloud, MERGE_SHARE * self.separation, model.period)
+        moduli = cloud.amplitudes.abs()
+        kept = cloud.amplitudes * (moduli >= self.prune * moduli.amax(1, keepdim=True))
+        cloud = Cloud(domain.confine(cloud.positions), kept)
+        difference = misfit.y - misfit.expand(cloud.positions, 0).measure(kept)
+        shares = ratio(misfit.cost(misfit.flatten(difference)), misfit.cost(misfit.y)).sqrt()
+        backgrounds = (scale[:, None] * misfit.background(difference)).reshape(y.shape)
+        found = [
+            Spikes(
+                *strongest_first(Cloud(cloud.positions, scale[:, None] * kept), item),
+                Status.CONVERGED if met else Status.MAX_ITER,
+                residual=float(shares[item]),
+                background=None if misfit.basis is None else backgrounds[item],
+                trajectory=torch.stack(trail, 1)[item] if trail else None,
+            )
+            for item, met in enumerate(done.tolist())
+        ]
+        warn_unconverged("ProjectedDescent", [item.status for item in found], stacklevel=6)
+        return found
+
+    def _descend(
+        self, misfit: Misfit, domain: Domain, cloud: Cloud, scale: Tensor
+    ) -> tuple[Cloud, Tensor, list[Tensor]]:
+        objective = _LeastSquares(misfit)
+        whole, cost = misfit.cost(misfit.flatten(misfit.y)), objective.value(cloud)
+        lengths = Lengths(torch.zeros_like(cost), torch.zeros_like(cost))
+        done = ~cloud.active.any(1)
+        trail = [cloud.positions] if self.record else []
+        for number in tqdm(range(self.max_iter), "descent", disable=not self.progress, leave=False):
+            moved, lengths, lower = alternate(objective, cloud, lengths, self.separation / 2)
+            merging = self.project and number >= self.delay
+            if merging:
+                moved = merge_once(moved, MERGE_SHARE * self.separation, domain.period)
+            moved = moved._replace(positions=domain.confine(moved.positions))
+            settled = ((cost - lower).abs() < self.tol * cost) | (lower < self.tol**2 * whole)
+            settled &= (moved.sizes == cloud.sizes) & (merging or not self.project)
+            cloud, cost, done = cloud.unless(done, moved), lower, done | settled
+            if self.callback is not None:
+                self.callback(number, cloud.positions, scale[:, None] * cloud.amplitudes)
+            finished, slots = torch.stack([done.all(), cloud.sizes.max()]).tolist()
+            if self.record:  # spikes keep their slots, so that each can be followed
+                trail.append(cloud.positions.where(cloud.active[..., None], torch.nan))
+            else:
+                cloud = cloud.compact(slots)
+            if finished:
+                break
+        return cloud, done, trail
+
+
+class _LeastSquares:
+    """``g`` and its gradient, reusing the atoms while the positions stay the same tensor."""
+
+    def __init__(self, misfit: Misfit) -> None:
+        self._misfit = misfit
+        self._latest: tuple[Tensor, Expansion] | None = None
+
+    def _evaluate(self, cloud: Cloud) -> tuple[Expansion, Tensor]:
+        if self._latest is None or self._latest[0] is not cloud.positions:
+            self._latest = cloud.positions, self._misfit.expand(cloud.positions)
+        return self._latest[1], self._misfit.residual(self._latest[1], cloud.amplitudes)
+
+    def value(self, cloud: Cloud) -> Tensor:
+        return self._misfit.cost(self._evaluate(cloud)[1])
+
+    def gradient(self, cloud: Cloud) -> tuple[Tensor, Cloud]:
+        expansion, residual = self._evaluate(cloud)
+        real = not cloud.amplitudes.is_complex()
+        inner = -2 * expansion.analyze(self._misfit.weights * residual, real)
+        by_position = (cloud.amplitudes.conj()[..., None] * inner[..., 1:]).real
+        return self._misfit.cost(residual), Cloud(by_position, inner[..., 0])

@@ -1,0 +1,62 @@
+"""The back-projection of the measurements on a grid, and the paper's initialisation."""
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import per_item, ratio
+from torchsparse.core.checks import check_number
+from torchsparse.spikes.base import Box
+from torchsparse.spikes.cloud import Cloud
+from torchsparse.spikes.domain import Domain
+from torchsparse.spikes.kernel import AnyOperator, as_operator
+from torchsparse.spikes.misfit import Misfit, check_data
+
+
+def back_project(
+    operator: AnyOperator, y: Tensor, spacing: float, domain: Box | None = None
+) -> tuple[Tensor, list[Tensor]]:
+    """``z(s) = Σ_l d_l y_l exp(j <ω_l, s>)`` on a grid, scaled so that a lone spike peaks at ``a``.
+
+    The weights ``d`` give a Fejér kernel on the torus, and for Gaussian frequencies a Gaussian
+    kernel on average. Other operators correlate the data with their atoms.
+
+    Args:
+        operator: The measurements.
+        y: ``(batch, *shape)``, where NaN is missing.
+        spacing: The largest grid step, ``ε_g``.
+        domain: One ``(low, high)`` per axis; the operator's own by default.
+
+    Returns:
+        ``z``, ``(batch, *grid)``, complex if ``y`` is, and the grid's coordinates along each axis.
+
+    Example:
+        >>> from torchsparse.spikes import Fourier
+        >>> operator = Fourier.regular(10)
+        >>> y = operator(torch.tensor([[[0.3]]]), torch.ones(1, 1))
+        >>> z, (axis,) = back_project(operator, y, spacing=0.1)
+        >>> axis[z.real.argmax()]
+        tensor(0.3000)
+    """
+    model = as_operator(operator, domain)
+    y = check_data(model, y)
+    box = Domain(model.domain if domain is None else domain, model.dimension, model.period, y.real)
+    axes = box.grid([check_number("spacing", spacing)] * model.dimension)
+    misfit = Misfit.of(model, y)
+    weights = misfit.weights * model.spectral_weights(misfit.weights)
+    scan = model.scan(axes, y.real.dtype)
+    energy = scan.energy(weights)
+    # The floor keeps atoms that are barely measured, as beyond an image, from dominating.
+    floor = 1e-3 * per_item(energy.flatten(1).amax(1), energy)
+    inner = scan.correlate(weights * misfit.flatten(misfit.y), not y.is_complex())
+    return ratio(inner, energy.maximum(floor)), axes
+
+
+def largest(z: Tensor, axes: list[Tensor], count: int) -> Cloud:
+    """Equation (9): spikes at the ``count`` grid points where ``|z|`` is largest."""
+    values = z.flatten(1)
+    index = values.abs().topk(min(count, values.shape[1])).indices
+    coordinates, stride = [], values.shape[1]
+    for points in axes:
+        stride //= len(points)
+        coordinates.append(points[index // stride % len(points)])
+    return Cloud(torch.stack(coordinates, 2), values.gather(1, index))
