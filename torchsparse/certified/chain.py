@@ -1,0 +1,182 @@
+"""Global minimisation of a convolution criterion by dynamic programming."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+from tqdm import tqdm
+
+from torchsparse.certified.criterion import LOCAL_SOLVERS, Criterion, read_criterion
+from torchsparse.certified.polish import polish
+from torchsparse.certified.refinement import Slack, count_pieces, first_mesh, recount, split
+from torchsparse.certified.report import certified_result
+from torchsparse.certified.trellis import Mesh, Trellis, products
+from torchsparse.core.checks import check_count, check_number
+from torchsparse.core.problem import Problem
+from torchsparse.core.result import Result, Status, warn_unconverged
+
+MOST_TAPS = 6
+_GROUP = 2**15  # samples solved together
+_MOST_STATES = 2**26  # of one item
+_STATUSES = (Status.MAX_ITER, Status.CONVERGED, Status.STALLED)
+_OPEN, _CLOSED, _STUCK = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    x: Tensor
+    lower_bound: Tensor
+    state: Tensor
+    rounds: Tensor
+    history: Tensor
+
+
+class Chain(nn.Module):
+    """Minimise ``||d - φ(h * x)||² + Σ ψ(x_t)`` globally on a box, with a certified gap.
+
+    Each term involves only ``len(h)`` consecutive unknowns, so dynamic programming over intervals
+    of their values gives a lower bound and a candidate. The intervals that matter are split until
+    the two agree. Time and memory are linear in the length, and exponential in the number of taps.
+
+    The model is ``nn.Sequential(FIR(h), φ)``, with ``φ`` any monotone pointwise modules or none,
+    and optionally a ``Subsample`` or a ``Mask`` after the filter. The penalty is any separable one
+    that grows with ``|x|``, ``L0`` included. Weights and bounds may differ from sample to sample.
+
+    Args:
+        tol: The relative gap ``(objective - lower_bound) / objective`` to certify.
+        max_iter: The most rounds of splitting.
+        max_boxes: The most combinations of intervals for one sample. An item that needs more
+            ends as ``stalled``, with a true but wider gap.
+        progress: Whether to show a bar.
+
+    Example:
+        >>> from torchsparse.datasets.deconvolution import saturated_spikes
+        >>> result = Chain()(saturated_spikes(2, 50).problem())
+        >>> (result.gap <= 1e-3).tolist()
+        [True, True]
+    """
+
+    def __init__(
+        self,
+        tol: float = 1e-3,
+        *,
+        max_iter: int = 50,
+        max_boxes: int = 2**21,
+        progress: bool = False,
+    ) -> None:
+        super().__init__()
+        self.tol = check_number("tol", tol)
+        self.max_iter = check_count("max_iter", max_iter)
+        self.max_boxes = check_count("max_boxes", max_boxes)
+        self.progress = progress
+
+    @torch.no_grad()
+    def forward(self, problem: Problem, x0: Tensor | None = None) -> Result:
+        """Solve each item. ``x0`` is a first candidate; the search does not need a good one."""
+        criterion = read_criterion(problem)
+        _check_scope(criterion)
+        start = criterion.anchor if x0 is None else problem._start(x0).double()
+        size = max(1, _GROUP // start.shape[1])
+        groups = [slice(first, first + size) for first in range(0, len(start), size)]
+        bar = tqdm(desc="chain", unit=" rounds", disable=not self.progress, leave=False)
+        with bar, torch.inference_mode():
+            parts = [self._search(criterion[group], start[group], bar) for group in groups]
+        x, bound, state, rounds = (
+            torch.cat([getattr(part, name) for part in parts])
+            for name in ("x", "lower_bound", "state", "rounds")
+        )
+        columns = 1 + int(rounds.max())
+        history = torch.cat([pad(p.history, (0, columns - p.history.shape[1])) for p in parts])
+        status = [_STATUSES[code] for code in state.tolist()]
+        warn_unconverged("Chain", status, stacklevel=6)
+        return certified_result(problem, x, bound, status, rounds, history)
+
+    def _search(self, criterion: Criterion, x: Tensor, bar: tqdm) -> _Outcome:
+        trellis = Trellis(criterion)
+        mesh = first_mesh(trellis)
+        upper = criterion.objective(x)
+        lower, history = criterion.constant, [upper]
+        state, rounds = torch.zeros(2, len(x), dtype=torch.long, device=x.device)
+        # An exact fit has no relative gap, and is done when the difference is lost in rounding.
+        noise = 1e-15 * (criterion.weights * criterion.data**2).sum(1)
+        running = state == _OPEN
+        last = False
+        while True:
+            bound, path, excess = trellis.sweep(mesh)
+            slack = Slack(trellis, mesh, path)
+            candidate = trellis.signal(slack.x)
+            value = criterion.objective(candidate)
+            x, upper = candidate.where((value < upper)[:, None], x), torch.fmin(value, upper)
+            if last:
+                break
+            # The margin covers the rounding of a sum over all samples.
+            lower = torch.fmax(lower, bound * (1 - 1e-15 * len(path))).where(running, lower)
+            rounds += running
+            history.append(upper)
+            allowed = self.tol * upper + noise
+            state = state.where(~running | (upper - lower > allowed), _CLOSED)
+
+            item = mesh.cell % trellis.batch
+            pieces = count_pieces(mesh, slack, excess, allowed)
+            pieces *= excess <= (upper - bound).take(item)
+            pieces, stuck = self._within_limits(trellis, mesh, pieces, path)
+            state = state.where(~(running & stuck) | (state == _CLOSED), _STUCK)
+            running = (state == _OPEN) & (rounds < self.max_iter)
+
+            # An item that ends gets one sweep over the midpoints of its best intervals. That
+            # settles near ties to second order, where the bounds do so only to first.
+            ended = ~running.take(item)
+            finalists = (excess <= slack.nearby.take(mesh.cell)).long()
+            pieces = finalists.where(ended, pieces)
+            pieces.scatter_reduce_(0, path.flatten(), torch.ones_like(path).flatten(), "amax")
+            middle = (mesh.low + mesh.high) / 2
+            mesh = replace(
+                mesh, low=middle.where(ended, mesh.low), high=middle.where(ended, mesh.high)
+            )
+            counts = recount(mesh, pieces)
+            host = torch.cat([counts, running[None]]).cpu()
+            mesh, last = split(mesh, pieces, counts, host[:-1]), not host[-1].numpy().any()
+            bar.update()
+
+        x = polish(criterion, x, (criterion.high - criterion.low) / 64)
+        upper = criterion.objective(x)
+        state = state.where(upper - lower > self.tol * upper + noise, _CLOSED)
+        return _Outcome(x, lower, state, rounds, torch.stack(history, 1))
+
+    def _within_limits(
+        self, trellis: Trellis, mesh: Mesh, pieces: Tensor, path: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Withhold the splits that would outgrow the limits; tell the items left with none."""
+        margin = trellis.margin
+        counts = recount(mesh, pieces).double()
+        crowded = pad(products(counts, margin + 1) > self.max_boxes, (0, 0, margin, margin))
+        crowded = crowded.unfold(0, margin + 1, 1).any(-1)
+        crowded |= products(counts, margin).sum(0) > _MOST_STATES
+        pieces = pieces.clamp(max=1).where(crowded.take(mesh.cell), pieces)
+        return pieces, recount(mesh, (pieces > 1).long()).sum(0) == 0
+
+
+def _check_scope(criterion: Criterion) -> None:
+    """Refuse a long filter, and the turning points that sampling finds in φ or the penalty."""
+    if len(criterion.taps) > MOST_TAPS:
+        raise ValueError(
+            f"the filter spans {len(criterion.taps)} taps, and Chain, whose cost is exponential "
+            f"in that number, takes at most {MOST_TAPS}; use {LOCAL_SOLVERS}"
+        )
+    shares = torch.linspace(0, 1, 4097, dtype=torch.float64, device=criterion.data.device)
+    if not criterion.rational:
+        least, most = criterion.reach(criterion.low, criterion.high)
+        u = torch.lerp(least.min(), most.max(), shares)
+        values = criterion.response(u)
+        steps, rounding = values.diff(), 1e-14 * values.abs().max()
+        if not (values.isfinite().all() and min(steps.max(), -steps.min()) <= rounding):
+            raise ValueError(
+                f"the nonlinearity must be finite and monotone from {u[0]:.3g} to {u[-1]:.3g}, "
+                f"the range of the filter's output; narrow the bounds or use {LOCAL_SOLVERS}"
+            )
+    sites = criterion.sites.flatten()[:: max(1, criterion.data.numel() // 16)]
+    ends = torch.stack([criterion.low.take(sites), criterion.high.take(sites)])
+    prices = criterion.price(shares[::16, None, None] ** 2 * ends, sites)
+    if not ((prices >= 0).all() and (prices.diff(dim=0) >= -1e-14 * prices.max()).all()):
+        raise ValueError(f"the penalty must be nonnegative and grow with |x|; use {LOCAL_SOLVERS}")

@@ -1,0 +1,230 @@
+"""Reads a ``Problem`` as the criterion (5) of the paper, one term for each sample."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchsparse.core.batch import cast
+from torchsparse.core.linearization import Operator, stages
+from torchsparse.core.loss import LeastSquares
+from torchsparse.core.modules import variant
+from torchsparse.core.penalty import NoPenalty, Penalty
+from torchsparse.core.problem import Problem
+from torchsparse.operators import FIR, Mask, Saturation, Subsample
+
+LOCAL_SOLVERS = "a local solver (solvers.GaussNewton, solvers.IHT or solvers.ReweightedL1)"
+_FORM = (
+    "operator must be nn.Sequential(FIR(taps), nonlinearity), with one nonlinearity for all "
+    "samples and optionally a Subsample or a Mask of zeros and ones after the filter; "
+    f"for other models use {LOCAL_SOLVERS}"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion:
+    """``constant + Σ weights_t (data_t - φ((taps * x)_t))² + penalty(x)`` on a box, in float64.
+
+    Tensors are ``(batch, length)``, but for ``constant``. A *site* is a flat index into them.
+    """
+
+    taps: tuple[float, ...]
+    response: Callable[[Tensor], Tensor]
+    rational: bool  # whether the response is a saturation or the identity
+    knee: float | None  # the saturation's χ
+    penalty: Penalty
+    local: dict[str, Tensor]  # those of the penalty's constants that vary from site to site
+    data: Tensor
+    weights: Tensor
+    constant: Tensor
+    low: Tensor
+    high: Tensor
+
+    def __getitem__(self, items: slice | Tensor) -> Self:
+        return replace(
+            self,
+            local={name: value[items] for name, value in self.local.items()},
+            data=self.data[items],
+            weights=self.weights[items],
+            constant=self.constant[items],
+            low=self.low[items],
+            high=self.high[items],
+        )
+
+    @property
+    def sites(self) -> Tensor:
+        """Every site, ``(batch, length)``."""
+        return torch.arange(self.data.numel(), device=self.data.device).view(self.data.shape)
+
+    @property
+    def anchor(self) -> Tensor:
+        """The point of the box nearest to zero."""
+        return torch.zeros_like(self.low).clamp(self.low, self.high)
+
+    def convolve(self, x: Tensor) -> Tensor:
+        """``taps * x``."""
+        u = self.taps[0] * x
+        for lag, tap in enumerate(self.taps[1:], 1):
+            u[..., lag:].add_(x[..., :-lag], alpha=tap)
+        return u
+
+    def reach(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        """The range of ``taps * x`` over a box."""
+        up = replace(self, taps=tuple(max(tap, 0) for tap in self.taps)).convolve
+        down = replace(self, taps=tuple(min(tap, 0) for tap in self.taps)).convolve
+        return up(low) + down(high), up(high) + down(low)
+
+    def misfit(self, u: Tensor, data: Tensor, weights: Tensor) -> Tensor:
+        """Each sample's term at the filter outputs ``u``."""
+        return (self.response(u) - data).square_().mul_(weights)
+
+    def least_misfit(self, first: Tensor, last: Tensor, data: Tensor, weights: Tensor) -> Tensor:
+        """Each term's minimum for ``u`` between two values, which is exact as φ is monotone."""
+        ends = self.response(first), self.response(last)
+        nearest = data.clamp(torch.minimum(*ends), torch.maximum(*ends))
+        return nearest.sub_(data).square_().mul_(weights)
+
+    def price(self, x: Tensor, sites: Tensor) -> Tensor:
+        """The penalty of the values ``x`` at ``sites``, which broadcast against them."""
+        constants = {name: value.take(sites) for name, value in self.local.items()}
+        return (variant(self.penalty, **constants) if constants else self.penalty).elementwise(x)
+
+    def objective(self, x: Tensor) -> Tensor:
+        """``J(x)``, ``(batch,)``."""
+        terms = self.misfit(self.convolve(x), self.data, self.weights) + self.price(x, self.sites)
+        return self.constant + terms.sum(-1)
+
+
+def read_criterion(problem: Problem) -> Criterion:
+    """Unpack a problem, and refuse one that does not have the structure the bounds rely on."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a torchsparse.Problem, found {type(problem).__name__}")
+    if problem.y.is_complex() or problem.dtype.is_complex:
+        raise ValueError(f"a certified solve needs real data and unknowns; use {LOCAL_SOLVERS}")
+    if problem.loss is not None and type(problem.loss) is not LeastSquares:
+        raise ValueError(f"a certified solve needs least squares; drop loss or use {LOCAL_SOLVERS}")
+    if problem.bounds is None or not all(bound.isfinite().all() for bound in problem.bounds):
+        raise ValueError(
+            "a certified solve needs finite bounds; give Problem(..., bounds=(lo, hi))"
+        )
+    penalty = NoPenalty() if problem.penalty is None else problem.penalty
+    if not penalty.separable:
+        raise ValueError(
+            f"a certified solve needs a separable penalty, found {type(penalty).__name__}; "
+            f"use penalties.L0 or GemanMcClure, or {LOCAL_SOLVERS}"
+        )
+    parts = [part for part in stages(problem.operator) if type(part) is not nn.Identity]
+    if problem.shape is None and not any(isinstance(part, Subsample) for part in parts):
+        problem = problem.replace(shape=problem.y.shape[1:])
+    start = problem._start(None)
+    if start.ndim != 2:
+        raise ValueError(f"the unknown must be one signal, found shape {tuple(start.shape[1:])}")
+    problem.objective(start)  # raises if the model does not fit the data
+
+    taps = np.ones(1)
+    while parts and isinstance(first := parts[0], FIR):
+        taps = np.convolve(taps, cast(first.taps, start).tolist())
+        del parts[0]
+    # Leading zeros only delay the signal.
+    used = np.flatnonzero(taps[: start.shape[1]])
+    delay, end = (int(used[0]), int(used[-1]) + 1) if len(used) else (0, 1)
+    data, weights, constant = _observations(problem, parts, start, delay)
+    pointwise = [part for part in parts if not isinstance(part, Subsample | Mask)]
+    knee = None
+    if len(pointwise) == 1 and type(pointwise[0]) is Saturation:
+        knee = cast(pointwise[0].chi, start).item()
+    constants = vars(penalty) | dict(penalty.named_buffers(recurse=False))
+    constants |= dict(penalty.named_parameters(recurse=False))
+    low, high = (bound.detach().double().expand(start.shape) for bound in problem.bounds or ())
+    criterion = Criterion(
+        taps=tuple(taps[delay:end].tolist()),
+        response=_response(pointwise, knee),
+        rational=knee is not None or not pointwise,
+        knee=knee,
+        penalty=penalty,
+        local={
+            name: cast(value.detach(), data).expand(start.shape)
+            for name, value in constants.items()
+            if isinstance(value, Tensor) and value.ndim > 0
+        },
+        data=data,
+        weights=weights,
+        constant=constant,
+        low=low,
+        high=high,
+    )
+    _check_agreement(criterion, problem)
+    return criterion
+
+
+def _observations(
+    problem: Problem, parts: list[Operator], start: Tensor, delay: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One datum and weight for each filter output, and the part of the misfit that is constant."""
+    # Positions count from one, so that a mask turns those it silences to zero.
+    position = torch.arange(1.0, start.shape[1] + 1, dtype=torch.float64, device=start.device)
+    position = position.expand(start.shape)
+    for part in parts:
+        if isinstance(part, Mask) and ((part.mask != 0) & (part.mask != 1)).any():
+            raise ValueError(_FORM)
+        if isinstance(part, Subsample | Mask):
+            position = part(position)
+    if position.shape != problem.y.shape:
+        raise ValueError(_FORM)
+    index = position.long() - 1 - delay
+    heard, index = index >= 0, index.clamp(min=0)
+    y = problem.y.detach().double()
+    given = ~y.isnan() * (y.new_ones(()) if problem.weights is None else problem.weights.double())
+    y = y.nan_to_num()
+    # Repeated observations of a sample act as their weighted mean, plus their scatter about it.
+    zeros = y.new_zeros(start.shape)
+    weights = zeros.scatter_add(1, index, given * heard)
+    data = zeros.scatter_add(1, index, given * heard * y) / weights.where(weights > 0, 1.0)
+    explained = data.gather(1, index).where(heard, problem.operator(start))
+    return data, weights, (given * (y - explained) ** 2).sum(1)
+
+
+def _response(pointwise: list[Operator], knee: float | None) -> Callable[[Tensor], Tensor]:
+    """The nonlinearities as one function of float64 tensors of any shape."""
+    if knee is not None:
+        return lambda u: u / u.abs().add_(knee)
+    functions: list[Operator] = []
+    for part in pointwise:
+        if isinstance(part, nn.Module):
+            tensors = (*part.named_parameters(), *part.named_buffers())
+            state = {name: t.double() for name, t in tensors if t.is_floating_point()}
+            part = partial(torch.func.functional_call, part, state) if state else part
+        functions.append(part)
+
+    def response(u: Tensor) -> Tensor:
+        flat = u.reshape(1, -1).clone()  # an activation may work in place
+        for function in functions:
+            flat = function(flat)
+        return flat.view(u.shape)
+
+    return response
+
+
+def _check_agreement(criterion: Criterion, problem: Problem) -> None:
+    """Catch stages and penalties that are not pointwise, by the objective at an irregular point."""
+    share = (criterion.sites.double().square() * 0.6180339887498949 + 0.3).frac()
+    probe = torch.lerp(criterion.low, criterion.high, share).to(problem.dtype)
+    expected = problem.objective(probe).double()
+    try:
+        column = criterion.convolve(probe.double())[:, -1]
+        alone = criterion.response(column[:1])
+        together = criterion.response(torch.cat([column, -column, 0.5 * column]))[:1]
+        found = criterion.objective(probe.double())
+    except (RuntimeError, ValueError) as error:
+        raise ValueError(_FORM) from error
+    if not expected.isfinite().all():
+        raise ValueError("the objective is not finite inside the bounds; narrow them")
+    margin = torch.finfo(problem.dtype).eps ** 0.5
+    energy = (criterion.weights * criterion.data**2).sum(1)
+    agrees = ((found - expected).abs() <= margin * (expected.abs() + energy)).all()
+    if not (agrees and torch.allclose(alone, together, rtol=margin, atol=0)):
+        raise ValueError(_FORM)

@@ -1,0 +1,196 @@
+"""The moment relaxation as a differentiable layer."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+from cvxpylayers.torch import CvxpyLayer
+from diffcp import SolverError
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from torchsparse.certified.conic import DualModel
+from torchsparse.certified.report import round_down
+from torchsparse.certified.toeplitz import (
+    ToeplitzRelaxation,
+    check_order,
+    geman_mcclure,
+    relax,
+    saturating,
+)
+from torchsparse.core.batch import cast, ratio
+from torchsparse.core.checks import (
+    as_constant,
+    check_batched,
+    check_broadcast,
+    check_count,
+    check_number,
+    check_tensor,
+)
+
+_SETTINGS = {
+    "solve_method": "Clarabel",
+    "iterative_refinement_enable": False,
+    "tol_gap_abs": 1e-11,
+    "tol_gap_rel": 1e-11,
+    "tol_feas": 1e-11,
+}
+# The change of the cost in the backward pass, relative to the cost. The solver's error grows
+# below it, and the curvature of the solution above.
+_STEP = 2e-4
+
+
+class _Compiled:
+    """The cvxpylayers layer, from the factors of the criterion's parts to their optimal means."""
+
+    def __init__(self, relaxation: ToeplitzRelaxation, settings: dict[str, Any]) -> None:
+        self._arguments = relaxation, settings
+        self._program, self._means = relaxation.program, relaxation.means
+        factors = cp.Parameter(self._means.shape[0])
+        model = self._model = DualModel(self._program, self._means.T @ factors)
+        outputs = [model.balance.dual_variables[0], model.multipliers, *model.triangles]
+        with torch.device("cpu"):
+            self._layer = CvxpyLayer(
+                model.problem,
+                [factors],
+                outputs,
+                canon_backend=cp.SCIPY_CANON_BACKEND,
+                solver_args=settings,
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Compiled cvxpy objects do not survive copying or pickling, so copies compile again.
+        return _Compiled, self._arguments
+
+    def __call__(self, factors: Tensor) -> tuple[Tensor, Tensor]:
+        """The means ``(batch, 4, length)`` and a true bound on ``Σ factors · means``."""
+        flat = factors.detach().flatten(1).cpu()
+        try:
+            with torch.device("cpu"), torch.no_grad():
+                outputs = self._layer(flat, solver_args={"n_jobs_forward": torch.get_num_threads()})
+        except SolverError as error:
+            raise FloatingPointError(
+                "the conic solver failed; loosen its tolerances through solver_args"
+            ) from error
+        moments, *duals = (output.numpy() for output in outputs)
+        bounds = [
+            self._program.lower_bound(cost, multipliers, self._model.matrices(triangles))
+            for cost, multipliers, *triangles in zip(
+                flat.numpy() @ self._means, *duals, strict=True
+            )
+        ]
+        means = factors.new_tensor(np.asarray(moments @ self._means.T))
+        return means.reshape(factors.shape), factors.new_tensor(bounds)
+
+
+class _Solve(torch.autograd.Function):
+    """The bound is a concave function of the factors, and the means are its gradient.
+
+    Their Jacobian is therefore symmetric, and a central difference along a vector is also the
+    vector-Jacobian product. cvxpylayers' own backward pass solves a system that is singular for
+    moment programs, and is often wrong on them.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, factors: Tensor, compiled: _Compiled) -> tuple[Tensor, Tensor]:
+        size = factors.abs().amax((1, 2), keepdim=True)
+        means, bound = compiled(factors / size)
+        ctx.save_for_backward(factors / size, size, means)
+        ctx.compiled = compiled
+        return means.clone(), bound * size.flatten()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, of_means: Tensor, of_bound: Tensor) -> tuple[Tensor, None]:
+        factors, size, means = ctx.saved_tensors
+        gradient = of_bound[:, None, None] * means
+        strength = of_means.abs().amax((1, 2), keepdim=True)
+        (needed,) = strength.flatten().nonzero(as_tuple=True)
+        if len(needed):
+            change = _STEP * ratio(of_means, strength)
+            both = torch.cat([(factors + change)[needed], (factors - change)[needed]])
+            above, below = ctx.compiled(both)[0].chunk(2)
+            gradient[needed] += (above - below) * (strength / size)[needed] / (2 * _STEP)
+        return gradient, None
+
+
+class MomentLayer(nn.Module):
+    """The relaxation of ``||d - φ(h * x)||² + λ Σ |x| / (δ + |x|)`` as a cvxpylayers layer.
+
+    ``layer(d, weight)`` takes data ``(batch, length)``, with NaN for missing samples, and ``λ`` as
+    a number or a tensor that broadcasts against them. It returns the first moments
+    ``(batch, length)``, unpolished, and a true lower bound ``(batch,)``. Both are differentiable
+    once in both arguments: the bound at no cost, the estimate by two more solves.
+
+    Args:
+        taps: The filter ``h``.
+        length: The number of samples.
+        chi: The knee of ``φ(u) = u / (χ + |u|)``.
+        delta: The penalty's ``δ``.
+        bounds: The finite range of every unknown.
+        order: The order of the relaxation.
+        solver_args: Settings for diffcp, which calls Clarabel unless ``solve_method`` is given.
+
+    Example:
+        >>> layer = MomentLayer([0.1, 0.8, 0.1], 6, chi=0.3, delta=0.01, bounds=(0, 1), order=2)
+        >>> weight = torch.tensor(0.15, requires_grad=True)
+        >>> x, bound = layer(torch.tensor([[0.0, 0.2, 0.7, 0.2, 0.0, 0.0]]), weight)
+        >>> bound.sum().backward()
+        >>> x.argmax().item(), round(weight.grad.item())
+        (1, 1)
+    """
+
+    def __init__(
+        self,
+        taps: Tensor | Sequence[float],
+        length: int,
+        *,
+        chi: float = 0.3,
+        delta: float = 0.01,
+        bounds: Sequence[float] = (0.0, 1.0),
+        order: int = 2,
+        solver_args: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        response = as_constant("taps", taps)
+        if response.ndim != 1 or response.is_complex() or not response.any():
+            raise ValueError(f"taps must be a list of real numbers, not all zero, found {taps}")
+        box = as_constant("bounds", [float(bound) for bound in bounds]).tolist()
+        if len(box) != 2 or box[0] >= box[1]:
+            raise ValueError(f"bounds must be (low, high) with low < high, found {bounds}")
+        self.length, self.order = check_count("length", length), check_order(order)
+        relaxation = relax(
+            response.tolist(),
+            [True] * self.length,
+            (box[0], box[1]),
+            saturating(check_number("chi", chi)),
+            geman_mcclure(check_number("delta", delta)),
+            self.order,
+        )
+        settings = dict(solver_args or {})
+        if str(settings.get("solve_method", "Clarabel")).upper() == "CLARABEL":
+            settings = _SETTINGS | settings
+        self._compiled = _Compiled(relaxation, settings)
+
+    def forward(self, d: Tensor, weight: Tensor | float) -> tuple[Tensor, Tensor]:
+        """``(x, lower_bound)``, with the precision and device of ``d``."""
+        check_batched("d", check_tensor("d", d, allow_nan=True), (self.length,))
+        weight = as_constant("weight", weight)
+        if d.is_complex() or weight.is_complex() or (weight < 0).any():
+            raise ValueError("d must be real, and weight real and zero or positive")
+        check_broadcast("weight", weight, "d", d)
+        seen = ~d.isnan()
+        if not seen.any(1).all():
+            raise ValueError("an item of d has no observed sample; leave it out")
+        data = d.double().where(seen, 0.0)
+        parts = [0 * data, -2 * data, seen.double(), cast(weight, data).expand_as(data)]
+        means, value = _Solve.apply(torch.stack(parts, 1), self._compiled)
+        bound = value + data.square().sum(1)
+        rounded = bound.to(d.dtype)
+        safety = round_down(bound.detach(), d.dtype) - rounded.detach()
+        return means[:, 0].to(d.dtype), rounded + safety
+
+    def extra_repr(self) -> str:
+        return f"length={self.length}, order={self.order}"

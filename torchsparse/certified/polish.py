@@ -1,0 +1,58 @@
+"""Local refinement of a convolution criterion, in time linear in the length."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsparse.certified.criterion import Criterion
+
+_STEPS = (0.0, 1.0, -1.0, 1 / 3, -1 / 3, 1 / 9, -1 / 9, 1 / 27, -1 / 27)
+_MOST_SWEEPS = 100
+_PRECISION = 1e-7
+
+
+def polish(criterion: Criterion, x: Tensor, radius: Tensor, scan: int = 0) -> Tensor:
+    """Coordinate search from ``x``, which never raises the objective.
+
+    Unknowns a filter's length apart share no term, so they move together. Each tries zero and
+    steps of up to its own ``radius``, which follows its last move; no derivative is needed, so
+    ``L0`` and kinks are no obstacle. With ``scan``, each also tries that many values across its
+    whole range.
+    """
+    (batch, length), span = x.shape, len(criterion.taps)
+    taps = x.new_tensor(criterion.taps)[:, None, None]
+    steps = x.new_tensor(_STEPS)[:, None, None]
+    grid = torch.linspace(0, 1, scan, dtype=x.dtype, device=x.device)[:, None, None]
+    x, radius, sites, anchor = x.clone(), radius.clone(), criterion.sites, criterion.anchor
+
+    def windows(values: Tensor, first: int) -> Tensor:
+        """The samples that each unknown of a class reaches, ``(span, batch, unknowns)``."""
+        count = len(range(first, length, span))
+        reached = pad(values, (0, span))[:, first : first + count * span]
+        return reached.reshape(batch, count, span).permute(2, 0, 1).contiguous()
+
+    classes = [
+        (first, windows(criterion.data, first), windows(criterion.weights, first))
+        for first in range(min(span, length))
+    ]
+    active = torch.ones(batch, 1, dtype=torch.bool, device=x.device)
+    for _ in range(_MOST_SWEEPS):
+        for first, data, weights in classes:
+            part = (slice(None), slice(first, None, span))
+            now, low, high = x[part], criterion.low[part], criterion.high[part]
+            nearby = (now + steps * radius[part]).clamp(low, high)
+            trials = torch.cat([nearby, anchor[part][None], low + grid * (high - low)])
+            u = windows(criterion.convolve(x), first) + taps * (trials - now)[:, None]
+            misfits = criterion.misfit(u, data, weights).where(weights > 0, 0.0)
+            costs = misfits.sum(1) + criterion.price(trials, sites[part])
+            least, choice = costs.nan_to_num_(torch.inf).min(0, keepdim=True)
+            better = active & (least[0] < costs[0] * (1 - 1e-14))
+            moved = trials.gather(0, choice)[0].where(better, now)
+            radius[part] = torch.maximum(3 * (moved - now).abs(), radius[part] / 27)
+            x[part] = moved
+        active &= radius.amax(1, True) > _PRECISION * x.abs().amax(1, True).where(
+            x.any(1, True), (criterion.high - criterion.low).amax(1, True)
+        )
+        if not active.any():
+            break
+    return x

@@ -1,0 +1,202 @@
+"""Min-sum dynamic programming over a mesh of intervals.
+
+Every unknown has its own list of intervals. With a filter of length ``L``, a *state* picks one
+for each of ``L - 1`` consecutive unknowns and a *box* for each of ``L``. A box leads from a state
+to the next, at the least cost that its sample's term can have inside it. The cheapest path is a
+lower bound on the criterion; when the intervals are points, it is the minimum over that grid.
+
+Lists differ in length, so all tables are flat, ordered by time and then by item. A step of the
+recursion is then three tensor operations for the whole batch.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsparse.certified.criterion import Criterion
+from torchsparse.core.checks import check_memory
+
+# Boxes built at a time, to stay within the processor's cache.
+_CHUNK = 2**17
+
+
+def starts(counts: Tensor) -> Tensor:
+    """Where each of some consecutive runs begins."""
+    return counts.flatten().cumsum(0).view(counts.shape) - counts
+
+
+def expand(counts: Tensor, total: int) -> tuple[Tensor, Tensor]:
+    """For each member of consecutive runs of known ``total``: its run, and its place in it."""
+    run = torch.repeat_interleave(counts, output_size=total)
+    return run, torch.arange(total, device=counts.device) - starts(counts).index_select(0, run)
+
+
+def products(counts: Tensor, span: int) -> Tensor:
+    """The product of each ``span`` consecutive rows."""
+    return counts.unfold(0, span, 1).prod(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """The intervals of all unknowns. None has zero strictly inside it.
+
+    Attributes:
+        low: Each interval's lower end.
+        high: Its upper end.
+        cell: Its unknown, as a flat index into ``counts``, in increasing order.
+        counts: The number of intervals of each unknown, ``(rows, batch)``. The first and the last
+            ``margin`` rows are not part of the signal, and hold only the point zero.
+        host_counts: The same on the CPU, where they size the tables.
+    """
+
+    low: Tensor
+    high: Tensor
+    cell: Tensor
+    counts: Tensor
+    host_counts: Tensor
+
+
+class Trellis:
+    """A criterion laid out by rows of unknowns, with ``margin`` rows of zeros at each end."""
+
+    def __init__(self, criterion: Criterion) -> None:
+        self.criterion = criterion
+        self.taps = (*criterion.taps, 0.0)[: max(2, len(criterion.taps))]
+        self.margin = len(self.taps) - 1
+        self.batch = len(criterion.data)
+        self.data, self.weights = self.rows(criterion.data), self.rows(criterion.weights)
+        self._sites = self.rows(criterion.sites)
+        self._inside = self.rows(torch.ones_like(criterion.data))
+
+    def rows(self, values: Tensor) -> Tensor:
+        """``(batch, length)`` values as ``(rows, batch)``."""
+        return pad(values, (self.margin, self.margin)).T.contiguous()
+
+    def signal(self, rows: Tensor) -> Tensor:
+        """Undo :meth:`rows`."""
+        return rows[self.margin : -self.margin].T.contiguous()
+
+    def price(self, x: Tensor, cell: Tensor) -> Tensor:
+        """The penalty of the values ``x`` of the unknowns ``cell``."""
+        return self.criterion.price(x, self._sites.take(cell)) * self._inside.take(cell)
+
+    def least_price(self, mesh: Mesh) -> Tensor:
+        """The least penalty in each interval, which is at its end nearest to zero."""
+        return self.price(torch.zeros_like(mesh.low).clamp(mesh.low, mesh.high), mesh.cell)
+
+    def sweep(self, mesh: Mesh) -> tuple[Tensor, Tensor, Tensor]:
+        """Run the recursion backwards and forwards.
+
+        Returns:
+            The cost of the cheapest path, ``(batch,)``; its intervals, ``(rows, batch)``; and for
+            each interval, how much more the cheapest path through it costs.
+        """
+        tables = _Tables(self, mesh)
+        states, batch = tables.state_edges[-1], self.batch
+        to_go = mesh.low.new_full((states,), torch.inf)
+        to_go[-batch:] = 0
+        for chunk in reversed(tables.chunks):
+            boxes = tables.build(*chunk)
+            for source, target, cost in reversed(boxes.steps):
+                to_go.scatter_reduce_(0, source, cost.add_(to_go.index_select(0, target)), "amin")
+
+        excess = torch.full_like(to_go, torch.inf)
+        excess[:batch] = 0
+        successor = mesh.cell.new_full((states,), states)
+        interval_excess = torch.full_like(mesh.low, torch.inf)
+        interval_excess[: self.margin * batch] = interval_excess[-batch:] = 0
+        for chunk in tables.chunks:
+            # Building again keeps the memory proportional to the states. The first is at hand.
+            if chunk[0] > 0:
+                boxes = tables.build(*chunk)
+                boxes.cost.add_(to_go.index_select(0, boxes.target))
+            # What a box costs beyond the best way out of its source.
+            boxes.cost.sub_(to_go.index_select(0, boxes.source))
+            best = boxes.target.where(~(boxes.cost > 0), states)
+            successor.scatter_reduce_(0, boxes.source, best, "amin")
+            for source, target, cost in boxes.steps:
+                excess.scatter_reduce_(0, target, cost.add_(excess.index_select(0, source)), "amin")
+            sources = excess[tables.state_edges[chunk[0]] : tables.state_edges[chunk[1]]]
+            interval_excess.scatter_reduce_(0, boxes.newest, sources, "amin")
+
+        visited = [torch.arange(batch, device=to_go.device)]
+        for _ in range(len(tables.states) - 1):
+            visited.append(successor.index_select(0, visited[-1]))
+        place = (torch.stack(visited) - tables.first_state) % mesh.counts[self.margin - 1 :]
+        path = tables.first_interval + pad(place, (0, 0, self.margin - 1, 0))
+        return to_go[:batch] + self.criterion.constant, path, interval_excess
+
+
+@dataclass(frozen=True, eq=False)
+class _Boxes:
+    """The boxes of some consecutive steps."""
+
+    source: Tensor
+    target: Tensor
+    cost: Tensor
+    steps: list[tuple[Tensor, ...]]  # views of the three above, step by step
+    newest: Tensor  # the last interval of each source state
+
+
+class _Tables:
+    """Numbers the states and boxes of a mesh. In both, the latest unknown varies fastest."""
+
+    def __init__(self, trellis: Trellis, mesh: Mesh) -> None:
+        self.trellis, self.mesh = trellis, mesh
+        margin = trellis.margin
+        self.states = products(mesh.counts, margin)
+        self.first_state, self.first_interval = starts(self.states), starts(mesh.counts)
+        states, boxes = (products(mesh.host_counts, margin + i).sum(1).numpy() for i in (0, 1))
+        self.state_edges = [0, *states.cumsum().tolist()]
+        self.box_counts = boxes.tolist()
+        size = 24 * self.state_edges[-1] + 100 * int(boxes.max())
+        check_memory("Chain", size, "solve fewer items at a time", mesh.low.device)
+        cuts = np.flatnonzero(np.diff((boxes.cumsum() - boxes) // _CHUNK)) + 1
+        edges = [0, *cuts.tolist(), len(boxes)]
+        self.chunks = list(zip(edges, edges[1:], strict=False))
+        self.prices = trellis.least_price(mesh)
+        self.ends = [
+            (tap * mesh.low, tap * mesh.high) if tap >= 0 else (tap * mesh.high, tap * mesh.low)
+            for tap in trellis.taps
+        ]
+
+    def build(self, first: int, last: int) -> _Boxes:
+        """The boxes that leave the states of the steps ``first`` to ``last - 1``."""
+        trellis, counts, margin = self.trellis, self.mesh.counts, self.trellis.margin
+        offset, end = self.state_edges[first], self.state_edges[last]
+        cell, place = expand(self.states[first:last].flatten(), end - offset)
+
+        def at(table: Tensor, shift: int) -> Tensor:
+            """For each state, a table's entry ``shift`` rows after its first unknown."""
+            return table[first + shift : last + shift].flatten().index_select(0, cell)
+
+        # What the unknowns of a state add to the filter's output.
+        remaining, picks = place, []
+        for row in reversed(range(margin)):
+            count = at(counts, row)
+            earlier = remaining.div(count, rounding_mode="trunc")
+            picks.append(at(self.first_interval, row) + remaining - earlier * count)
+            remaining = earlier
+        low, high = (
+            torch.stack([self.ends[lag][side].index_select(0, p) for lag, p in enumerate(picks, 1)])
+            for side in (0, 1)
+        )
+        choices = at(counts, margin)
+        shared = place % at(self.states, 0).div(at(counts, 0), rounding_mode="trunc")
+
+        sizes = self.box_counts[first:last]
+        source, choice = expand(choices, sum(sizes))
+        target = (at(self.first_state, 1) + shared * choices).index_select(0, source).add_(choice)
+        pick = at(self.first_interval, margin).index_select(0, source).add_(choice)
+        cost = trellis.criterion.least_misfit(
+            low.sum(0).index_select(0, source).add_(self.ends[0][0].index_select(0, pick)),
+            high.sum(0).index_select(0, source).add_(self.ends[0][1].index_select(0, pick)),
+            at(trellis.data, margin).index_select(0, source),
+            at(trellis.weights, margin).index_select(0, source),
+        ).add_(self.prices.index_select(0, pick))
+        source += offset
+        steps = list(zip(*(t.split_with_sizes(sizes) for t in (source, target, cost)), strict=True))
+        return _Boxes(source, target, cost, steps, picks[0])
