@@ -23,7 +23,12 @@ def from_real(flat: Tensor, like: Tensor) -> Tensor:
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product ``Re <a, b>`` of each item."""
-    return total((a.conj() * b).real)
+    return torch.linalg.vecdot(a.flatten(1), b.flatten(1)).real
+
+
+def energy(x: Tensor) -> Tensor:
+    """``|x|²``, entry by entry, with a gradient at zero."""
+    return (x.conj() * x).real
 
 
 def norm(x: Tensor) -> Tensor:

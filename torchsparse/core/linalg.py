@@ -40,8 +40,8 @@ def conjugate_gradient(
     return x
 
 
-def solve_positive(matrix: Tensor, b: Tensor) -> Tensor:
-    """Solve ``(batch, n, n)`` positive definite systems for ``(batch, n)`` right-hand sides.
+def factor_positive(matrix: Tensor) -> Callable[[Tensor], Tensor]:
+    """The solver of ``(batch, n, n)`` positive definite systems for ``(batch, n)`` vectors.
 
     An item whose matrix has no Cholesky factor gets NaN, for the caller to reject.
     """
@@ -50,6 +50,15 @@ def solve_positive(matrix: Tensor, b: Tensor) -> Tensor:
         # A broken factor would put NaN into the gradients of parameters that all items share.
         identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
         factor, _ = torch.linalg.cholesky_ex(matrix.where(failed[:, None, None] == 0, identity))
-    half = torch.linalg.solve_triangular(factor, b[..., None], upper=False)
-    x = torch.linalg.solve_triangular(factor.mH, half, upper=True)[..., 0]
-    return x.masked_fill(failed[:, None] != 0, torch.nan)
+
+    def solve(b: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(factor, b[..., None], upper=False)
+        x = torch.linalg.solve_triangular(factor.mH, half, upper=True)[..., 0]
+        return x.masked_fill(failed[:, None] != 0, torch.nan)
+
+    return solve
+
+
+def solve_positive(matrix: Tensor, b: Tensor) -> Tensor:
+    """Factor and solve in one call; see :func:`factor_positive`."""
+    return factor_positive(matrix)(b)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse.core.batch import as_real, from_real
+from torchsparse.core.inference import ordinary, recorded
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -73,10 +74,12 @@ class AutogradLinearization(Linearization):
 
     def __init__(self, operator: Operator, x: Tensor) -> None:
         self._differentiable = torch.is_grad_enabled()
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
             connected = self._differentiable and x.requires_grad
-            self._input = x.view_as(x) if connected else x.detach().requires_grad_()
-            self._output = operator(self._input)
+            self._input = x.view_as(x) if connected else ordinary(x).detach().requires_grad_()
+            self._output = recorded(operator, self._input)
+        if not isinstance(self._output, Tensor):
+            raise TypeError(f"operator must return one tensor, found {type(self._output).__name__}")
         if not self._output.requires_grad:
             raise ValueError(
                 "operator's output carries no gradient to its input; write it in torch "
@@ -99,7 +102,7 @@ class AutogradLinearization(Linearization):
     def _transpose(self) -> tuple[Tensor, Tensor]:
         # The vjp is linear in its seed, so its own vjp is the jvp.
         if self._transposed is None:
-            with torch.enable_grad():
+            with torch.inference_mode(False), torch.enable_grad():
                 seed = torch.zeros_like(self._output, requires_grad=True)
                 (pulled,) = torch.autograd.grad(self._output, self._input, seed, create_graph=True)
             self._transposed = pulled, seed

@@ -5,6 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from torchsparse.core.batch import energy
+from torchsparse.core.linearization import AutogradLinearization, Operator
+
+
+def _gradient(function: Operator, x: Tensor) -> Tensor:
+    local = AutogradLinearization(function, x)
+    return local.vjp(torch.ones_like(local.value))
+
 
 class Loss(nn.Module):
     """A cost for each entry of ``(prediction, y)``.
@@ -17,11 +25,11 @@ class Loss(nn.Module):
 
     def slope(self, prediction: Tensor, y: Tensor) -> Tensor:
         """The derivative in ``prediction``."""
-        return torch.func.grad(lambda p: self(p, y).sum())(prediction)
+        return _gradient(lambda p: self(p, y), prediction)
 
     def curvature(self, prediction: Tensor, y: Tensor) -> Tensor:
         """A real, nonnegative stand-in for the second derivative, for Gauss-Newton steps."""
-        second = torch.func.grad(lambda p: self.slope(p, y).real.sum())(prediction).real
+        second = _gradient(lambda p: self.slope(p, y).real + 0 * p.real, prediction).real
         # Where the loss is straight or concave, use the parabola that is centred on y.
         distance = (prediction - y).abs()
         secant = self.slope(prediction, y).abs() / distance.where(distance > 0, 1.0)
@@ -36,8 +44,7 @@ class LeastSquares(Loss):
     """``|prediction - y|²``, the default."""
 
     def forward(self, prediction: Tensor, y: Tensor) -> Tensor:
-        residual = prediction - y
-        return (residual.conj() * residual).real
+        return energy(prediction - y)
 
     def slope(self, prediction: Tensor, y: Tensor) -> Tensor:
         return 2 * (prediction - y)

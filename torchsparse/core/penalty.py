@@ -37,6 +37,10 @@ class Penalty(nn.Module):
         """
         raise NotImplementedError
 
+    def pool(self, values: Tensor) -> Tensor:
+        """At each entry, the sum of ``values`` over the entries that are penalised with it."""
+        return values
+
     def magnitude(self, x: Tensor) -> Tensor:
         """The size that the penalty acts on, at each entry: ``|x|``, or its group's norm."""
         return x.abs()

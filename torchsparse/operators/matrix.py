@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast
+from torchsparse.core.batch import cast, energy
 from torchsparse.core.checks import as_constant
 from torchsparse.core.linearization import Linearization
 from torchsparse.core.modules import store, variant
@@ -78,7 +78,7 @@ class _MatrixMap(LinearMap):
         return found.to(self.value.dtype)
 
     def column_energy(self, weights: Tensor) -> Tensor:
-        squares = (self._matrix.conj() * self._matrix).real
+        squares = energy(self._matrix)
         return _multiply(weights[:, None], squares).reshape(self.x.shape)
 
     def matrix(self) -> Tensor:

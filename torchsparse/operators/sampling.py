@@ -49,7 +49,7 @@ class Subsample(LinearOperator):
         self._reach = int(index.max()) + 1 if index.numel() else 0
 
     def _spread(self, like: Tensor, size: int) -> Tensor:
-        """The indices of a ``(batch, directions, ...)`` tensor whose items have ``size`` entries."""
+        """The indices for ``(batch, directions, ...)`` tensors of ``size`` entries each."""
         if self._reach > size:
             raise ValueError(f"index reaches {self._reach - 1}, but an item has {size} entries")
         if self.index.ndim == 2 and len(self.index) not in (1, len(like)):

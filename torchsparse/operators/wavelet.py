@@ -26,7 +26,7 @@ class Wavelet(SharedOperator):
         moments: Vanishing moments of the Daubechies wavelet, from 1 (Haar) to 10.
 
     Example:
-        >>> Wavelet(4, moments=1).adjoint(torch.ones(1, 4)).round()
+        >>> Wavelet(4, moments=1).adjoint(torch.ones(1, 4)).round().abs()
         tensor([[2., 0., 0., 0.]])
     """
 

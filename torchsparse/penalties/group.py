@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast, ratio
+from torchsparse.core.batch import cast, energy, ratio
 from torchsparse.core.checks import check_count
 from torchsparse.core.penalty import Bounds, clip
 from torchsparse.penalties.weighted import Weighted
@@ -43,7 +43,7 @@ class GroupL1(Weighted):
             labels = given.flatten().unique(return_inverse=True)[1]
         self.register_buffer("labels", labels)
 
-    def _group_sums(self, values: Tensor) -> Tensor:
+    def pool(self, values: Tensor) -> Tensor:
         flat = values.flatten(1)
         count = flat.shape[1]
         if self.labels is not None:
@@ -61,11 +61,11 @@ class GroupL1(Weighted):
         return runs.sum(2, keepdim=True).expand_as(runs).reshape(values.shape)
 
     def magnitude(self, x: Tensor) -> Tensor:
-        energy = self._group_sums((x.conj() * x).real)
-        return energy.where(energy != 0, 1.0).sqrt() * (energy != 0)
+        sums = self.pool(energy(x))
+        return sums.where(sums != 0, 1.0).sqrt() * (sums != 0)
 
     def elementwise(self, x: Tensor) -> Tensor:
-        return cast(self.weight, x) * ratio((x.conj() * x).real, self.magnitude(x))
+        return cast(self.weight, x) * ratio(energy(x), self.magnitude(x))
 
     def majorizer(self, x: Tensor) -> Tensor:
         return cast(self.weight, x).expand(x.shape)

@@ -1,1 +1,25 @@
-"""solvers."""
+"""Local solvers. Each is a module, called as ``solver(problem, x0=None) -> Result``."""
+
+from torchsparse.solvers.active_set import ActiveSet
+from torchsparse.solvers.base import Solver
+from torchsparse.solvers.cosamp import CoSaMP
+from torchsparse.solvers.fista import FISTA
+from torchsparse.solvers.gauss_newton import GaussNewton
+from torchsparse.solvers.iht import IHT
+from torchsparse.solvers.ista import ISTA
+from torchsparse.solvers.matching_pursuit import MatchingPursuit
+from torchsparse.solvers.omp import OMP
+from torchsparse.solvers.reweighted import ReweightedL1
+
+__all__ = [
+    "FISTA",
+    "IHT",
+    "ISTA",
+    "OMP",
+    "ActiveSet",
+    "CoSaMP",
+    "GaussNewton",
+    "MatchingPursuit",
+    "ReweightedL1",
+    "Solver",
+]

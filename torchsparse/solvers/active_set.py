@@ -1,0 +1,178 @@
+"""The lasso by Newton steps on a working set."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import cast
+from torchsparse.core.linalg import solve_positive
+from torchsparse.core.problem import Problem
+from torchsparse.operators import Matrix
+from torchsparse.penalties import L1
+from torchsparse.solvers.base import Solver
+from torchsparse.solvers.state import CLASSICAL, State, Tuning, settle
+
+_FIRST_BLOCK = 24
+_PASSES = 3
+_RIDGE = 1e-13
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """What all items have in common."""
+
+    columns: Tensor  # Aᵀ
+    gram: Tensor | None  # AᵀA, if the batch is large enough to pay for it
+    scale: Tensor  # one over each column's norm
+
+
+@dataclass(frozen=True, kw_only=True)
+class WorkingState(State):
+    """The iterate in double precision, and the size of its next working set."""
+
+    shared: _Shared
+    point: Tensor
+    correlation: Tensor  # Aᵀ(y - A x), half of the negative gradient
+    excess: Tensor  # of |correlation| over half the weight, in column units; Inf on the support
+    entering: Tensor
+    count: Tensor
+    width: int = 0
+
+    def demand(self) -> Tensor:
+        return self.count
+
+    def granted(self, size: int) -> Self:
+        return replace(self, width=max(size, 1))
+
+
+class ActiveSet(Solver[WorkingState]):
+    """The exact lasso solution for a real ``Matrix`` and ``L1``, in a few Newton steps.
+
+    Each iteration admits the columns that most violate optimality, solves the linear system of
+    that working set with the signs fixed, and drops the entries that change sign. If that fails
+    to descend, it moves only as far as the first change of sign and admits fewer columns.
+
+    Args:
+        max_iter, tol, progress, callback: As for :class:`Solver`.
+
+    Example:
+        >>> import torchsparse as ts
+        >>> operator = ts.operators.Matrix(torch.eye(2))
+        >>> ActiveSet()(ts.Problem(operator, torch.tensor([[3.0, 0.2]]), L1(1.0))).x
+        tensor([[2.5000, 0.0000]])
+    """
+
+    @staticmethod
+    def suits(problem: Problem, x: Tensor) -> bool:
+        """Whether the problem is an unbounded real lasso with one matrix for all items."""
+        operator = problem.operator
+        plain = type(operator) is Matrix and operator.A.ndim == 2 and problem._quadratic
+        real = not (x.is_complex() or problem.y.is_complex()) and x.device.type != "mps"
+        return plain and real and type(problem.penalty) is L1 and problem.bounds is None
+
+    def init(self, problem: Problem, x: Tensor) -> WorkingState:
+        if not self.suits(problem, x):
+            raise ValueError(
+                "ActiveSet needs one real operators.Matrix, penalties.L1, least squares and no "
+                "bounds; for other problems use torchsparse.solve"
+            )
+        objective, point = problem.objective(x), x.flatten(1).double()
+        columns = cast(problem.operator.A, point).mT  # type: ignore[attr-defined]
+        reuse = problem._weights is None and len(columns) <= min(4096, 16 * len(x))
+        gram = columns @ columns.mT if reuse else None
+        norms = columns.square().sum(1) if gram is None else gram.diagonal()
+        shared = _Shared(columns, gram, norms.where(norms > 0, 1.0).rsqrt())
+        entering = torch.full_like(objective, _FIRST_BLOCK, dtype=torch.long)
+        return self._state(problem, shared, point, entering, x)
+
+    def step(
+        self, problem: Problem, state: WorkingState, tuning: Tuning = CLASSICAL
+    ) -> WorkingState:
+        index = state.excess.topk(state.width).indices
+        used = torch.arange(state.width, device=index.device) < state.count[:, None]
+        gram = _gram(problem, state.shared, index)
+        start, pull = state.point.gather(1, index), state.correlation.gather(1, index)
+        half = _half_weight(problem, state.x, state.point).gather(1, index)
+        sign = start.where(start != 0, pull).sign()
+        target = torch.addcmul(pull, half, sign, value=-1)
+
+        # The ridge only damps the step, so repeated columns do no harm and it leaves no bias.
+        diagonal = gram.diagonal(dim1=1, dim2=2)
+        ridge = _RIDGE * diagonal + (diagonal == 0)
+        kept, move = used, torch.zeros_like(start)
+        for count in range(_PASSES):
+            on = kept.to(gram.dtype)
+            system = gram * on[:, None] * on[..., None]
+            system.diagonal(dim1=1, dim2=2).add_(ridge.where(kept, 1.0))
+            residual = target - (move[:, None] @ gram)[:, 0] if count else target
+            move = move + solve_positive(system, residual * on).nan_to_num(0.0)
+            crossed = ((start + move) * sign < 0) & (half > 0)
+            if count == 0:
+                # Up to the first change of sign the step is sure to descend.
+                reach = (-start / move).where(crossed, 1.0)
+                first = reach.amin(1, keepdim=True)
+                safe = (first * move).where(~(crossed & (reach == first)), -start)
+                exact = ~crossed.any(1)
+            kept, move = kept & ~crossed, move.where(~crossed, -start)
+
+        moves = torch.stack([move, safe], 1)
+        change = (moves * (moves @ gram / 2 - pull[:, None])).sum(2)
+        change += (half[:, None] * ((start[:, None] + moves).abs() - start[:, None].abs())).sum(2)
+        bold = change[:, 0] < change[:, 1]
+        point = state.point.scatter(1, index, start + move.where(bold[:, None], safe))
+        entering = (2 * state.entering).clamp(1)
+        entering = entering.minimum(state.count + _FIRST_BLOCK)
+        entering = entering.where(bold | exact, state.entering // 4)
+        following = self._state(problem, state.shared, point, entering, state.x)
+        # With the optimum of the working set reached and no progress, rounding has the last word.
+        flat = exact & (change.amin(1) > -1e-15 * following.objective) & (state.entering > 0)
+        return replace(following, error=settle(following.error, flat), stalled=flat)
+
+    def _state(
+        self, problem: Problem, shared: _Shared, point: Tensor, entering: Tensor, like: Tensor
+    ) -> WorkingState:
+        half = _half_weight(problem, like, point)
+        residual = problem._target - point @ shared.columns
+        weighted = residual if problem._weights is None else residual * problem._weights
+        correlation = weighted @ shared.columns.mT
+        active, sign = point != 0, point.sign()
+        objective = torch.linalg.vecdot(residual, weighted) + 2 * (half * point.abs()).sum(1)
+        excess = (correlation.abs() - half).relu_().mul_(shared.scale)
+        least = torch.addcmul(correlation, half, sign, value=-1).mul_(shared.scale)
+        reference = (correlation * shared.scale).norm(dim=1) + 1e-6 * (point / shared.scale).norm(
+            dim=1
+        )
+        error = least.where(active, excess).norm(dim=1) / reference.clamp(min=1e-300)
+        size = active.sum(1)
+        excess.masked_fill_(active, torch.inf)
+        # More columns than observations would make the system singular.
+        room = (shared.columns.shape[1] - size).clamp(min=1)
+        count = (excess > 0).sum(1).minimum(size + entering.minimum(room))
+        return WorkingState(
+            x=point.to(like.dtype).view(like.shape),
+            objective=objective.to(like.dtype),
+            error=error * 100,
+            stalled=error < 0,
+            shared=shared,
+            point=point,
+            correlation=correlation,
+            excess=excess,
+            entering=entering,
+            count=count,
+        )
+
+
+def _half_weight(problem: Problem, x: Tensor, point: Tensor) -> Tensor:
+    weight = cast(problem._penalty.weight, point) / 2  # type: ignore[arg-type]
+    return weight.expand(x.shape).reshape(point.shape)
+
+
+def _gram(problem: Problem, shared: _Shared, index: Tensor) -> Tensor:
+    if shared.gram is not None:
+        return shared.gram.take(index[..., None] * len(shared.gram) + index[:, None])
+    chosen = shared.columns.index_select(0, index.flatten()).unflatten(0, index.shape)
+    if problem._weights is None:
+        return chosen @ chosen.mT
+    return (chosen * problem._weights.expand(problem.y.shape)[:, None]) @ chosen.mT

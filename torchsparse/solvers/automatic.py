@@ -1,0 +1,50 @@
+"""Picks a solver."""
+
+from torch import Tensor
+
+from torchsparse.core.batch import as_real
+from torchsparse.core.problem import Problem
+from torchsparse.core.result import Result
+from torchsparse.penalties import L0, Sparsity
+from torchsparse.solvers.active_set import ActiveSet
+from torchsparse.solvers.base import Solver, check_problem
+from torchsparse.solvers.fista import FISTA
+from torchsparse.solvers.gauss_newton import GaussNewton
+from torchsparse.solvers.iht import IHT
+from torchsparse.solvers.quadratic import is_small
+
+
+def best_solver(problem: Problem, x0: Tensor | None = None, *, progress: bool = False) -> Solver:
+    """The solver that :func:`solve` uses."""
+    check_problem(problem)
+    penalty, x = problem._penalty, problem._start(x0)
+    kind: type[Solver] = GaussNewton
+    if isinstance(penalty, L0 | Sparsity):
+        kind = IHT
+    elif ActiveSet.suits(problem, x):
+        kind = ActiveSet
+    elif not penalty.has_majorizer:
+        kind = FISTA
+    elif problem.penalty is not None and penalty.convex and problem.linear:
+        kind = GaussNewton if is_small(as_real(problem.y).shape[1], as_real(x).shape[1]) else FISTA
+    return kind(progress=progress)
+
+
+def solve(problem: Problem, x0: Tensor | None = None, *, progress: bool = False) -> Result:
+    """Minimise a problem's objective with the local method that suits it best.
+
+    That is ``IHT`` for ``L0`` and ``Sparsity``, ``ActiveSet`` for the lasso with a matrix,
+    ``FISTA`` for other large convex problems, and ``GaussNewton`` for the rest.
+
+    Args:
+        problem: What to minimise.
+        x0: The starting point, ``(batch, *shape)``; zero by default.
+        progress: Show a progress bar.
+
+    Example:
+        >>> import torch, torchsparse as ts
+        >>> problem = ts.Problem(torch.nn.Identity(), torch.tensor([[3.0, 0.2]]), ts.penalties.L1(1))
+        >>> ts.solve(problem).x
+        tensor([[2.5000, 0.0000]])
+    """
+    return best_solver(problem, x0, progress=progress)(problem, x0)

@@ -1,0 +1,141 @@
+"""Levenberg-Marquardt with continuation on the penalty."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import as_real, per_item, ratio, total
+from torchsparse.core.checks import check_count
+from torchsparse.core.penalty import clip
+from torchsparse.core.problem import Problem
+from torchsparse.penalties import L2
+from torchsparse.solvers.base import Callback, Solver
+from torchsparse.solvers.marquardt import marquardt_step, positive_metric
+from torchsparse.solvers.quadratic import ExplicitModel, Model, is_small
+from torchsparse.solvers.reweighted import require_majorizer
+from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
+from torchsparse.solvers.subproblem import Surrogate
+
+P = dict(b0=0.1, s0=1.0, rb=0.5, rs=0.6, send=3e-3, passes=4, mu=1e-6)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewtonState(State):
+    """The iterate, the damping, and how far the continuation has come."""
+
+    damping: Tensor
+    metric: Tensor  # Moré's scaling: the largest diagonal of the model so far
+    smoothing: Tensor
+    least_smoothing: Tensor
+    boost: Tensor
+    idle: Tensor  # successive steps whose gain was lost in rounding
+
+
+class GaussNewton(Solver[NewtonState]):
+    """Minimise the linearised misfit plus the penalty, under Levenberg-Marquardt damping.
+
+    Without a penalty this is nonlinear least squares. With a sparse one it starts from a heavier
+    and rounded version, which avoids many local minima, and relaxes that to the penalty itself.
+    It ends with Newton steps on the support, so zeros are exact. During the continuation the
+    true objective may rise.
+
+    Args:
+        explicit: Form each Jacobian and solve in the smaller of data and unknown space, or use
+            matrix-free conjugate gradients. By default the size of one item decides.
+        cg_iter: Conjugate-gradient steps in each matrix-free iteration.
+        continuation: By default on for items that start at zero, and off for the others, whose
+            starting point it would lose.
+        max_iter, tol, progress, callback: As for :class:`Solver`.
+
+    Example:
+        >>> import torchsparse as ts
+        >>> y = torch.tensor([[1.0, 2.0]]).exp()
+        >>> GaussNewton()(ts.Problem(torch.exp, y, shape=(2,))).x.round(decimals=3)
+        tensor([[1., 2.]])
+    """
+
+    def __init__(
+        self,
+        *,
+        explicit: bool | None = None,
+        cg_iter: int = 20,
+        continuation: bool | None = None,
+        max_iter: int = 300,
+        tol: float | None = None,
+        progress: bool = False,
+        callback: Callback | None = None,
+    ) -> None:
+        super().__init__(max_iter=max_iter, tol=tol, progress=progress, callback=callback)
+        self.explicit = explicit
+        self.cg_iter = check_count("cg_iter", cg_iter)
+        self.continuation = continuation
+
+    def check(self, problem: Problem) -> None:
+        require_majorizer(self, problem)
+
+    def _model(self, problem: Problem, x: Tensor) -> Model:
+        explicit = self.explicit
+        if explicit is None:
+            explicit = is_small(as_real(problem.y).shape[1], as_real(x).shape[1])
+        return ExplicitModel(problem, x) if explicit else Model(problem, x, self.cg_iter)
+
+    def init(self, problem: Problem, x: Tensor) -> NewtonState:
+        model, penalty = self._model(problem, x), problem._penalty
+        metric = positive_metric(model.diagonal())
+        smoothing, boost = torch.zeros_like(metric), torch.ones_like(model.misfit)
+        if not (problem.penalty is None or isinstance(penalty, L2) or self.continuation is False):
+            # The largest entry that one coordinate step would give sets the scale, in the units
+            # of each column, and the weight that would just keep it at zero sets the boost.
+            pull, root = penalty.magnitude(model.gradient), metric.sqrt()
+            if not penalty.separable:
+                root = per_item(root.flatten(1).mean(1), root).expand_as(root)
+            reach = (pull / root + root * penalty.magnitude(x)).flatten(1).amax(1)
+            wanted = self.continuation or total(x != clip(0 * x, problem.bounds)) == 0
+            smoothing = per_item(P["s0"] * reach * wanted, x) / root
+            slope = penalty.majorizer(smoothing)
+            boost = (P["b0"] * ratio(pull, slope).flatten(1).amax(1) * wanted).clamp(min=1)
+        return NewtonState(
+            **starting(x, model.misfit + penalty(x)),
+            damping=torch.full_like(boost, P["mu"] if problem.penalty is not None else 1e-3),
+            metric=metric,
+            smoothing=smoothing,
+            least_smoothing=P["send"] * smoothing,
+            boost=boost,
+            idle=torch.zeros_like(boost),
+        )
+
+    def step(self, problem: Problem, state: NewtonState, tuning: Tuning = CLASSICAL) -> NewtonState:
+        model = self._model(problem, state.x)
+        explicit = isinstance(model, ExplicitModel)
+        diagonal = model.diagonal() if explicit else state.metric
+        metric = state.metric.maximum(diagonal)
+        boost = per_item(state.boost, state.x) * tuning.threshold
+        advance = marquardt_step(
+            problem,
+            model,
+            Surrogate(problem._penalty, problem.bounds, state.smoothing, boost),
+            state.damping,
+            diagonal,
+            metric=metric,
+            passes=P["passes"] if explicit and (problem.penalty or problem.bounds) else 1,
+            tuning=tuning,
+        )
+        smoothing = state.smoothing * P["rs"]
+        boost = (state.boost * P["rb"]).clamp(min=1)
+        exact = (total(state.smoothing) == 0) & (state.boost == 1)
+        idle = (state.idle + 1) * (advance.flat & exact)
+        # A small gradient alone can leave an ill-conditioned fit far from its solution.
+        error = advance.error.maximum(100 * advance.stride * (idle < 2))
+        return replace(
+            state,
+            x=advance.x,
+            objective=advance.misfit + problem._penalty(advance.x),
+            error=error.where(exact | error.isnan(), torch.inf),
+            stalled=(advance.stuck & exact) | (idle > 20),
+            damping=advance.damping,
+            metric=metric,
+            smoothing=smoothing * (smoothing > state.least_smoothing),
+            boost=boost,
+            idle=idle,
+        )

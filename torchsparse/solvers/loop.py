@@ -1,0 +1,134 @@
+"""The one loop: stopping, history and progress for every iterative solver."""
+
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import choose
+from torchsparse.core.problem import Problem
+from torchsparse.core.result import Result, Status
+from torchsparse.solvers.state import State
+
+S = TypeVar("S", bound=State)
+
+# Indexed by the verdict of `_read`, where zero means that the item goes on.
+_STATUS = (Status.MAX_ITER, Status.STALLED, Status.CONVERGED, Status.DIVERGED)
+_DIVERGED = 3
+
+
+class _Ledger:
+    """The results so far, for the whole batch, while the loop works on a part of it."""
+
+    def __init__(self, state: State) -> None:
+        self.x = state.x
+        self.history = [state.objective]
+        self.verdicts = [0] * len(state.x)
+        self.iterations = [0] * len(state.x)
+        self.items = list(range(len(state.x)))  # the item in each row of the working state
+        self.open = self.items  # the rows that have not finished
+        self._indices: tuple[Tensor, Tensor] | None = None
+
+    def _tensor(self, values: list[int]) -> Tensor:
+        return torch.tensor(values, dtype=torch.long, device="cpu").to(
+            self.x.device, non_blocking=True
+        )
+
+    def record(self, x: Tensor, objective: Tensor) -> None:
+        """Note the new iterate of the open rows."""
+        if len(self.open) < len(self.verdicts):
+            if self._indices is None:
+                items = [self.items[row] for row in self.open]
+                self._indices = self._tensor(self.open), self._tensor(items)
+            rows, targets = self._indices
+            x = self.x.index_copy(0, targets, x[rows])
+            objective = self.history[-1].index_copy(0, targets, objective[rows])
+        self.x = x
+        self.history.append(objective)
+
+    def close(self, verdicts: list[int], iteration: int) -> None:
+        """Finish the open rows that have a verdict."""
+        for row in self.open:
+            self.verdicts[self.items[row]] = verdicts[row]
+            self.iterations[self.items[row]] = iteration
+        still = [row for row in self.open if not verdicts[row]]
+        if len(still) < len(self.open):
+            self.open, self._indices = still, None
+
+    def drop_finished(self, problem: Problem, state: S) -> tuple[Problem, S]:
+        """Shrink the work to the open rows, if enough have finished and the problem allows it."""
+        if len(self.open) <= 0.9 * len(self.items):
+            with suppress(NotImplementedError):
+                index = self._tensor(self.open)
+                problem, state = problem._select(index, state.x.ndim), state.select(index)
+                self.items = [self.items[row] for row in self.open]
+                self.open, self._indices = list(range(len(self.items))), None
+        return problem, state
+
+    def result(self) -> Result:
+        return Result(
+            x=self.x,
+            objective=self.history[-1],
+            status=tuple(_STATUS[verdict] for verdict in self.verdicts),
+            iterations=self._tensor(self.iterations),
+            history=torch.stack(self.history, 1),
+        )
+
+
+def _read(state: S, tol: float) -> tuple[list[int], S]:
+    """The verdict on each row: the only host synchronisation of an iteration."""
+    verdicts = state.stalled.long().masked_fill_(state.error <= tol, 2)
+    verdicts.masked_fill_((state.error + 0 * state.objective).isnan(), _DIVERGED)
+    demand = state.demand()
+    if demand is None:
+        return verdicts.tolist(), state
+    *found, size = torch.cat([verdicts, demand.amax(0, keepdim=True)]).tolist()
+    return found, state.granted(size)
+
+
+def _progress_bar(label: str | None, most: int) -> Any:
+    if label is None:
+        return nullcontext()
+    from tqdm.auto import tqdm
+
+    return tqdm(desc=label, total=most, leave=False)
+
+
+def iterate(
+    step: Callable[[Problem, S], S],
+    problem: Problem,
+    state: S,
+    *,
+    max_iter: int,
+    tol: float,
+    label: str | None = None,
+    callback: Callable[[int, Tensor, Tensor], object] | None = None,
+) -> Result:
+    """Step until each item has met ``tol``, stalled, diverged or used up ``max_iter``.
+
+    An item's result is fixed when it finishes, so a batch gives what a loop over its items gives.
+    """
+    ledger = _Ledger(state)
+    verdicts, state = _read(state, tol)
+    ledger.close(verdicts, 0)
+    with _progress_bar(label, max_iter) as bar:
+        for iteration in range(1, max_iter + 1):
+            if not ledger.open:
+                break
+            problem, previous = ledger.drop_finished(problem, state)
+            verdicts, state = _read(step(problem, previous), tol)
+            x, objective = state.x, state.objective
+            if _DIVERGED in verdicts:
+                finite = objective.isfinite() & x.flatten(1).isfinite().all(1)
+                x = choose(finite, x, previous.x)
+                objective = choose(finite, objective, previous.objective)
+            ledger.record(x, objective)
+            ledger.close(verdicts, iteration)
+            if callback is not None:
+                callback(iteration, ledger.x, ledger.history[-1])
+            if bar is not None:
+                bar.set_postfix(unfinished=len(ledger.open), refresh=False)
+                bar.update()
+    return ledger.result()

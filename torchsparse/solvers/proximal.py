@@ -1,0 +1,173 @@
+"""The proximal gradient step, with the step-size control that ISTA and FISTA share."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import choose, dot, norm, per_item, ratio
+from torchsparse.core.checks import check_number
+from torchsparse.core.penalty import clip
+from torchsparse.core.problem import Problem
+from torchsparse.solvers.base import Callback, Solver
+from torchsparse.solvers.state import CLASSICAL, State, Tuning, settle, starting
+
+_GROWTH = 1.15
+# Aim a little below the longest step that the measured curvature allows, to avoid rejections.
+_MARGIN = 0.8
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProximalState(State):
+    """The iterate, the one before it, and the step size."""
+
+    misfit: Tensor
+    gradient: Tensor
+    previous: Tensor
+    previous_gradient: Tensor
+    momentum: Tensor  # Beck and Teboulle's t
+    step: Tensor
+    longest: Tensor  # the longest step accepted so far, or zero
+
+
+def proximal_update(
+    problem: Problem, x: Tensor, gradient: Tensor, step: Tensor, tuning: Tuning = CLASSICAL
+) -> Tensor:
+    """``prox(x - step · gradient)``, for a ``step`` that broadcasts against ``x``."""
+    if tuning is CLASSICAL:
+        descended = torch.addcmul(x, step, gradient, value=-1)
+        return problem._penalty.prox(descended, step, problem.bounds)
+    if tuning.gradient is not None:
+        gradient = tuning.gradient(problem, x, gradient)
+    step = step * tuning.step
+    descended = torch.addcmul(x, step, gradient, value=-1)
+    shrunk = problem._penalty.prox(descended, step * tuning.threshold, problem.bounds)
+    return shrunk if tuning.prox is None else tuning.prox(descended, shrunk)
+
+
+def feasible(problem: Problem, x: Tensor) -> Tensor:
+    """``x``, projected if the penalty is a constraint."""
+    penalty = problem._penalty
+    return penalty.prox(x, 1.0, problem.bounds) if hasattr(penalty, "largest") else x
+
+
+class ProximalGradient(Solver[ProximalState]):
+    """Proximal gradient descent with a step size that each item adapts to its own curvature.
+
+    A step that proves too long is rejected and counts as an iteration, so that no inner loop has
+    to wait for the device.
+    """
+
+    _accelerated = False
+
+    def __init__(
+        self,
+        *,
+        step_size: float | None = None,
+        max_iter: int = 10_000,
+        tol: float | None = None,
+        progress: bool = False,
+        callback: Callback | None = None,
+    ) -> None:
+        super().__init__(max_iter=max_iter, tol=tol, progress=progress, callback=callback)
+        self.step_size = None if step_size is None else check_number("step_size", step_size)
+
+    def init(self, problem: Problem, x: Tensor) -> ProximalState:
+        x = feasible(problem, x)
+        misfit, gradient = problem._evaluate(x)
+        if self.step_size is None:
+            step = _first_step(problem, x, misfit, gradient)
+        else:
+            step = torch.full_like(misfit, self.step_size)
+        return ProximalState(
+            **starting(x, misfit + problem._penalty(x)),
+            misfit=misfit,
+            gradient=gradient,
+            previous=x,
+            previous_gradient=gradient,
+            momentum=torch.ones_like(misfit),
+            step=step,
+            longest=torch.zeros_like(misfit),
+        )
+
+    def step(
+        self, problem: Problem, state: ProximalState, tuning: Tuning = CLASSICAL
+    ) -> ProximalState:
+        momentum, anchor, anchor_misfit, anchor_gradient = self._anchor(problem, state, tuning)
+        step = state.step
+        x = proximal_update(problem, anchor, anchor_gradient, per_item(step, anchor), tuning)
+        misfit, gradient = problem._evaluate(x)
+        move, change = x - anchor, gradient - anchor_gradient
+        distance, size = norm(move), norm(x)
+        eps = torch.finfo(step.dtype).eps
+        tiny = distance <= 2 * eps * size
+        load = ratio(dot(change, move), distance**2) * step  # step × curvature along the move
+        finite = (misfit + dot(change, change)).isfinite()
+
+        accepted = torch.ones_like(finite)
+        next_step = step
+        if self.step_size is None:
+            accepted = load <= 1
+            if not problem._quadratic:
+                ceiling = anchor_misfit + dot(anchor_gradient, move) + distance**2 / (2 * step)
+                noise = 16 * eps * (misfit.abs() + (misfit.abs() / step).sqrt() * size)
+                accepted = accepted & (misfit <= ceiling + noise)
+            accepted = (accepted | tiny) & finite
+            aim = _MARGIN / load.where(finite, torch.inf).clamp(min=_MARGIN / _GROWTH)
+            next_step = step * aim.where(accepted, aim.clamp(0.05, 0.7)).where(~tiny, 1.0)
+        longest = state.longest.maximum(step * accepted)
+
+        with torch.no_grad():
+            # This vector lies in the subdifferential of J at x.
+            residual = norm(torch.addcdiv(change, move, per_item(step, x), value=-1))
+            residual = residual.maximum(eps * size / step / 4)
+            error = settle(ratio(residual, norm(gradient) + 0.01 * ratio(size, longest)), tiny)
+            cornered = (distance <= 64 * eps * size) | (step < eps**2 * longest) | (step < 1e-35)
+            lost = ~finite & cornered | ~norm(state.gradient).isfinite()
+            error = error.where(accepted, torch.inf).masked_fill(lost, torch.nan)
+        if self._accelerated:
+            # Restart when the step turns against the momentum (O'Donoghue and Candès).
+            momentum = momentum.where(dot(move, x - state.x) >= 0, 1.0)
+            momentum = momentum.where(accepted, state.momentum.where(finite, 1.0))
+        x, misfit = choose(accepted, x, state.x), choose(accepted, misfit, state.misfit)
+        return replace(
+            state,
+            x=x,
+            objective=misfit + problem._penalty(x),
+            error=error,
+            stalled=tiny,
+            misfit=misfit,
+            gradient=choose(accepted, gradient, state.gradient),
+            previous=choose(accepted, state.x, state.previous),
+            previous_gradient=choose(accepted, state.gradient, state.previous_gradient),
+            momentum=momentum,
+            step=next_step,
+            longest=longest,
+        )
+
+    def _anchor(
+        self, problem: Problem, state: ProximalState, tuning: Tuning
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The next momentum, and the point to step from with its misfit and gradient."""
+        if not self._accelerated:
+            return state.momentum, state.x, state.misfit, state.gradient
+        momentum = (1 + (1 + 4 * state.momentum**2).sqrt()) / 2
+        reach = per_item((state.momentum - 1) / momentum, state.x) * tuning.momentum
+        anchor = torch.addcmul(state.x, reach, state.x - state.previous)
+        if problem._quadratic and reach[0].numel() == 1:
+            # The gradient is affine, and the step control then has no use for the misfit.
+            gradient = torch.addcmul(
+                state.gradient, reach, state.gradient - state.previous_gradient
+            )
+            return momentum, anchor, state.misfit, gradient
+        anchor = clip(anchor, problem.bounds)  # the model may be undefined outside
+        return momentum, anchor, *problem._evaluate(anchor)
+
+
+def _first_step(problem: Problem, x: Tensor, misfit: Tensor, gradient: Tensor) -> Tensor:
+    """One over the curvature along the gradient, measured over a distance that fits the data."""
+    reach = ratio(misfit.abs(), dot(gradient, gradient))
+    reach = reach.where(reach > 0, 1.0)
+    move = clip(x - per_item(reach / 4, x) * gradient, problem.bounds) - x
+    bend = dot(problem._evaluate(x + move)[1] - gradient, move).nan_to_num(0.0, 0.0, 0.0)
+    return ratio(_MARGIN * dot(move, move), bend.abs(), reach)
