@@ -1,23 +1,35 @@
 """Time stepping of SQG, and of its perturbations along a recorded trajectory."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, fft
 
 from torchsparse.dynamics import advection
-from torchsparse.dynamics.modes import transformed
-from torchsparse.dynamics.runge_kutta import rk4
-from torchsparse.dynamics.spectral import HOST, Basis, DenseBasis, FourierBasis, Grid
-
-# One entry per Runge-Kutta stage: its four slopes, or its spectrum alone where memory is short.
-Tape = list[Sequence[Tensor]]
+from torchsparse.dynamics.modes import transformed, untracked
+from torchsparse.dynamics.runge_kutta import STAGES, rk4
+from torchsparse.dynamics.spectral import HOST, Basis, DenseBasis, FourierBasis, Grid, Slopes
+from torchsparse.dynamics.triads import Triads
 
 # The longest side on which matrix products beat FFTs.
-_DENSE_SIDE = 64
+_DENSE_SIDE = 48
+
+# What a tape holds for one step: four slopes per stage.
+FIELDS_PER_STEP = 4 * STAGES
+
+
+class Tape(NamedTuple):
+    """The Runge-Kutta stages of a run: slopes of the first ones and spectra of the last ones.
+
+    Together they cover every stage. A spectrum is six times smaller, and gives the slopes again.
+    """
+
+    slopes: list[Slopes]
+    spectra: list[Tensor]
 
 
 @dataclass(frozen=True)
@@ -40,62 +52,100 @@ class Scheme:
 class Integrator:
     """A scheme with its constants in one dtype on one device.
 
-    Fields are ``(batch, directions, ny, nx)``; a trajectory has one direction. Nothing here works
-    in place, so autograd and ``torch.func`` can differentiate all of it.
+    Fields are ``(batch, ny, nx)``. Autograd and ``torch.func`` can differentiate all of it.
     """
 
     def __init__(self, scheme: Scheme, steps: int, dtype: torch.dtype, device: torch.device):
-        self.dt, self.steps = scheme.dt, steps
+        self.scheme, self.steps, self.stages = scheme, steps, STAGES * steps
         like = torch.empty(0, dtype=dtype, device=device)
         kind = DenseBasis if max(scheme.grid.shape) <= _DENSE_SIDE else FourierBasis
         self.basis: Basis = kind(scheme.grid, scheme.stratification, like)
         self.decay: Tensor | None = None
         if scheme.viscosity:
             kept = scheme.damping(self.basis.modulus) * scheme.dt
-            every = scheme.damping(torch.hypot(*scheme.grid.wavenumbers(HOST))) * scheme.dt
+            every = scheme.damping(torch.hypot(*scheme.grid.wavenumbers())) * scheme.dt
             self.decay = (-kept / 2).exp().to(self.basis.inversion)
             self._whole_decay = (-kept * steps).exp().to(self.basis.inversion)
             self._field_decay = (-every * steps).exp().to(like)
+        _keep_freed_memory()
 
-    def _integrate(self, rate: Callable[[Tensor], Tensor], field: Tensor) -> Tensor:
-        state = start = self.basis.analyse(field)
-        for _ in range(self.steps):
-            state = rk4(rate, state, self.dt, self.decay)
-        # Adding the change to the field carries the modes beyond the cut along.
+    @cached_property
+    def triads(self) -> Triads:
+        """The tendency's Jacobian as a matrix. Only for small grids, and never under autograd."""
+        return Triads(self.scheme.grid, self.scheme.stratification, self.basis.inversion)
+
+    def evolve(
+        self, rate: Callable[[Tensor], Tensor], state: Tensor, decay: Tensor | None
+    ) -> Tensor:
+        """All the steps, on a spectrum."""
+        with untracked():
+            for _ in range(self.steps):
+                state = rk4(rate, state, self.scheme.dt, decay)
+        return state
+
+    def rebuild(self, basis: Basis, field: Tensor, start: Tensor, end: Tensor) -> Tensor:
+        """``field`` after the steps, given that its kept modes went from ``start`` to ``end``."""
         if self.decay is not None:
             start = start * self._whole_decay
             field = fft.irfft2(fft.rfft2(field) * self._field_decay, field.shape[-2:])
-        return field + self.basis.synthesise(state - start)
+        # Adding the change to the field carries the modes beyond the cut along.
+        return field + basis.synthesise(end - start)
+
+    def _run(self, rate: Callable[[Basis, Tensor], Tensor], field: Tensor) -> Tensor:
+        basis = self.basis.for_run()
+        start = basis.analyse(field)
+        return self.rebuild(
+            basis, field, start, self.evolve(partial(rate, basis), start, self.decay)
+        )
 
     def advance(self, b: Tensor) -> Tensor:
         """The buoyancy after all the steps."""
-        return self._integrate(lambda s: advection.tendency(self.basis, self.basis.slopes(s)), b)
+        return self._run(lambda basis, state: advection.tendency(basis, basis.slopes(state)), b)
 
-    def record(self, b: Tensor, memory: float = math.inf) -> tuple[Tensor, Tape]:
+    def record(
+        self, b: Tensor, memory: float = math.inf, *, all_spectra: bool = False
+    ) -> tuple[Tensor, Tape]:
         """``advance``, and a tape that holds slopes for as many stages as fit ``memory`` bytes."""
-        tape: Tape = []
-        room = memory / (4 * b.numel() * b.element_size())
+        tape = Tape([], [])
+        room = STAGES * memory / (FIELDS_PER_STEP * b.numel() * b.element_size())
 
-        def rate(state: Tensor) -> Tensor:
-            slopes = self.basis.slopes(state)
-            tape.append(slopes if len(tape) + 1 <= room else (state,))
-            return advection.tendency(self.basis, slopes)
+        def rate(basis: Basis, state: Tensor) -> Tensor:
+            slopes = basis.slopes(state)
+            fits = len(tape.slopes) + 1 <= room
+            if fits:
+                tape.slopes.append(slopes)
+            if all_spectra or not fits:
+                tape.spectra.append(state)
+            return advection.tendency(basis, slopes)
 
-        return self._integrate(rate, b), tape
+        return self._run(rate, b), tape
 
     def _replay(
-        self, product: Callable[..., Tensor], entries: Iterable[Sequence[Tensor]], field: Tensor
+        self, product: Callable[..., Tensor], tape: Tape, stages: Iterable[int], field: Tensor
     ) -> Tensor:
-        slopes = (entry if len(entry) > 1 else self.basis.slopes(entry[0]) for entry in entries)
-        return self._integrate(lambda s: product(self.basis, next(slopes), s), field)
+        order, spare = iter(stages), self.basis.for_run()
+
+        def rate(basis: Basis, state: Tensor) -> Tensor:
+            stage = next(order)
+            if stage < len(tape.slopes):
+                return product(basis, tape.slopes[stage], state)
+            return product(basis, spare.slopes(tape.spectra[stage - self.stages]), state)
+
+        return self._run(rate, field)
 
     def push(self, tape: Tape, v: Tensor) -> Tensor:
         """The tangent of ``advance`` applied to ``v``."""
-        return self._replay(advection.tangent, tape, v)
+        return self._replay(advection.tangent, tape, range(self.stages), v)
 
     def pull(self, tape: Tape, w: Tensor) -> Tensor:
         """The adjoint of ``advance`` applied to ``w``."""
-        return self._replay(advection.adjoint, reversed(tape), w)
+        return self._replay(advection.adjoint, tape, reversed(range(self.stages)), w)
+
+
+def _keep_freed_memory() -> None:
+    # glibc hands freed blocks back to the system unless it has already freed a larger one, up to
+    # 32 MB, and every FFT's output then starts with page faults. This block is never touched.
+    torch.empty(31 * 2**20, dtype=torch.uint8, device=HOST)
 
 
 @lru_cache(maxsize=8)

@@ -10,7 +10,10 @@ from torchsparse.core.errors import BlowUpError
 
 
 class Level(NamedTuple):
-    """``f_l`` and ``g_l``, with ``l`` counted from 1."""
+    """``f_l`` and ``g_l``, with ``l`` counted from 1.
+
+    Both get copies of their input, which shields the kept states from modules that work in place.
+    """
 
     number: int
     step: nn.Module
@@ -27,14 +30,13 @@ class Level(NamedTuple):
     def advance(self, state: Tensor) -> Tensor:
         """``f_l(state)``."""
         with self.named_in_errors():
-            # The copy shields the kept state from a step that works in place.
             return self._checked("step", self.step(state.clone()), state)
 
     def observe(self, state: Tensor) -> Tensor | None:
         """``g_l(state)``, if this level is observed."""
         if self.observer is None:
             return None
-        return self._checked("observer", self.observer(state), state)
+        return self._checked("observer", self.observer(state.clone()), state)
 
     def _checked(self, role: str, value: Tensor, state: Tensor) -> Tensor:
         if not isinstance(value, Tensor):

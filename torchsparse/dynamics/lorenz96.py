@@ -2,12 +2,15 @@
 
 import math
 from numbers import Real
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.checks import check_count, check_number, check_tensor
+from torchsparse.core.batch import cast
+from torchsparse.core.checks import as_constant, check_count, check_number, check_tensor
 from torchsparse.core.errors import BlowUpError
+from torchsparse.core.modules import store, variant
 from torchsparse.core.trial import on_trial
 from torchsparse.dynamics.runge_kutta import rk4
 from torchsparse.dynamics.stability import check_state, first_failure
@@ -50,23 +53,22 @@ class Lorenz96(nn.Module):
             if not math.isfinite(forcing):
                 raise ValueError(f"forcing must be finite, found {forcing}")
             self.forcing = float(forcing)
-        elif isinstance(forcing, nn.Parameter):
-            self.forcing = check_tensor("forcing", forcing)
         else:
-            self.register_buffer("forcing", check_tensor("forcing", forcing))
+            store(self, "forcing", as_constant("forcing", forcing))
 
     def extra_repr(self) -> str:
         return f"dt={self.dt}, steps={self.steps}"
 
     def tendency(self, x: Tensor) -> Tensor:
         """``dx/dt``: the right-hand side for another integrator."""
-        forcing = self.forcing.to(x) if isinstance(self.forcing, Tensor) else self.forcing
+        forcing = cast(self.forcing, x) if isinstance(self.forcing, Tensor) else self.forcing
         return (forcing - x).addcmul(x.roll(-1, -1) - x.roll(2, -1), x.roll(1, -1))
 
     def forward(self, x: Tensor) -> Tensor:
         """The state a time ``steps * dt`` later."""
-        check_state("x", x, self.input_shape or tuple(getattr(x, "shape", ())[-1:]))
-        check_count("the number of variables in x", x.shape[1], 4)
+        check_state("x", x, self.input_shape)
+        if x.ndim != 2 or x.shape[1] < 4:
+            raise ValueError(f"x must have shape (batch, 4 or more), found {tuple(x.shape)}")
         state = x
         for _ in range(self.steps):
             state = rk4(self.tendency, state, self.dt)
@@ -74,6 +76,13 @@ class Lorenz96(nn.Module):
         if item is not None:
             raise self._blow_up(x.detach(), item)
         return state
+
+    def select(self, index: Tensor, batch: int) -> Self:
+        """The model for the items ``index`` of a batch."""
+        forcing = self.forcing
+        if isinstance(forcing, Tensor) and forcing.ndim == 2 and len(forcing) > 1:
+            return variant(self, forcing=forcing[index.to(forcing.device)])
+        return self
 
     def _radius(self, x: Tensor) -> Tensor:
         """A norm that the flow from ``x`` never exceeds, since ``d|x|/dt ≤ |F| - |x|``."""

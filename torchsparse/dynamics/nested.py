@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.checks import check_batched
+from torchsparse.core.checks import check_batched, check_number
 from torchsparse.core.linearization import Linearization, Operator
+from torchsparse.core.modules import select_items, variant
 from torchsparse.dynamics import recursion
 from torchsparse.dynamics.levels import Level, as_module, input_shape_of
 from torchsparse.dynamics.nested_linearization import NestedLinearization
@@ -28,6 +30,8 @@ class Nested(nn.Module):
         steps: ``f_1 ... f_L``, modules or functions on batches. One may appear many times.
         observe: ``g_1 ... g_L``; ``None`` for a level without observations.
         checkpoint: Keep about ``2 √L`` states in place of ``L``, for one more forward run.
+        cache: Bytes of trajectory that the last ``SQG`` levels may keep beside the states, so that
+            small problems need not run them again. Not used with ``checkpoint``.
 
     Example:
         >>> model = Nested([torch.square, torch.square], [torch.neg, nn.Identity()])
@@ -41,6 +45,7 @@ class Nested(nn.Module):
         observe: Iterable[Operator | None],
         *,
         checkpoint: bool = False,
+        cache: float = 2**26,
     ) -> None:
         super().__init__()
         self.steps = _modules("steps", steps, optional=False)
@@ -53,6 +58,7 @@ class Nested(nn.Module):
         if all(observer is None for observer in self.observe):
             raise ValueError("observe must observe at least one level; nn.Identity() shows a state")
         self.checkpoint = checkpoint
+        self.cache = check_number("cache", cache, allow_zero=True)
 
     @property
     def input_shape(self) -> tuple[int, ...] | None:
@@ -75,6 +81,22 @@ class Nested(nn.Module):
         with torch.no_grad():
             return NestedLinearization(self._observed_levels(), x.detach())
 
+    def select(self, index: Tensor, batch: int) -> Self:
+        """The model for the items ``index`` of a batch, if all its parts have ``select``."""
+
+        def narrowed(name: str, parts: nn.ModuleList) -> nn.ModuleList:
+            chosen = [
+                part
+                if part is None or type(part) is nn.Identity
+                else select_items(part, index, batch)
+                for part in parts
+            ]
+            return _modules(name, chosen, optional=True)
+
+        return variant(
+            self, **{name: narrowed(name, getattr(self, name)) for name in ("steps", "observe")}
+        )
+
     def _observed_levels(self) -> list[Level]:
         pairs = zip(self.steps, self.observe, strict=True)
         levels = [Level(number, *pair) for number, pair in enumerate(pairs, 1)]
@@ -84,8 +106,9 @@ class Nested(nn.Module):
 
     def _run(self, levels: Sequence[Level], x: Tensor) -> Sequence[Tensor]:
         _check_input(x)
-        stride = math.ceil(math.sqrt(len(levels))) if self.checkpoint else 1
-        return recursion.observe(self, levels, x, stride)
+        if self.checkpoint:
+            return recursion.observe(self, levels, x, math.ceil(math.sqrt(len(levels))), 0)
+        return recursion.observe(self, levels, x, 1, self.cache)
 
 
 def _check_input(x: Tensor) -> None:

@@ -1,59 +1,31 @@
 """The forward-backward recursion of Drémeau, Héas and Herzet as an autograd function."""
 
+import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchsparse.core.linearization import linearize
 from torchsparse.core.trial import trial_points
+from torchsparse.dynamics.holdings import Holdings
+from torchsparse.dynamics.integrator import FIELDS_PER_STEP
 from torchsparse.dynamics.levels import Level, observations
 from torchsparse.dynamics.modes import transformed
+from torchsparse.dynamics.sqg import SQG
 
 Gradient = Tensor | None
 
 
-class Holdings:
-    """The parameters and buffers that a model holds at one moment.
+def observe(
+    model: nn.Module, levels: Sequence[Level], x: Tensor, stride: int, cache: float
+) -> Sequence[Tensor]:
+    """The levels' observations, keeping for their gradient every ``stride``-th state.
 
-    The backward pass runs the steps again, and must do so with these tensors even if the model
-    holds others by then, as it does after ``torch.func.functional_call``.
+    The last levels also keep their linearizations, if those fit in ``cache`` bytes.
     """
-
-    def __init__(self, model: nn.Module) -> None:
-        self._slots: list[tuple[Any, str, Tensor]] = [
-            (table, name, tensor)
-            for module in model.modules()
-            for table in (module._parameters, module._buffers)
-            for name, tensor in table.items()
-            if tensor is not None
-        ]
-        tensors = list({id(tensor): tensor for *_, tensor in self._slots}.values())
-        self.trainable = [tensor for tensor in tensors if tensor.requires_grad]
-        self._tracked = [tensor for tensor in tensors if not tensor.is_inference()]
-        self._versions = [tensor._version for tensor in self._tracked]
-
-    def modified(self) -> bool:
-        """Whether any of the tensors has since been changed in place."""
-        return self._versions != [tensor._version for tensor in self._tracked]
-
-    @contextmanager
-    def restored(self, stand_ins: Sequence[Tensor]) -> Iterator[None]:
-        """Put the tensors back for a while, with ``stand_ins`` for the trainable ones."""
-        replacement = dict(zip(map(id, self.trainable), stand_ins, strict=True))
-        current = [table[name] for table, name, _ in self._slots]
-        try:
-            for table, name, tensor in self._slots:
-                table[name] = replacement.get(id(tensor), tensor)
-            yield
-        finally:
-            for (table, name, _), tensor in zip(self._slots, current, strict=True):
-                table[name] = tensor
-
-
-def observe(model: nn.Module, levels: Sequence[Level], x: Tensor, stride: int) -> Sequence[Tensor]:
-    """The levels' observations, keeping for their gradient every ``stride``-th state alone."""
     if not torch.is_grad_enabled() or transformed():
         return observations(levels, x)
     holdings = Holdings(model)
@@ -61,13 +33,19 @@ def observe(model: nn.Module, levels: Sequence[Level], x: Tensor, stride: int) -
         return observations(levels, x)
 
     generators = _random_state(x.device)
-    state, kept, seen = x.detach(), [], []
+    state, kept, seen, cached = x.detach(), [], [], {}
+    fields_to_end = list(accumulate(_fields_recorded(level.step) for level in reversed(levels)))
     # Gradients stay enabled, so that a trainable tensor the model does not own shows in the output.
-    with holdings.restored([tensor.detach() for tensor in holdings.trainable]):
+    with holdings.detached():
         for index, level in enumerate(levels):
             if index and index % stride == 0:
                 kept.append(state)
-            state = level.advance(state)
+            if fields_to_end.pop() * state.numel() * state.element_size() <= cache:
+                with level.named_in_errors(), torch.no_grad():
+                    cached[level.number] = linearize(level.step, state)
+                state = cached[level.number].value
+            else:
+                state = level.advance(state)
             if (value := level.observe(state)) is not None:
                 seen.append(value)
     random = not all(map(torch.equal, generators, _random_state(x.device)))
@@ -75,7 +53,16 @@ def observe(model: nn.Module, levels: Sequence[Level], x: Tensor, stride: int) -
         # Running these steps again would not give the same function of the same inputs.
         _set_random_state(x.device, generators)
         return observations(levels, x)
-    return _Recursion.apply((levels, holdings, stride), (kept, seen), x, *holdings.trainable)
+    run = levels, holdings, stride, cached, kept, seen
+    return _Recursion.apply(run, x, *holdings.trainable)
+
+
+def _fields_recorded(step: nn.Module) -> float:
+    """How many states' worth a step's linearization holds; infinite if that is not known."""
+    # Hooks would not fire on the way through `linearize`.
+    if type(step) is SQG and not (step._forward_hooks or step._forward_pre_hooks):
+        return FIELDS_PER_STEP * step.steps
+    return math.inf
 
 
 def _random_state(device: torch.device) -> list[Tensor]:
@@ -94,12 +81,11 @@ class _Recursion(torch.autograd.Function):
     """Ties observations already computed to ``x`` and the parameters."""
 
     @staticmethod
-    def forward(ctx: Any, model: Any, run: Any, x: Tensor, *parameters: Tensor) -> Any:
-        ctx.levels, ctx.holdings, ctx.stride = model
-        kept, seen = run
+    def forward(ctx: Any, run: Any, x: Tensor, *parameters: Tensor) -> Any:
+        ctx.levels, ctx.holdings, ctx.stride, ctx.cached, kept, seen = run
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(x, *kept)
-        return tuple(value.clone() for value in seen)
+        return tuple(value.detach() for value in seen)
 
     @staticmethod
     def backward(ctx: Any, *seeds: Gradient) -> tuple[Gradient, ...]:
@@ -116,7 +102,7 @@ class _Recursion(torch.autograd.Function):
                 gradients = _through_graph(ctx, states[0], seeds, differentiable)
             else:
                 gradients = _sweep(ctx, states, seeds)
-        return None, None, *gradients
+        return None, *gradients
 
 
 def _pull(
@@ -152,13 +138,20 @@ def _sweep(ctx: Any, kept: Sequence[Tensor], seeds: Sequence[Gradient]) -> list[
     with ctx.holdings.restored(parameters):
         for level, before in _in_reverse(ctx.levels, kept, ctx.stride):
             seed = None if level.observer is None else pending.pop()
+            step = ctx.cached.pop(level.number, None)  # frees it; a second pass runs the step again
             if seed is None and adjoint is None:
                 continue
-            before.requires_grad_(level.number > 1 or ctx.needs_input_grad[2])
-            state = level.advance(before)
+            if step is None:
+                source = before.requires_grad_(level.number > 1 or ctx.needs_input_grad[1])
+                state = level.advance(source)
+            else:
+                state = source = step.value.detach().requires_grad_()
             adjoint, *parts = _pull(
-                [level.observe(state), state], [seed, adjoint], [before, *parameters], False
+                [level.observe(state), state], [seed, adjoint], [source, *parameters], False
             )
+            if step is not None and adjoint is not None:
+                with torch.no_grad():
+                    adjoint = step.vjp(adjoint)
             totals = [
                 part if total is None else total if part is None else total + part
                 for total, part in zip(totals, parts, strict=True)

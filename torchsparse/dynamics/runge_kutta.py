@@ -16,16 +16,14 @@ def rk4(
     four Jacobians of ``rate`` gives the tangent of the step. The tableau is symmetric, so their
     transposes, last stage first, give its exact adjoint.
     """
-
-    def damp(s: Tensor) -> Tensor:
-        return s if decay is None else s * decay
-
-    k = damp(rate(state))
-    middle = damp(state)
-    total = middle.add(k, alpha=dt / 6)
-    k = rate(middle.add(k, alpha=dt / 2))
-    total = total.add(k, alpha=dt / 3)
-    k = rate(middle.add(k, alpha=dt / 2))
-    total = total.add(k, alpha=dt / 3)
-    k = rate(damp(middle.add(k, alpha=dt)))
-    return damp(total).add(k, alpha=dt / 6)
+    k = rate(state)
+    if decay is not None:
+        state, k = state * decay, k * decay
+    total = state.add(k, alpha=dt / 6)
+    for _ in range(2):
+        k = rate(state.add(k, alpha=dt / 2))
+        total.add_(k, alpha=dt / 3)
+    last = state.add(k, alpha=dt)
+    if decay is not None:
+        last, total = last * decay, total * decay
+    return total.add_(rate(last), alpha=dt / 6)

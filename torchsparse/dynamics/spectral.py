@@ -1,16 +1,27 @@
 """Transforms between a periodic grid and the Fourier modes that the 2/3 rule keeps.
 
-Each basis lays out its spectra and grid values as its transforms run fastest. Both carry an item
-axis and a direction axis, so that one trajectory broadcasts against many perturbations.
+Each basis lays out spectra and grid values as its transforms run fastest, and transforms several
+fields in one call, stacked along a first axis.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor, fft
+
+# Constants are worked out on the host, since not every device has float64.
+HOST = torch.device("cpu")
+
+# Up to this many bytes a field, the transforms' working set stays in a core's cache.
+_CACHED = 2**17
+
+# Grid values of (ψ_x, b_x, ψ_y, b_y), as one stack of four or two stacks of two.
+Slopes = Sequence[Tensor]
 
 
 @dataclass(frozen=True)
@@ -25,16 +36,17 @@ class Grid:
         """The highest mode numbers whose products do not alias onto kept modes."""
         return (self.shape[0] - 1) // 3, (self.shape[1] - 1) // 3
 
-    def wavenumbers(self, device: torch.device) -> tuple[Tensor, Tensor]:
+    def wavenumbers(self) -> tuple[Tensor, Tensor]:
         """``ky`` as a column and ``kx`` as a row, in the order of ``rfft2``, in float64."""
         (ny, nx), (ly, lx) = self.shape, self.size
-        ky = fft.fftfreq(ny, ly / (2 * math.pi * ny), dtype=torch.float64, device=device)
-        kx = fft.rfftfreq(nx, lx / (2 * math.pi * nx), dtype=torch.float64, device=device)
+        ky = fft.fftfreq(ny, ly / (2 * math.pi * ny), dtype=torch.float64, device=HOST)
+        kx = fft.rfftfreq(nx, lx / (2 * math.pi * nx), dtype=torch.float64, device=HOST)
         return ky[:, None], kx
 
 
-# Constants are worked out on the host, since not every device has float64.
-HOST = torch.device("cpu")
+def inverse_of(modulus: Tensor, stratification: float) -> Tensor:
+    """``1 / (N |k|)``, and zero for the mean, which drives no flow."""
+    return torch.where(modulus > 0, 1 / (stratification * modulus), 0.0)
 
 
 class Basis(ABC):
@@ -48,73 +60,103 @@ class Basis(ABC):
     modulus: Tensor
     inversion: Tensor
 
+    def for_run(self) -> Self:
+        """The basis with work space of its own, for one run on one batch."""
+        return self
+
     @abstractmethod
     def analyse(self, field: Tensor) -> Tensor:
-        """The spectrum of ``(batch, directions, ny, nx)`` fields."""
+        """The spectrum of ``(batch, ny, nx)`` fields."""
 
     @abstractmethod
     def synthesise(self, spectrum: Tensor) -> Tensor:
-        """The ``(batch, directions, ny, nx)`` fields of a spectrum."""
+        """The ``(batch, ny, nx)`` fields of a spectrum."""
 
     @abstractmethod
-    def gradient(self, spectrum: Tensor) -> Sequence[Tensor]:
-        """Grid values of ``∂f/∂x`` and ``∂f/∂y``."""
+    def gradient(self, spectrum: Tensor) -> Tensor:
+        """Grid values of ``∂f/∂x`` and ``∂f/∂y``, stacked."""
 
     @abstractmethod
-    def slopes(self, spectrum: Tensor) -> Sequence[Tensor]:
-        """Grid values of ``∂ψ/∂x``, ``∂ψ/∂y``, ``∂b/∂x`` and ``∂b/∂y``."""
+    def slopes(self, spectrum: Tensor) -> Slopes:
+        """The gradients of buoyancy and of its stream function."""
 
     @abstractmethod
     def project(self, values: Tensor) -> Tensor:
-        """The spectrum of grid values laid out as those of ``gradient``."""
-
-
-def inverse_of(modulus: Tensor, stratification: float) -> Tensor:
-    """``1 / (N |k|)``, and zero for the mean, which drives no flow."""
-    return torch.where(modulus > 0, 1 / (stratification * modulus), 0.0)
+        """The spectrum of grid values, or the stacked spectra of a stack of two."""
 
 
 class FourierBasis(Basis):
-    """FFTs that skip the dropped columns. Spectra are ``(kx, batch, directions, ky)``."""
+    """FFTs that skip the dropped columns.
+
+    Spectra are ``(batch, ny, kept kx)``, contiguous along y. Their dropped rows hold leftovers,
+    which every factor on the way back to the grid wipes out; that saves a pass per projection.
+    """
 
     def __init__(self, grid: Grid, stratification: float, like: Tensor) -> None:
-        (ny, self._nx), (cut_y, cut_x) = grid.shape, grid.cut
-        self._columns = cut_x + 1
-        ky, kx = grid.wavenumbers(HOST)
-        ky, kx = ky.flatten(), kx[: self._columns].view(-1, 1, 1, 1)
-        rows = torch.arange(ny, device=HOST)
-        kept = torch.minimum(rows, ny - rows) <= cut_y
-        self.modulus = torch.hypot(kx, ky)
+        (ny, nx), (cut_y, cut_x) = grid.shape, grid.cut
+        self._nx, self._columns = nx, cut_x + 1
+        self._cached = _CACHED // (ny * nx * like.element_size())  # fields that fit
+        ky, kx = grid.wavenumbers()
+        kx = kx[: self._columns]
+        rows = torch.arange(ny, device=HOST)[:, None]
+        keep = (torch.minimum(rows, ny - rows) <= cut_y).double() / (ny * nx)
+        self.modulus = torch.hypot(kx[:, None], ky.T).T
         inversion = inverse_of(self.modulus, stratification)
 
         def constant(value: Tensor) -> Tensor:
             # Complex, because a product of real and complex tensors converts the real one first.
-            return value.to(like.device, like.dtype.to_complex())
+            return value.to(like.device, like.dtype.to_complex()).mT.contiguous().mT
 
-        self.inversion = constant(inversion)
-        self._keep = constant(kept.double() / (ny * self._nx))
-        self._derivatives = [constant(1j * k) for k in (kx, ky)]
-        self._velocities = [constant(1j * k * inversion) for k in (kx, ky)]
+        self.inversion, self._keep = constant(inversion), constant(keep)
+        factors = [1j * k * keep * f for k in (kx, ky) for f in (inversion, inversion**0)]
+        self._factors = constant(torch.stack(factors)[:, None])
+        self._halves, self._derivatives = self._factors.chunk(2), self._factors[1::2]
+        self._padded: dict[int, tuple[Tensor, Tensor]] = {}
 
-    def _values(self, spectrum: Tensor) -> Tensor:
-        columns = fft.ifft(spectrum, norm="forward")
-        return fft.irfft(columns, self._nx, dim=0, norm="forward").permute(1, 2, 3, 0)
+    def for_run(self) -> Self:
+        other = copy.copy(self)
+        other._padded = {}
+        return other
+
+    def _pad(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Zeros for all the columns of a real FFT, and the part of them that ``columns`` fill."""
+        leading, width = columns.shape[:-1], self._nx // 2 + 1
+        if self._cached:
+            whole = columns.new_zeros(*leading, width)
+        else:
+            # The FFT transposes large fields faster than a copy does, provided that their columns
+            # are not a power of two apart, where they would compete for the same cache lines.
+            spaced = columns.new_zeros(width, leading.numel() + 64 // columns.element_size())
+            whole = spaced.narrow(1, 0, leading.numel()).t().view(*leading, width)
+        return whole, whole.narrow(-1, 0, self._columns)
+
+    def _values(self, spectra: Tensor) -> Tensor:
+        columns = fft.ifft(spectra, dim=-2, norm="forward")
+        if columns.requires_grad:  # a graph through a reused buffer is slow to differentiate
+            return fft.irfft(columns, self._nx, norm="forward")
+        count = columns.shape[0]
+        if count not in self._padded:
+            self._padded[count] = self._pad(columns)
+        whole, kept = self._padded[count]
+        kept.copy_(columns)
+        return fft.irfft(whole, self._nx, norm="forward")
 
     def project(self, values: Tensor) -> Tensor:
-        columns = fft.rfft(values)[..., : self._columns].permute(3, 0, 1, 2)
-        return fft.fft(columns) * self._keep
+        return fft.fft(fft.rfft(values).narrow(-1, 0, self._columns), dim=-2)
 
     def analyse(self, field: Tensor) -> Tensor:
         return self.project(field)
 
     def synthesise(self, spectrum: Tensor) -> Tensor:
-        return self._values(spectrum)
+        return self._values((spectrum * self._keep)[None])[0]
 
-    def gradient(self, spectrum: Tensor) -> Sequence[Tensor]:
-        return [self._values(spectrum * factor) for factor in self._derivatives]
+    def gradient(self, spectrum: Tensor) -> Tensor:
+        return self._values(self._derivatives * spectrum)
 
-    def slopes(self, spectrum: Tensor) -> Sequence[Tensor]:
-        return [self._values(spectrum * f) for f in self._velocities + self._derivatives]
+    def slopes(self, spectrum: Tensor) -> Slopes:
+        if spectrum.shape[0] <= self._cached:
+            return (self._values(self._factors * spectrum),)
+        return [self._values(factors * spectrum) for factors in self._halves]
 
 
 def _waves(points: int, length: float, cut: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -129,49 +171,50 @@ def _waves(points: int, length: float, cut: int) -> tuple[Tensor, Tensor, Tensor
 class DenseBasis(Basis):
     """Products with matrices of Hartley waves, faster than FFTs on small grids.
 
-    Spectra are real, ``(ky, batch, directions, kx)``, and grid values ``(y, batch, directions,
-    x)``. With the two transformed axes outermost, each pass is one product for the whole batch.
+    Spectra are real, ``(ky, batch, kx)``, and grid values ``(ny, batch * nx)``. With the batch
+    between the two transformed axes, each pass is one matrix product for all items.
     """
 
     def __init__(self, grid: Grid, stratification: float, like: Tensor) -> None:
         (ky, y, dy), (kx, x, dx) = map(_waves, grid.shape, grid.size, grid.cut)
-        self.modulus = torch.hypot(ky.view(-1, 1, 1, 1), kx)
+        (self._ny, self._nx), self._rows, self._columns = grid.shape, len(ky), len(kx)
+        self.modulus = torch.hypot(ky.view(-1, 1, 1), kx)
         inversion = inverse_of(self.modulus, stratification)
-        one = torch.ones_like(inversion)
 
-        def constant(value: Tensor) -> Tensor:
-            return value.to(like.device, like.dtype).contiguous()
+        def constant(*values: Tensor) -> Tensor:
+            return torch.stack(values).to(like.device, like.dtype)
 
-        self.inversion = constant(inversion)
-        self._factors = constant(torch.stack([inversion, inversion, one, one]))
+        self._factors = constant(inversion, inversion**0, inversion, inversion**0)
+        self.inversion = self._factors[0]
+        self._slopes = constant(y.T, y.T, dy.T, dy.T), constant(dx, dx, x, x)
+        self._gradient = constant(y.T, dy.T).flatten(0, 1), constant(dx, x)
         self._to_grid = constant(y.T), constant(x)
-        self._to_modes = constant(y), constant(x.T)
-        self._left = constant(torch.stack([y.T, dy.T, y.T, dy.T]))
-        self._right = constant(torch.stack([dx, x, dx, x]))
-        self._pair = self._left[:2], self._right[:2]
+        self._pair_to_modes = constant(y, y)
+        self._to_modes = constant(y)[0], constant(x.T)[0]
+
+    def _values(self, count: int, spectra: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        half = spectra.reshape(count, -1, self._columns).bmm(right)
+        return left.bmm(half.view(count, self._rows, -1))
 
     def project(self, values: Tensor) -> Tensor:
         left, right = self._to_modes
-        ny, batch, directions, nx = values.shape
-        half = left.mm(values.reshape(ny, -1))
-        return half.view(-1, nx).mm(right).view(left.shape[0], batch, directions, -1)
+        if values.ndim == 2:
+            half = left.mm(values).view(-1, self._nx)
+            return half.mm(right).view(self._rows, -1, self._columns)
+        half = self._pair_to_modes.bmm(values).view(-1, self._nx)
+        return half.mm(right).view(2, self._rows, -1, self._columns)
 
     def analyse(self, field: Tensor) -> Tensor:
-        return self.project(field.permute(2, 0, 1, 3))
+        return self.project(field.transpose(0, 1).reshape(self._ny, -1))
 
     def synthesise(self, spectrum: Tensor) -> Tensor:
-        left, right = self._to_grid
-        values = left.mm((spectrum @ right).reshape(left.shape[1], -1))
-        return values.view(left.shape[0], *spectrum.shape[1:3], -1).permute(1, 2, 0, 3)
+        values = self._values(1, spectrum, *self._to_grid)
+        return values.view(self._ny, -1, self._nx).transpose(0, 1)
 
-    def _values(self, spectra: Tensor, left: Tensor, right: Tensor) -> Sequence[Tensor]:
-        count, rows, batch, directions, columns = spectra.shape
-        half = spectra.reshape(count, -1, columns).bmm(right)
-        values = left.bmm(half.view(count, rows, -1))
-        return values.view(count, left.shape[1], batch, directions, -1).unbind()
+    def gradient(self, spectrum: Tensor) -> Tensor:
+        left, right = self._gradient
+        half = left.mm(spectrum.reshape(self._rows, -1))
+        return half.view(2, -1, self._columns).bmm(right).view(2, self._ny, -1)
 
-    def gradient(self, spectrum: Tensor) -> Sequence[Tensor]:
-        return self._values(spectrum.expand(2, -1, -1, -1, -1), *self._pair)
-
-    def slopes(self, spectrum: Tensor) -> Sequence[Tensor]:
-        return self._values(self._factors * spectrum, self._left, self._right)
+    def slopes(self, spectrum: Tensor) -> Slopes:
+        return (self._values(4, self._factors * spectrum, *self._slopes),)

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, fft, nn
 
 from torchsparse.core.checks import check_count, check_number, check_shape, check_tensor
 from torchsparse.core.errors import BlowUpError
-from torchsparse.core.linearization import Linearization
+from torchsparse.core.linearization import AutogradLinearization, Linearization
 from torchsparse.core.trial import on_trial
 from torchsparse.dynamics import advection
 from torchsparse.dynamics.integrator import Integrator, Scheme, integrator_for
 from torchsparse.dynamics.modes import transformed
-from torchsparse.dynamics.spectral import HOST, Grid, inverse_of
+from torchsparse.dynamics.spectral import Grid, inverse_of
 from torchsparse.dynamics.sqg_derivatives import Advance, SQGLinearization
 from torchsparse.dynamics.stability import check_state, first_failure
 
@@ -93,39 +94,48 @@ class SQG(nn.Module):
     def forward(self, b: Tensor) -> Tensor:
         """The buoyancy a time ``steps * dt`` later."""
         integrator = self._integrator(b, self.steps)
-        if torch.is_grad_enabled() and b.requires_grad and not transformed():
-            value = Advance.apply(b[:, None], integrator, self.memory)[:, 0]
+        if transformed():
+            value = integrator.advance(b)
+        elif torch.is_grad_enabled() and b.requires_grad:
+            value = Advance.apply(b, integrator, self.memory)
         else:
-            value = integrator.advance(b[:, None])[:, 0]
+            with torch.no_grad():
+                value = integrator.advance(b)
         self._check_stable(b, value)
         return value
 
     def linearize(self, b: Tensor) -> Linearization:
         """The value at ``b`` with the hand-derived tangent and adjoint; it carries no graph."""
+        if type(self).forward is not SQG.forward:  # a subclass with equations of its own
+            return AutogradLinearization(self, b)
         result = SQGLinearization(self._integrator(b, self.steps), b.detach(), self.memory / 8)
         self._check_stable(b, result.value)
         return result
 
+    def select(self, index: Tensor, batch: int) -> Self:
+        """The model for some items of a batch: itself, as it holds nothing per item."""
+        return self
+
     def tendency(self, b: Tensor) -> Tensor:
         """``∂b/∂t``, viscosity included: the right-hand side for another integrator."""
-        basis = self._integrator(b, self.steps).basis
-        slopes = basis.slopes(basis.analyse(b[:, None]))
-        rate = basis.synthesise(advection.tendency(basis, slopes))[:, 0]
+        basis = self._integrator(b, self.steps).basis.for_run()
+        slopes = basis.slopes(basis.analyse(b))
+        rate = basis.synthesise(advection.tendency(basis, slopes))
         if self.viscosity:
-            modulus = torch.hypot(*self._scheme.grid.wavenumbers(HOST))
+            modulus = torch.hypot(*self._scheme.grid.wavenumbers())
             rate = rate - _filter(b, self._scheme.damping(modulus))
         return rate
 
     def streamfunction(self, b: Tensor) -> Tensor:
         """``ψ``, of zero mean, from every mode of ``b``, also those beyond the 2/3 cut."""
         check_state("b", b, self.shape)
-        modulus = torch.hypot(*self._scheme.grid.wavenumbers(HOST))
+        modulus = torch.hypot(*self._scheme.grid.wavenumbers())
         return _filter(b, inverse_of(modulus, self.stratification))
 
     def velocity(self, b: Tensor) -> tuple[Tensor, Tensor]:
         """``(u, v) = (-∂ψ/∂y, ∂ψ/∂x)`` from every mode of ``b``, also those beyond the 2/3 cut."""
         check_state("b", b, self.shape)
-        ky, kx = self._scheme.grid.wavenumbers(HOST)
+        ky, kx = self._scheme.grid.wavenumbers()
         inversion = inverse_of(torch.hypot(ky, kx), self.stratification)
         for k, points in zip((ky, kx), self.shape, strict=True):
             if points % 2 == 0:
@@ -134,8 +144,8 @@ class SQG(nn.Module):
 
     def cfl(self, b: Tensor) -> Tensor:
         """``dt max(|u|/dx + |v|/dy)`` of the kept modes, ``(batch,)``; stable below 1.35."""
-        basis = self._integrator(b, self.steps).basis
-        u, v = self.velocity(basis.synthesise(basis.analyse(b[:, None]))[:, 0])
+        basis = self._integrator(b, self.steps).basis.for_run()
+        u, v = self.velocity(basis.synthesise(basis.analyse(b)))
         (ny, nx), (ly, lx) = self.shape, self.size
         return self.dt * (u.abs() * (nx / lx) + v.abs() * (ny / ly)).amax((1, 2))
 
@@ -155,7 +165,7 @@ class SQG(nn.Module):
         start = state = check_tensor("b", b.detach()[item : item + 1])
         single, step = self._integrator(start, 1), 0
         while step < self.steps and _bounded(start, state):
-            state, step = single.advance(state[:, None])[:, 0], step + 1
+            state, step = single.advance(state), step + 1
         cfl = float(self.cfl(start))
         split = max(2, math.ceil(min(cfl / _CFL_ADVISED, 1e300)))
         raise BlowUpError(

@@ -1,4 +1,4 @@
-"""What the time-stepping models share to notice a blow-up."""
+"""What the time-stepping models share to check their input and notice a blow-up."""
 
 from contextlib import nullcontext, suppress
 
@@ -9,14 +9,16 @@ from torchsparse.core.checks import check_batched
 from torchsparse.dynamics.modes import transformed
 
 
-def check_state(name: str, state: Tensor, shape: tuple[int, ...]) -> None:
-    """Require a real ``(batch, *shape)`` tensor, without reading its values."""
+def check_state(
+    name: str, state: Tensor, shape: tuple[int, ...] | None, *, real: bool = True
+) -> None:
+    """Require a ``(batch, *shape)`` tensor, without reading its values."""
     if not isinstance(state, Tensor):
         found = type(state).__name__
         raise TypeError(
             f"{name} must be a torch.Tensor, found {found}; use torch.as_tensor({name})"
         )
-    if state.dtype not in (torch.float32, torch.float64):
+    if (state.dtype if real else state.dtype.to_real()) not in (torch.float32, torch.float64):
         raise TypeError(
             f"{name} must be float32 or float64, found {state.dtype}; use {name}.float()"
         )
