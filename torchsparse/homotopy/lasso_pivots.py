@@ -1,0 +1,137 @@
+"""One step of the lasso homotopy: a column enters or leaves.
+
+The path is that of ``min ‖b - Ax‖² + (base + t) Σ cost |x|``. A column that depends on the active
+ones keeps a constant share of the weight as its correlation, so it never has to enter, and the
+active columns stay independent.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsparse.core.result import Status
+from torchsparse.homotopy.boundary import Boundary
+from torchsparse.homotopy.follow import Outlook, Segment
+from torchsparse.homotopy.inputs import Precision, Scaled
+from torchsparse.homotopy.span import ActiveSpan
+
+
+class LassoPivots:
+    """The active set of the lasso path; see ``follow.Pivoting``.
+
+    With ``misfit``, ``base`` is zero and the path stops where ``‖b - Ax‖²`` has fallen to it.
+
+    Attributes:
+        support, signs: The nonzero unknowns, in their first ``size`` entries.
+        direction: The slope of ``b - Ax`` in the weight, on the last segment.
+        misfits: For each segment, ``‖b - Ax‖²`` is ``misfits[0] + misfits[1] * weight²``.
+    """
+
+    def __init__(
+        self, scaled: Scaled, b: Tensor, base: float, misfit: float | None, precision: Precision
+    ) -> None:
+        A = self._A = scaled.matrix
+        self.shape = A.shape
+        slots = min(A.shape) + 1
+        self.updates = self.signature = 0
+        self.tolerance, self._precision = precision.slack, precision
+        self.support, self.signs = np.zeros((2, slots), dtype=np.int64)
+        self.misfits: list[tuple[float, float]] = []
+        self._b, self._base, self._goal = b, base, misfit
+        self._size_of_b = torch.linalg.vector_norm(b).item()
+        half = scaled.columns / 2
+        self._signed_halves = {1: half, -1: -half}
+        self._boundary = Boundary(base * half, half, slots, 3)
+        self._span = ActiveSpan(slots, A)
+        self._pull = A.new_empty(slots)
+        self._column_of_event = torch.arange(self._boundary.size, device=A.device).repeat(2)
+        self._column_of_event.clamp_max_(A.shape[1] - 1)
+        # Columns whose distance from the span is rounding; they wait until the span shrinks.
+        self._dependent: list[int] = []
+
+    @property
+    def size(self) -> int:
+        """The number of active columns."""
+        return self._span.size
+
+    def look(self, t: float, tie: bool, least_index: bool) -> Outlook:
+        while (outlook := self._look(t, tie, least_index)) is None:
+            self._dependent.append(self._event[0])
+        return outlook
+
+    def _look(self, t: float, tie: bool, least_index: bool) -> Outlook | None:
+        m, p, span, boundary = self.shape[1], self.size, self._span, self._boundary
+        # On the support 2Aᵀ(b - Ax) = weight * cost * sign, so x and b - Ax are affine in weight.
+        fitted, unexplained = span.split(self._b)
+        pull = self._pull[:p] @ span.mixing
+        coordinates = torch.stack([fitted.sub_(pull, alpha=self._base), -pull])
+        self._line = torch.nn.functional.linear(coordinates, span.mixing)
+        rate = self.direction = pull @ span.basis
+        residual = torch.stack([unexplained.add(rate, alpha=self._base), rate])
+        torch.neg(residual @ self._A, out=boundary.values[:, :m])
+        boundary.values[:, m : m + p] = self._line
+        for column in self._dependent:
+            boundary.values[:, column] = 0
+        torch.add(torch.linalg.vector_norm(self._line[0]), self._size_of_b, out=boundary.scale)
+        boundary.search(t, self.tolerance, tie=tie, order=self._order() if least_index else None)
+
+        # Wasted when a column leaves, but the host then needs only one read.
+        entering = self._A.index_select(1, self._column_of_event.index_select(0, boundary.event))
+        self._parts = span.split(entering[:, 0])
+        lengths = torch.stack([unexplained, rate, self._parts[1]])
+        torch.linalg.vector_norm(lengths, dim=1, out=boundary.extra)
+
+        end, position, side, (least, growth, self._length) = boundary.read()
+        self._event, self._misfit = (position, side), (least**2, growth**2)
+        if self._goal is not None and least**2 + (growth * end) ** 2 <= self._goal:
+            weight = math.sqrt(self._goal - least**2) / growth if p else end
+            return Outlook(weight, Status.CONVERGED)
+        if end == 0:
+            reached = math.sqrt(self._goal or 0) + self._precision.reach * self._size_of_b
+            met = self._goal is None or least <= reached
+            return Outlook(0.0, Status.CONVERGED if met else Status.INFEASIBLE)
+        if end > 0 and position < m and not self._length > self._precision.pivot:
+            return None
+        return Outlook(end, None)
+
+    def segment(self) -> Segment:
+        self.misfits.append(self._misfit)
+        return Segment(self.support[: self.size].copy(), self._line)
+
+    def pivot(self) -> None:
+        (position, side), last = self._event, self.size - 1
+        slot = position - self.shape[1]
+        if slot < 0:
+            self._span.append(*self._parts, self._length)
+            self._set(last + 1, position, side)
+        else:
+            self._span.remove(slot)
+            self._clear(slot)
+            if slot != last:
+                self._clear(last)
+                self._set(slot, int(self.support[last]), int(self.signs[last]))
+            self._dependent.clear()
+        self.updates += 1
+
+    def _set(self, slot: int, column: int, sign: int) -> None:
+        self.support[slot], self.signs[slot] = column, sign
+        self.signature ^= hash((column, sign > 0))
+        self._pull[slot] = self._signed_halves[sign][column]
+        self._boundary.require_sign(slot, sign)
+
+    def _clear(self, slot: int) -> None:
+        column, sign = int(self.support[slot]), int(self.signs[slot])
+        self.signature ^= hash((column, sign > 0))
+        self._boundary.require_sign(slot, sign, on=False)
+
+    def refactorise(self) -> None:
+        support = torch.as_tensor(self.support[: self.size], device=self._A.device)
+        self._span.factorise(self._A.index_select(1, support))
+        self.updates = 0
+
+    def _order(self) -> Tensor:
+        """Each event's column, whether it would enter or leave."""
+        columns = np.concatenate([np.arange(self.shape[1]), self.support])
+        return torch.as_tensor(columns, dtype=self._A.dtype, device=self._A.device).repeat(2)
