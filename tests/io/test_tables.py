@@ -124,6 +124,7 @@ def test_a_missing_first_sample_is_not_a_header(saved, content):
         ),
         ("1.5\n\n2.5", "--blank-rows", {"blank_rows": "missing"}, [1.5, nan, 2.5]),
         ("x\n\n1.5\n2.5", "--blank-rows", {"blank_rows": "missing"}, [nan, 1.5, 2.5]),
+        ('Run\n""\n1.5\n2.5', "--blank-rows", {"blank_rows": "skip"}, [1.5, 2.5]),
         ("3,14\n2,71\n1,41", "one number or two", {"decimal": ","}, [3.14, 2.71, 1.41]),
         ("0,14\n1,71\n2,41", "--delimiter comma", {"delimiter": ","}, [14, 71, 41]),
         ("Counts\n0,14\n1,71\n2,41", "--delimiter comma", {"delimiter": ","}, [14, 71, 41]),

@@ -166,7 +166,7 @@ def _checked(table: Table, columns: list[int], rows: slice, *, allow_missing: bo
         if column in table.faults:
             raise ValueError(table.faults[column])
         if column in table.labels:
-            raise ValueError(f"column {table.column(column)} holds text, not numbers")
+            raise ValueError(f"column {table.column(column)} holds text, not numbers; remove it")
     whole = len(columns) == table.values.shape[1]
     values = table.values[rows] if whole else table.values[rows, columns]
     bad = np.isinf(values) if allow_missing else ~np.isfinite(values)

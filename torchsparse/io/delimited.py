@@ -5,6 +5,7 @@ import re
 from array import array
 from collections import Counter
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +48,8 @@ def read_delimited(file: Path, form: TableFormat) -> Table:
     shape = _find_shape(sample, form.delimiter or find_delimiter(lines, sample, form))
     start = _find_start(lines, shape, form)
     above, body = lines[:start], lines[start:]
+    if above and body and body[0].text == '""':  # also what a CSV writer puts under a title
+        body[0] = Line(body[0].number, "")
     filled = [line for line in body if not is_blank(line.text)]
     if not filled:
         raise ValueError("it holds no rows of numbers")
@@ -110,16 +113,17 @@ def _find_start(lines: list[Line], shape: _Shape, form: TableFormat) -> int:
     else:
         # Every row has a fault, which the conversion will name.
         return next((i for i, line in enumerate(lines) if _holds_value(line, shape)), 0)
-    if start:
-        row = shape.heading(lines[start - 1])
-        spoilt = (_SPOILT.search(c) or cells.SPREADSHEET_ERROR.match(c) for c in shape.numeric(row))
-        if (len(row) == shape.width and any(spoilt)) or cells.is_number(row[0]):
-            raise _header_or_data(lines[start - 1], form)
+    doubtful = list(takewhile(lambda line: _holds_value(line, shape), reversed(lines[:start])))
+    if doubtful:
+        raise _header_or_data(doubtful[-1], form)
     return start + _numbered_header(lines[start:], shape, form)
 
 
 def _holds_value(line: Line, shape: _Shape) -> bool:
-    return any(map(_SPOILT.search, shape.numeric(split(line.text, shape.delimiter))))
+    """Whether a line that is not all numbers may still be a row of data."""
+    row = shape.heading(line)
+    spoilt = (_SPOILT.search(c) or cells.SPREADSHEET_ERROR.match(c) for c in shape.numeric(row))
+    return any(spoilt) if len(row) == shape.width else any(map(cells.is_number, row[:1]))
 
 
 def _numbered_header(body: list[Line], shape: _Shape, form: TableFormat) -> int:
