@@ -1,0 +1,64 @@
+"""What the pattern of gaps tells: land, cloud edges, wrapping edges, and clouds to validate on."""
+
+import numpy as np
+from scipy import ndimage
+
+_HIDDEN = 0.15  # the share of the observed pixels that validation hides
+_FEWEST = 200  # observed pixels that leave enough to validate on
+
+
+def infer_sea(seen: np.ndarray) -> np.ndarray:
+    """All but the land, ``(y, x)``, from which pixels of ``(time, y, x)`` were observed.
+
+    A patch that is never observed is land, unless clouds explain it. Next to a coast the sea is
+    seen about as often as anywhere; next to a place where all clouds happened to meet, just once.
+    """
+    counts = seen.sum(0)
+    usual = counts[counts > 0].mean()
+    if usual < 1.25:
+        return counts > 0
+    patches, number = ndimage.label(counts == 0, np.ones((3, 3)))
+    rims = ndimage.grey_dilation(patches, footprint=ndimage.generate_binary_structure(2, 1))
+    rims[counts == 0] = 0
+    sizes = np.bincount(rims.ravel(), minlength=number + 1)
+    extra = np.bincount(rims.ravel(), counts.ravel() - 1.0, number + 1)
+    # A short rim says little, so it gets the benefit of the doubt where clouds are that common.
+    chance = (1 - usual / len(seen)) ** len(seen) > 0.01
+    cloud = extra <= 0.4 * (usual - 1) * sizes + chance * 1.5 * np.sqrt(sizes * usual)
+    return (counts > 0) | cloud[patches]
+
+
+def cloud_nearby(seen: np.ndarray, sea: np.ndarray) -> np.ndarray:
+    """The share of cloud in the 5 × 5 pixels around each pixel."""
+    return ndimage.uniform_filter((sea & ~seen).astype(float), (1, 5, 5)).clip(0, 1)
+
+
+def wraps(values: np.ndarray, axis: int) -> bool:
+    """Whether opposite edges join as smoothly as neighbouring lines do, as in a simulation."""
+    lines = np.moveaxis(values, axis, 0)
+    if len(lines) < 16:
+        return False
+    half = len(lines) // 2
+    jumps = [lines[0] - lines[-1], lines[1:] - lines[:-1], lines[half:] - lines[:-half]]
+    jumps = [abs(jump[np.isfinite(jump)]) for jump in jumps]
+    if min(map(len, jumps)) < 16:
+        return False
+    seam, near, far = (jump.mean() for jump in jumps)
+    return bool(seam < min(2 * near, 0.35 * far))
+
+
+def hold_out(seen: np.ndarray, sea: np.ndarray, seed: int) -> np.ndarray:
+    """Observed pixels to hide, in patches shaped by the clouds of other images.
+
+    Single pixels would be easy to predict from their neighbours, and would favour other weights
+    than real gaps do. Where the images have too few clouds, smooth random patches stand in.
+    """
+    if seen.sum() < _FEWEST:
+        return np.zeros_like(seen)
+    rng = np.random.default_rng(seed)
+    width = max(1.5, np.sqrt(sea.sum()) / 16)
+    field = ndimage.gaussian_filter(rng.normal(size=seen.shape), (0, width, width), mode="wrap")
+    field -= field.mean((1, 2), keepdims=True)
+    borrowed = np.roll(~seen, rng.integers(1, max(2, len(seen))), 0)
+    score = field / field.std() + 1.5 * borrowed
+    return seen & (score > np.quantile(score[seen], 1 - _HIDDEN))

@@ -1,0 +1,78 @@
+"""Currents in metres a second, from the completed field."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from torchsparse.io.netcdf_axes import units_of
+from torchsparse.ocean.grid import Grid
+
+_GRAVITY = 9.81  # m/s²
+_ROTATION = 7.2921e-5  # rad/s
+_EQUATORIAL = 3.0  # degrees of latitude within which the balance with rotation fails
+# g α / N in m/s per kelvin, for a thermal expansion of 2e-4 /K and a buoyancy frequency of 0.01 /s.
+_NOMINAL_COUPLING = _GRAVITY * 2e-4 / 1e-2
+
+_LENGTHS = {"": 1.0, "c": 1e-2, "centi": 1e-2, "m": 1e-3, "milli": 1e-3}
+_TEMPERATURE = re.compile(r"(°|deg(rees?)?)?[ _]?(c|k|celsius|centigrade|kelvins?)")
+_HEIGHT_NAMES = re.compile(r"(^|_)(adt|sla|ssha?|zos|zeta|eta|sea_surface_height|sea_level)($|_)")
+
+
+def metres_per_unit(field: xr.DataArray) -> float | None:
+    """What one unit of the field is in metres, if it is a length."""
+    match = re.fullmatch(r"(|c|centi|m|milli)(m|meters?|metres?)", units_of(field))
+    return _LENGTHS[match[1]] if match else None
+
+
+def quantity_of(field: xr.DataArray) -> str:
+    """``height``, ``temperature`` or ``tracer``, by units and then by names."""
+    standard = str(field.attrs.get("standard_name", "")).lower()
+    names = f"{standard}_{field.name}".lower()
+    if _TEMPERATURE.fullmatch(units_of(field)):
+        return "temperature"
+    if _HEIGHT_NAMES.search(names) or (metres_per_unit(field) and not standard):
+        return "height"
+    return "temperature" if not units_of(field) and re.search("sst|temp", names) else "tracer"
+
+
+@dataclass(frozen=True)
+class Currents:
+    """``u`` and ``v``, each ``(time, y, x)``, and a sentence on where they come from."""
+
+    u: np.ndarray
+    v: np.ndarray
+    source: str
+
+
+def swirl(spectra: Tensor, grid: Grid, height: bool) -> Tensor:
+    """``(∂ψ/∂x, -∂ψ/∂y)``, the velocity along y and x at unit coupling, in the grid's lengths."""
+    if not height:
+        modulus = torch.hypot(*grid.wavenumbers(spectra))
+        spectra = spectra * torch.where(modulus > 0, 1 / modulus, 0)
+    slope_y, slope_x = grid.images(grid.derivatives(spectra)[:, None] * spectra)
+    return torch.stack([slope_x, -slope_y])
+
+
+def balanced(
+    unit: np.ndarray, lengths: np.ndarray, latitude: np.ndarray, metres: float | None
+) -> Currents:
+    """The currents that a balance with the Earth's rotation gives, with no fitted number.
+
+    Args:
+        unit: :func:`swirl`, in the field's units.
+        lengths: The grid's unit of length along y and x in metres, ``(2, 1, y, x)``.
+        latitude: In degrees.
+        metres: One unit of a height; None for a temperature.
+    """
+    coriolis = 2 * _ROTATION * np.sin(np.radians(latitude))
+    coriolis = np.where(abs(latitude) < _EQUATORIAL, np.nan, coriolis)
+    if metres is not None:
+        v, u = _GRAVITY * metres / coriolis * unit / lengths[::-1]
+        return Currents(u, v, "geostrophic, from the slope of the completed height")
+    v, u = _NOMINAL_COUPLING * np.sign(coriolis) * unit
+    source = f"SQG at a nominal {_NOMINAL_COUPLING:.1f} m/s per kelvin, not fitted: a pattern only"
+    return Currents(u, v, source)

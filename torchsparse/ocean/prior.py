@@ -1,0 +1,196 @@
+"""The statistics of a sequence of images, fitted to its observed pixels."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from torchsparse.ocean.grid import Grid
+
+_GROUPS = 480
+_GROUP_SIZE = 48
+_REACH = 3  # a group spans this many images on either side of its centre
+_CENTRES = 16  # images that groups are centred on; this bounds the number of time lags
+_KNOTS = 8
+_STIFFNESS = 5.0
+_DEGREES = 6.0  # of the Student law that lets calm and stormy groups share one shape of spectrum
+_LEAST_NOISE = 1e-4
+_FORGOTTEN = 1.5  # the images cannot tell higher rates apart
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A field of unit variance as the sum of three parts, each with its own spectrum.
+
+    Attributes:
+        steady: Variance of each wave of the part that all images share.
+        moving: Variance of each wave of the part that evolves.
+        rate: How fast each wave of the moving part forgets, per usual interval between images.
+        passing: Variance of each wave of the part that belongs to one image. Its first entry is
+            the image's offset.
+        noise: Variance of the error of a pixel in clear sky.
+        edge_noise: The variance added for a pixel surrounded by cloud.
+    """
+
+    steady: Tensor
+    moving: Tensor
+    rate: Tensor
+    passing: Tensor
+    noise: Tensor
+    edge_noise: Tensor
+
+    def covariance(self, grid: Grid, lags: Tensor) -> Tensor:
+        """The covariance at each time lag and each offset in pixels, ``(lags, ny, nx)``."""
+        lags = lags[:, None, None]
+        spectra = self.steady + self.moving * (-lags * self.rate).exp() + self.passing * (lags == 0)
+        return torch.fft.irfft2(spectra, grid.shape)
+
+    def recursion(self, intervals: Tensor) -> tuple[Tensor, Tensor]:
+        """The memory ``ρ_l`` over each interval; the variance of the first state and corrections."""
+        decay = -intervals[:, None, None] * self.rate
+        return decay.exp(), torch.cat([self.moving[None], -self.moving * (2 * decay).expm1()])
+
+    def tightened(self, error: float, waves: Tensor) -> "Prior":
+        """The prior once a model explains all but the share ``error`` of the change in ``waves``."""
+        if error == 1:
+            return self
+        explained = (1 - error) * self.passing * waves
+        rate = torch.where(waves, error * self.rate.clamp(max=_FORGOTTEN), self.rate)
+        return replace(
+            self, moving=self.moving + explained, passing=self.passing - explained, rate=rate
+        )
+
+
+class _Family:
+    """Priors whose logarithms are piecewise linear in the logarithm of a stretched wavenumber."""
+
+    def __init__(self, grid: Grid, like: Tensor) -> None:
+        self.pixels = math.prod(grid.shape)
+        self.ky, self.kx = grid.wavenumbers(like)
+        self.cross = -(grid.derivatives(like).prod(0)).real
+        self.lowest = math.tau / max(grid.size)
+        self.step = math.log(math.pi * math.sqrt(2) / self.lowest) / (_KNOTS - 1)
+        self.origin = (self.ky == 0) & (self.kx == 0)
+        # Variance per unit of log k falling as 1/k: between the usual slopes of SST and height.
+        slope = -self.step * torch.arange(_KNOTS, dtype=like.dtype, device=like.device)
+        curves = torch.stack([slope - 1.5, slope - 1.0, slope - 3.0, -2.0 - slope / 2])
+        self.start = torch.cat([curves.flatten(), like.new_tensor([-4, -4, -4, 0, 0])])
+
+    def __call__(self, parameters: Tensor) -> Prior:
+        curves = parameters[:-5].view(4, _KNOTS)
+        offset, noise, edge_noise = parameters[-5:-2].exp()
+        stretch, shear = parameters[-2:] / 4
+        squared = (
+            (1 + shear**2).sqrt() * (self.ky**2 * stretch.exp() + self.kx**2 / stretch.exp())
+            + 2 * shear * self.cross
+        ).clamp(min=self.lowest**2 / 4)
+        place = ((squared.log() / 2 - math.log(self.lowest)) / self.step).clamp(0, _KNOTS - 1)
+        knot = place.detach().long().clamp(max=_KNOTS - 2).flatten()
+        ends = (curves.index_select(1, knot + i).view(4, *place.shape) for i in (0, 1))
+        values = torch.lerp(*ends, place - knot.view_as(place)).exp()
+        steady, moving, passing = values[:3] * (math.tau / squared)
+        return Prior(
+            steady=torch.where(self.origin, self.pixels, steady),
+            moving=moving,
+            rate=values[3],
+            passing=torch.where(self.origin, self.pixels * offset, passing),
+            noise=noise + _LEAST_NOISE,
+            edge_noise=edge_noise,
+        )
+
+    def roughness(self, parameters: Tensor) -> Tensor:
+        """Keeps the curves smooth, and near their start where the data say nothing."""
+        bends = parameters[:-5].view(4, _KNOTS).diff(n=2)
+        return _STIFFNESS * bends.square().sum() + 0.02 * (parameters - self.start).square().sum()
+
+
+def _draw_groups(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """``(groups, size, 3)`` indices of observed pixels at every range; -1 fills a short group."""
+    count, ny, nx = seen.shape
+    totals = seen.sum((1, 2))
+    chosen = rng.choice(count, min(_CENTRES, (totals > 0).sum()), False, totals / totals.sum())
+    shares = rng.multinomial(_GROUPS, totals[chosen] / totals[chosen].sum())
+    groups = []
+    for image, share in zip(chosen, shares, strict=True):
+        near = np.arange(max(0, image - _REACH), min(count, image + _REACH + 1))
+        for centre in rng.choice(np.argwhere(seen[image]), share):
+            widest = math.exp(rng.uniform(math.log(4), math.log(max(ny, nx, 5))))
+            distance = widest * 8.0 ** -rng.random((6 * _GROUP_SIZE, 1))
+            places = np.rint(centre + distance * rng.normal(size=(len(distance), 2)) / 2)
+            places = np.vstack([centre, places.astype(int)])
+            places = places[((places >= 0) & (places < (ny, nx))).all(1)]
+            y, x = places[np.sort(np.unique(places @ (nx, 1), return_index=True)[1])].T
+            place, time = np.nonzero(seen[near, y[:, None], x[:, None]])
+            found = np.stack([near[time], y[place], x[place]], 1)[:_GROUP_SIZE]
+            groups.append(
+                np.pad(found, ((0, _GROUP_SIZE - len(found)), (0, 0)), constant_values=-1)
+            )
+    return np.stack(groups)
+
+
+class _Likelihood:
+    """Minus the log-likelihood of small groups of pixels, taken as independent of each other."""
+
+    def __init__(self, y: Tensor, edge: Tensor, times: Tensor, grid: Grid, seed: int) -> None:
+        groups = _draw_groups(y.isfinite().numpy(force=True), np.random.default_rng(seed))
+        image, row, column = torch.as_tensor(groups, device=y.device).unbind(-1)
+        self.grid, self.used = grid, image >= 0
+        self.values = torch.where(self.used, y[image, row, column], 0).double()
+        self.edge = edge[image, row, column].double()
+        self.pairs = self.used[:, :, None] & self.used[:, None]
+
+        def gaps(values: Tensor) -> Tensor:
+            return (values[:, :, None] - values[:, None]) * self.pairs
+
+        self.lags, lag = gaps(times[image]).abs().round(decimals=9).unique(return_inverse=True)
+        ny, nx = grid.shape
+        self.index = ((lag * ny + gaps(row) % ny) * nx + gaps(column) % nx).flatten()
+
+    def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
+        """The value, and a surrogate with its gradient that spares differentiating Cholesky."""
+        table = prior.covariance(self.grid, self.lags).flatten()
+        noise = torch.where(self.used, prior.noise + prior.edge_noise * self.edge, 1.0)
+        with torch.no_grad():
+            matrix = table[self.index].view_as(self.pairs).mul_(self.pairs)
+            matrix.diagonal(dim1=1, dim2=2).add_(noise)
+            factor = torch.linalg.cholesky(matrix)
+            inverse = torch.cholesky_inverse(factor)
+            solved = (inverse @ self.values[..., None])[..., 0]
+            spread = _DEGREES + (solved * self.values).sum(1)
+            power = _DEGREES + self.used.sum(1)
+            value = 2 * factor.diagonal(dim1=1, dim2=2).log().sum() + (power * spread.log()).sum()
+            solved *= (power / spread).sqrt()[:, None]
+            slope = inverse.baddbmm(solved[:, :, None], solved[:, None], alpha=-1).mul_(self.pairs)
+            pulled = torch.zeros_like(table).index_add_(0, self.index, slope.flatten())
+        return value, pulled @ table + (slope.diagonal(dim1=1, dim2=2) * noise).sum()
+
+
+def fit_prior(y: Tensor, edge: Tensor, times: Tensor, grid: Grid, seed: int) -> Prior:
+    """Maximise a composite likelihood of the observed pixels.
+
+    Args:
+        y: Images of about unit variance, ``(time, y, x)``, NaN where not observed, not padded.
+        edge: The share of cloud around each pixel.
+        times: Of the images, in float64 and in units of the usual interval.
+        grid: The grid that the spectra are for.
+        seed: Of the choice of groups.
+    """
+    likelihood = _Likelihood(y, edge, times, grid, seed)
+    family = _Family(grid, times)
+
+    def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.enable_grad():
+            parameters = times.new_tensor(point).requires_grad_()
+            value, surrogate = likelihood(family(parameters))
+            roughness = family.roughness(parameters)
+            (gradient,) = torch.autograd.grad(surrogate + roughness, parameters)
+        return (value + roughness).item() / _GROUPS, gradient.numpy(force=True) / _GROUPS
+
+    start = family.start.numpy(force=True)
+    bounds = [(-30.0, 5.0)] * (3 * _KNOTS) + [(-10.0, 5.0)] * (_KNOTS + 3) + [(-6.0, 6.0)] * 2
+    options = {"maxfun": 60, "maxcor": 30, "ftol": 1e-6}
+    best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return family(times.new_tensor(best.x))

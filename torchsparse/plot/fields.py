@@ -1,0 +1,164 @@
+"""Maps of sea-surface fields, with their currents."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from torchsparse.plot.canvas import axes_or_new, literal, new_figure
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+__all__ = ["completion", "field"]
+
+_LAND = "#b9ad94"
+_CLOUD = "#ffffff"
+_ARROWS = 20  # along the longer side
+
+
+def _label(variable: "xr.DataArray") -> str:
+    units = variable.attrs.get("units")
+    return literal(f"{variable.name or ''} [{units}]" if units else variable.name or "")
+
+
+def _plane(image: "xr.DataArray") -> tuple["xr.DataArray", "xr.DataArray", np.ndarray]:
+    """The y and x coordinates, both increasing, and the values as rows and columns."""
+    from torchsparse.io.netcdf_axes import coordinate, eastwards, find_axes, kind_of
+
+    axes = find_axes(image)
+    if axes.time is not None and image.sizes[axes.time] > 1:
+        raise ValueError(f"a map shows one image; choose it with isel({axes.time}=0)")
+    y, x = coordinate(image, axes.y), coordinate(image, axes.x)
+    rows, columns = np.argsort(y.values), np.argsort(x.values)
+    along = x.values[columns]
+    if kind_of(x) == "longitude":
+        columns, along = eastwards(x.values)
+    values = image.transpose(..., axes.y, axes.x).values.reshape(len(y), len(x))
+    x = type(x)(along, dims=x.dims, name=x.name, attrs=x.attrs)
+    return y[rows], x, values[rows][:, columns]
+
+
+def field(
+    image: "xr.DataArray",
+    u: "xr.DataArray | None" = None,
+    v: "xr.DataArray | None" = None,
+    *,
+    land: "xr.DataArray | None" = None,
+    limits: tuple[float, float] | None = None,
+    colorbar: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one image as a map, with arrows for its currents. Missing values are white.
+
+    Args:
+        image: A labelled field at one time.
+        u: The eastward current on the same coordinates.
+        v: The northward current.
+        land: True where to draw land.
+        limits: Of the colour scale.
+        colorbar: Whether to add the colour scale.
+        ax: Where to draw; by default a new figure.
+
+    Example:
+        >>> from torchsparse.datasets.clouds import cloudy_sea
+        >>> day = cloudy_sea(16, 1).to_xarray().isel(time=0)
+        >>> field(day.truth, day.u, day.v).get_xlabel()
+        'x [km]'
+    """
+    from torchsparse.io.netcdf_axes import kind_of
+
+    if (u is None) != (v is None):
+        raise ValueError("give both u and v, or neither")
+    ax = axes_or_new(ax, 6, 4.5)
+    y, x, values = _plane(image)
+    low, high = limits or (None, None)
+    ax.set_facecolor(_CLOUD)
+    style: dict[str, Any] = {"shading": "nearest", "rasterized": True}
+    mesh = ax.pcolormesh(x, y, values, cmap="RdYlBu_r", vmin=low, vmax=high, **style)
+    if land is not None:
+        colours = colormaps["gray"].with_extremes(over=_LAND)
+        ax.pcolormesh(
+            x, y, np.where(_plane(land)[2], 2, np.nan), cmap=colours, vmin=0, vmax=1, **style
+        )
+    if u is not None and v is not None:
+        _arrows(ax, x.values, y.values, _plane(u)[2], _plane(v)[2], u.attrs.get("units", ""))
+    stretch = np.cos(np.radians(float(y.mean()))) if kind_of(y) == "latitude" else 1
+    ax.set(xlabel=_label(x), ylabel=_label(y), aspect=1 / max(stretch, 0.05))
+    if colorbar:
+        ax.figure.colorbar(mesh, ax=ax, label=_label(image))
+    return ax
+
+
+def _arrows(
+    ax: Axes, x: np.ndarray, y: np.ndarray, u: np.ndarray, v: np.ndarray, units: str
+) -> None:
+    speed = np.hypot(u, v)
+    if not (speed > 0).any():
+        return
+    every = max(1, max(u.shape) // _ARROWS)
+    pick = slice(every // 2, None, every)
+    fast = float(f"{np.quantile(speed[speed > 0], 0.9):.1g}")
+    arrows = ax.quiver(
+        x[pick], y[pick], u[pick, pick], v[pick, pick], scale=fast * _ARROWS, width=0.004
+    )
+    label = literal(f"{fast:g} {units}".replace("m s-1", "m/s"))
+    ax.quiverkey(arrows, 0.97, 1.04, fast, label, labelpos="W", fontproperties={"size": 8})
+
+
+def completion(
+    observed: "xr.DataArray",
+    completed: "xr.Dataset",
+    *,
+    others: "Mapping[str, xr.DataArray] | None" = None,
+    images: Sequence[int] | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Draw observed images beside the completed ones with their currents, one time in each row.
+
+    Args:
+        observed: The field given to ``ocean.assimilate``.
+        completed: What it returned.
+        others: More columns by title, such as the truth.
+        images: Indices along time. By default up to three, spread over the period.
+        ax: An array of ``(images, 2 + others)`` axes; by default a new figure.
+
+    Returns:
+        That array of axes.
+    """
+    from torchsparse.io.netcdf_axes import coordinate, find_axes, is_dated
+
+    result = completed["field" if observed.name is None else observed.name]
+    columns = {"observed": observed, "completed": result, **(others or {})}
+    time = find_axes(observed).time
+    times = None if time is None else coordinate(observed, time)
+    if images is None:
+        order = [0] if times is None else np.argsort(times.values)
+        images = list(dict.fromkeys(order[len(order) * i // 6] for i in (1, 3, 5)))
+    if ax is None:
+        y, x, _ = _plane(result.isel({time: 0} if time else {}))
+        shape = float(np.clip(len(y) / len(x), 0.4, 1.5))
+        width = 2.7 / np.sqrt(shape)
+        figure = new_figure(width * len(columns) + 1.5, (width * shape + 0.35) * len(images) + 0.5)
+        ax = figure.subplots(len(images), len(columns), sharex=True, sharey=True)
+    panels = np.reshape(ax, (len(images), len(columns)))
+    low, high = np.nanquantile(result.values, (0.005, 0.995))
+
+    for row, index in zip(panels, images, strict=True):
+        at = {time: index} if time else {}
+        land = result.isel(at).isnull()
+        for panel, (title, shown) in zip(row, columns.items(), strict=True):
+            u, v = (completed[key].isel(at) if shown is result else None for key in "uv")
+            field(shown.isel(at), u, v, land=land, limits=(low, high), colorbar=False, ax=panel)
+            if shown is observed and times is not None:
+                when = str(times.values[index]).replace("T", " ")
+                title += f", {when[:16].removesuffix(' 00:00') if is_dated(times) else when}"
+            panel.set_title(literal(title), loc="left", fontsize=10)
+            panel.xaxis.set_major_locator(MaxNLocator(5))
+            panel.label_outer()
+    first = panels[0, 0]
+    first.figure.colorbar(first.collections[0], ax=panels, label=_label(result), aspect=30)
+    return panels
