@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from torchsparse.core.problem import Problem as Problem
     from torchsparse.core.result import Result as Result
     from torchsparse.core.result import Status as Status
+    from torchsparse.core.verification import check_adjoint as check_adjoint
+    from torchsparse.core.verification import check_gradient as check_gradient
+    from torchsparse.solvers.automatic import solve as solve
 
 __version__ = "0.1.0"
 
@@ -34,6 +37,8 @@ _HOMES = {
     "Problem": "core.problem",
     "Result": "core.result",
     "Status": "core.result",
+    "check_adjoint": "core.verification",
+    "check_gradient": "core.verification",
     "solve": "solvers.automatic",
 }
 __all__ = [*_HOMES]

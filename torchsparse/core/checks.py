@@ -100,6 +100,14 @@ def as_constant(name: str, value: Any) -> Tensor:
     return check_tensor(name, value)
 
 
+def check_per_item(name: str, value: Any, y: Tensor) -> Tensor:
+    """A nonnegative number, or one for each item of ``y``, as a ``(batch,)`` tensor."""
+    tensor = as_constant(name, value).to(y.device, y.dtype.to_real())
+    if tensor.shape not in ((), (1,), (len(y),)) or (tensor < 0).any():
+        raise ValueError(f"{name} must be one nonnegative number or {len(y)}, found {value}")
+    return tensor.expand(len(y))
+
+
 def check_memory(what: str, size: float, remedy: str, device: torch.device | None = None) -> None:
     """Refuse work of ``size`` bytes that the device (the host, by default) cannot hold."""
     if device is not None and device.type == "cuda":

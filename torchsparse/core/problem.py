@@ -88,6 +88,7 @@ class Problem:
         self.dtype = self._unknown_dtype(dtype)
         self.linear = structure.is_linear(operator)
 
+        self._enough: Tensor | None = None  # a misfit at which greedy solvers stop adding atoms
         self._loss: Loss = _LEAST_SQUARES
         if loss is not None:
             self._loss = loss if isinstance(loss, Loss) else FunctionLoss(loss)
@@ -217,6 +218,7 @@ class Problem:
             operator=select_items(self.operator, index, len(self.y)),
             penalty=None if self.penalty is None else self.penalty.select(index, ndim),
             bounds=self.bounds and tuple(select_rows(b, index, ndim) for b in self.bounds),
+            _enough=None if self._enough is None else self._enough[index],
             y=self.y[index],
             _target=self._target[index],
             **weights,

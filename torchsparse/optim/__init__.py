@@ -1,1 +1,6 @@
-"""optim."""
+"""The solvers' update rules as ``torch.optim.Optimizer`` classes."""
+
+from torchsparse.optim.greedy import OMP, CoSaMP, MatchingPursuit
+from torchsparse.optim.proximal import FISTA, IHT, ISTA, ReweightedL1
+
+__all__ = ["FISTA", "IHT", "ISTA", "OMP", "CoSaMP", "MatchingPursuit", "ReweightedL1"]

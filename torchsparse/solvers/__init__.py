@@ -10,6 +10,9 @@ from torchsparse.solvers.ista import ISTA
 from torchsparse.solvers.matching_pursuit import MatchingPursuit
 from torchsparse.solvers.omp import OMP
 from torchsparse.solvers.reweighted import ReweightedL1
+from torchsparse.solvers.selection import Selection, discrepancy, held_out
+from torchsparse.solvers.sparsest import sparsest
+from torchsparse.solvers.weights import WeightPath, weight_max, weight_path
 
 __all__ = [
     "FISTA",
@@ -21,5 +24,12 @@ __all__ = [
     "GaussNewton",
     "MatchingPursuit",
     "ReweightedL1",
+    "Selection",
     "Solver",
+    "WeightPath",
+    "discrepancy",
+    "held_out",
+    "sparsest",
+    "weight_max",
+    "weight_path",
 ]

@@ -43,8 +43,8 @@ def solve(problem: Problem, x0: Tensor | None = None, *, progress: bool = False)
 
     Example:
         >>> import torch, torchsparse as ts
-        >>> problem = ts.Problem(torch.nn.Identity(), torch.tensor([[3.0, 0.2]]), ts.penalties.L1(1))
-        >>> ts.solve(problem).x
+        >>> y = torch.tensor([[3.0, 0.2]])
+        >>> ts.solve(ts.Problem(torch.nn.Identity(), y, ts.penalties.L1(1.0))).x
         tensor([[2.5000, 0.0000]])
     """
     return best_solver(problem, x0, progress=progress)(problem, x0)

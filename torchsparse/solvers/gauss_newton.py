@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import as_real, per_item, ratio, total
+from torchsparse.core.batch import as_real, norm, per_item, ratio, total
 from torchsparse.core.checks import check_count
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
@@ -17,7 +17,13 @@ from torchsparse.solvers.reweighted import require_majorizer
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
 from torchsparse.solvers.subproblem import Surrogate
 
-P = dict(b0=0.1, s0=1.0, rb=0.5, rs=0.6, send=3e-3, passes=4, mu=1e-6)
+# The continuation starts at this share of the weight that would keep every entry at zero.
+_FIRST_WEIGHT = 0.03
+# Factors per iteration. The weight falls faster once the rounding is gone.
+_WEIGHT_DECAY, _LATE_WEIGHT_DECAY, _SMOOTHING_DECAY = 0.5, 0.2, 0.6
+_LAST_SMOOTHING = 3e-3
+# With an explicit Jacobian, further linear solves cost little beside forming it.
+_PASSES = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +35,8 @@ class NewtonState(State):
     smoothing: Tensor
     least_smoothing: Tensor
     boost: Tensor
-    idle: Tensor  # successive steps whose gain was lost in rounding
+    stride: Tensor
+    idle: Tensor  # steps that did not shorten, since the gain was lost in rounding
 
 
 class GaussNewton(Solver[NewtonState]):
@@ -84,24 +91,28 @@ class GaussNewton(Solver[NewtonState]):
         model, penalty = self._model(problem, x), problem._penalty
         metric = positive_metric(model.diagonal())
         smoothing, boost = torch.zeros_like(metric), torch.ones_like(model.misfit)
-        if not (problem.penalty is None or isinstance(penalty, L2) or self.continuation is False):
-            # The largest entry that one coordinate step would give sets the scale, in the units
-            # of each column, and the weight that would just keep it at zero sets the boost.
-            pull, root = penalty.magnitude(model.gradient), metric.sqrt()
-            if not penalty.separable:
-                root = per_item(root.flatten(1).mean(1), root).expand_as(root)
-            reach = (pull / root + root * penalty.magnitude(x)).flatten(1).amax(1)
+        damping = torch.full_like(boost, 1e-6)
+        if problem.penalty is None and not problem._quadratic:
+            # A first step longer than x itself can carry a parameter to where it has no effect.
+            damping = ratio(norm(model.gradient / metric.sqrt()), norm(metric.sqrt() * x))
+            damping = damping.clamp(1e-3, 1e3)
+        elif not (problem.penalty is None or isinstance(penalty, L2) or self.continuation is False):
             wanted = self.continuation or total(x != clip(0 * x, problem.bounds)) == 0
-            smoothing = per_item(P["s0"] * reach * wanted, x) / root
-            slope = penalty.majorizer(smoothing)
-            boost = (P["b0"] * ratio(pull, slope).flatten(1).amax(1) * wanted).clamp(min=1)
+            # The rounding starts at the largest entry that a step on one column would give.
+            pull = penalty.magnitude(model.gradient)
+            root = (penalty.pool(metric) / penalty.pool(torch.ones_like(metric))).sqrt()
+            reach = (pull / root + root * penalty.magnitude(x)).flatten(1).amax(1)
+            smoothing = per_item(reach * wanted, x) / root
+            highest = ratio(pull, penalty.majorizer(smoothing)).flatten(1).amax(1)
+            boost = (_FIRST_WEIGHT * highest * wanted).clamp(min=1)
         return NewtonState(
             **starting(x, model.misfit + penalty(x)),
-            damping=torch.full_like(boost, P["mu"] if problem.penalty is not None else 1e-3),
+            damping=damping,
             metric=metric,
             smoothing=smoothing,
-            least_smoothing=P["send"] * smoothing,
+            least_smoothing=_LAST_SMOOTHING * smoothing,
             boost=boost,
+            stride=torch.full_like(boost, torch.inf),
             idle=torch.zeros_like(boost),
         )
 
@@ -118,13 +129,14 @@ class GaussNewton(Solver[NewtonState]):
             state.damping,
             diagonal,
             metric=metric,
-            passes=P["passes"] if explicit and (problem.penalty or problem.bounds) else 1,
+            passes=_PASSES if explicit and (problem.penalty or problem.bounds) else 1,
             tuning=tuning,
         )
-        smoothing = state.smoothing * P["rs"]
-        boost = (state.boost * P["rb"]).clamp(min=1)
-        exact = (total(state.smoothing) == 0) & (state.boost == 1)
-        idle = (state.idle + 1) * (advance.flat & exact)
+        smoothing = state.smoothing * _SMOOTHING_DECAY
+        rounded = total(state.smoothing) > 0
+        boost = torch.where(rounded, _WEIGHT_DECAY * state.boost, _LATE_WEIGHT_DECAY * state.boost)
+        exact = ~rounded & (state.boost == 1)
+        idle = (state.idle + (advance.stride >= 0.9 * state.stride)) * (advance.flat & exact)
         # A small gradient alone can leave an ill-conditioned fit far from its solution.
         error = advance.error.maximum(100 * advance.stride * (idle < 2))
         return replace(
@@ -136,6 +148,7 @@ class GaussNewton(Solver[NewtonState]):
             damping=advance.damping,
             metric=metric,
             smoothing=smoothing * (smoothing > state.least_smoothing),
-            boost=boost,
+            boost=boost.clamp(min=1),
+            stride=advance.stride,
             idle=idle,
         )

@@ -10,6 +10,7 @@ from torchsparse.core.batch import dot, energy, norm, ratio, total
 from torchsparse.core.checks import check_memory
 from torchsparse.core.linearization import Linearization
 from torchsparse.core.problem import Problem
+from torchsparse.solvers.pursuit import satisfied
 from torchsparse.solvers.quadratic import Model
 from torchsparse.solvers.state import State, starting
 
@@ -66,7 +67,7 @@ def step(problem: Problem, state: OrthogonalState, k: int) -> OrthogonalState:
         rest, overlap = rest - part @ state.basis, overlap + part
     length = norm(rest)
     independent = length > 16 * torch.finfo(length.dtype).eps * norm(column)
-    useful = (gain > state.rounding) & independent
+    useful = (gain > state.rounding) & independent & ~satisfied(problem, state.objective)
     unit = rest[:, 0] * ratio(useful.to(length), length)[:, None]
     coordinate = total(unit.conj() * state.residual)[:, None]
     residual = state.residual - coordinate * unit
@@ -77,11 +78,12 @@ def step(problem: Problem, state: OrthogonalState, k: int) -> OrthogonalState:
     values = torch.linalg.solve_triangular(triangle, coordinates[..., None], upper=True)[..., 0]
     chosen = torch.cat([state.index, index], 1)
     x = torch.zeros_like(state.x).flatten(1).scatter_add_(1, chosen, values)
-    done = ~useful | (chosen.shape[1] >= k)
+    misfit = dot(residual, residual)
+    done = ~useful | (chosen.shape[1] >= k) | satisfied(problem, misfit)
     return replace(
         state,
         x=x.view(state.x.shape),
-        objective=dot(residual, residual),
+        objective=misfit,
         error=state.error.masked_fill(done, 0),
         index=chosen,
         basis=torch.cat([state.basis, unit[:, None]], 1),

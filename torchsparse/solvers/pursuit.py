@@ -105,10 +105,6 @@ class Pursuit(Solver[PursuitState]):
         """The next support, and the point from which to refit on it."""
         raise NotImplementedError
 
-    def _satisfied(self, misfit: Tensor) -> Tensor:
-        """Whether the search may end at this misfit."""
-        return torch.zeros_like(misfit, dtype=torch.bool)
-
     def init(self, problem: Problem, x: Tensor) -> PursuitState:
         x = feasible(problem, x)
         model = local_model(problem, x)
@@ -119,7 +115,7 @@ class Pursuit(Solver[PursuitState]):
             damping=first_damping(problem, model.misfit),
             seen=_fingerprint(x != 0)[:, None].repeat(1, _MEMORY),
             idle=torch.zeros_like(model.misfit),
-            finishing=self._satisfied(model.misfit),
+            finishing=satisfied(problem, model.misfit),
         )
 
     def step(
@@ -161,8 +157,13 @@ class Pursuit(Solver[PursuitState]):
             damping=fit.damping,
             seen=torch.cat([state.seen[:, 1:], mark[:, None]], 1),
             idle=idle,
-            finishing=state.finishing | cycle | (idle >= _MEMORY) | self._satisfied(objective),
+            finishing=state.finishing | cycle | (idle >= _MEMORY) | satisfied(problem, objective),
         )
+
+
+def satisfied(problem: Problem, misfit: Tensor) -> Tensor:
+    """Whether the misfit is as low as a noise constraint asks."""
+    return misfit <= (-torch.inf if problem._enough is None else problem._enough)
 
 
 def budget(problem: Problem) -> Sparsity:

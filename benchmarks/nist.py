@@ -1,0 +1,80 @@
+"""GaussNewton on the NIST Statistical Reference Datasets for nonlinear regression."""
+
+import math
+import re
+from pathlib import Path
+
+import torch
+from torch import cos, exp, sin
+
+import torchsparse as ts
+from benchmarks import harness
+
+
+def _rational(b, x, above):
+    """The first ``above`` parameters make the numerator, and the rest the denominator."""
+    numerator = sum(c * x**power for power, c in enumerate(b[:above]))
+    return numerator / (1 + sum(c * x**power for power, c in enumerate(b[above:], 1)))
+
+
+def _enso(b, x):
+    waves = [(12, b[1], b[2]), (b[3], b[4], b[5]), (b[6], b[7], b[8])]
+    turn = 2 * math.pi * x
+    return b[0] + sum(c * cos(turn / period) + s * sin(turn / period) for period, c, s in waves)
+
+
+def _gauss(b, x):
+    peaks = sum(b[i] * exp(-(((x - b[i + 1]) / b[i + 2]) ** 2)) for i in (2, 5))
+    return b[0] * exp(-b[1] * x) + peaks
+
+
+MODELS = {
+    "BoxBOD": lambda b, x: b[0] * (1 - exp(-b[1] * x)),
+    "Chwirut2": lambda b, x: exp(-b[0] * x) / (b[1] + b[2] * x),
+    "DanWood": lambda b, x: b[0] * x ** b[1],
+    "ENSO": _enso,
+    "Eckerle4": lambda b, x: b[0] / b[1] * exp(-0.5 * ((x - b[2]) / b[1]) ** 2),
+    "Gauss1": _gauss,
+    "Hahn1": lambda b, x: _rational(b, x, 4),
+    "Kirby2": lambda b, x: _rational(b, x, 3),
+    "Lanczos3": lambda b, x: sum(b[i] * exp(-b[i + 1] * x) for i in (0, 2, 4)),
+    "MGH09": lambda b, x: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
+    "MGH17": lambda b, x: b[0] + b[1] * exp(-x * b[3]) + b[2] * exp(-x * b[4]),
+    "Misra1a": lambda b, x: b[0] * (1 - exp(-b[1] * x)),
+    "Rat42": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)),
+    "Thurber": lambda b, x: _rational(b, x, 4),
+}
+
+
+def _numbers(lines, device):
+    rows = [[float(word) for word in line.split()] for line in lines if line.strip()]
+    return torch.tensor(rows, dtype=torch.float64, device=device).T
+
+
+def fit(path: Path, device: torch.device) -> tuple[ts.Result, torch.Tensor]:
+    """The result from both starting points, and the correct digits of each worst parameter."""
+    text = path.read_text()
+    table = _numbers(re.findall(r"^\s*b\d+\s*=(.*)$", text, re.MULTILINE), device)
+    y, x = _numbers(text.rsplit("Data:", 1)[1].splitlines()[1:], device)
+    model = MODELS[path.stem]
+    problem = ts.Problem(lambda b: model(b.T[..., None], x), y.expand(2, -1))
+    result = ts.solvers.GaussNewton()(problem, table[:2])
+    return result, -(result.x / table[2] - 1).abs().amax(1).log10()
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("folder", type=Path, help="holds the .dat files from NIST")
+    args = parser.parse_args()
+    rows, reached = [], 0
+    for name in MODELS:
+        result, digits = fit(args.folder / f"{name}.dat", args.device)
+        runs = zip(digits.tolist(), result.iterations.tolist(), result.status, strict=True)
+        rows.append([name, *(f"{d:.1f} ({n} iterations, {status})" for d, n, status in runs)])
+        reached += int((digits >= 6).sum())
+    print(harness.table(["problem", "digits from start 1", "digits from start 2"], rows))
+    print(f"\n{reached} of {2 * len(rows)} runs reach 6 digits in every parameter.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,111 @@
+"""The thresholding solvers as optimisers."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchsparse import solvers
+from torchsparse.core.penalty import Penalty
+from torchsparse.core.problem import Problem
+from torchsparse.optim.base import SolverOptimizer
+from torchsparse.solvers.iht import ThresholdState
+from torchsparse.solvers.proximal import ProximalState, proximal_update
+from torchsparse.solvers.reweighted import tangent
+from torchsparse.solvers.state import State, Tuning
+
+
+class _Thresholding(SolverOptimizer):
+    """With ``lr``, a step is one proximal update from one gradient, and keeps no state."""
+
+    def __init__(
+        self, params: ParamsT, penalty: Penalty | None = None, lr: float | None = None
+    ) -> None:
+        super().__init__(params, penalty, lr=lr)
+
+    def _advance(self, problem: Problem, x: Tensor, gradient: Tensor | None) -> Tensor:
+        rates = self._rates(x)
+        if rates is None:
+            return super()._advance(problem, x, gradient)
+        gradient = problem._evaluate(x)[1] if gradient is None else gradient
+        return proximal_update(problem, x, gradient, rates.clamp(min=1e-30))
+
+
+class ISTA(_Thresholding):
+    """Proximal gradient descent; see :class:`torchsparse.solvers.ISTA`.
+
+    Args:
+        params: Parameters, or groups of them, each with its own ``penalty`` (or None) and ``lr``.
+        penalty: Any of ``torchsparse.penalties``.
+        lr: A fixed step, which suits minibatches and schedulers and needs no closure. By default
+            the step adapts itself, at two runs of the closure.
+
+    Example:
+        >>> import torch, torchsparse as ts
+        >>> w = torch.nn.Parameter(torch.zeros(2))
+        >>> optimizer = ISTA([w], ts.penalties.L1(1.0), lr=0.5)
+        >>> (w - torch.tensor([3.0, 0.2])).square().sum().backward()
+        >>> optimizer.step()
+        >>> w.data
+        tensor([2.5000, 0.0000])
+    """
+
+    _state_type = ProximalState
+
+    def _solver(self) -> solvers.Solver:
+        return solvers.ISTA()
+
+    def _refreshed(self, problem: Problem, state: Any, x: Tensor) -> State:
+        misfit, gradient = problem._evaluate(x)
+        return replace(state, x=x, misfit=misfit, gradient=gradient)
+
+
+class ReweightedL1(ISTA):
+    """A proximal step on the weighted ℓ1 norm that majorises the penalty at the parameters.
+
+    It reweights before every step. The arguments are those of :class:`ISTA`.
+    """
+
+    def _solver(self) -> solvers.Solver:
+        return solvers.ReweightedL1(inner_iter=1)
+
+    def _advance(self, problem: Problem, x: Tensor, gradient: Tensor | None) -> Tensor:
+        return super()._advance(problem._with(penalty=tangent(problem._penalty, x)), x, gradient)
+
+
+class FISTA(SolverOptimizer):
+    """Accelerated proximal gradient descent; see :class:`torchsparse.solvers.FISTA`.
+
+    It always needs a closure: the parameters hold the sparse iterate between steps, and the
+    gradient is taken elsewhere. The arguments are those of :class:`ISTA`.
+    """
+
+    _state_type = ProximalState
+
+    def __init__(
+        self, params: ParamsT, penalty: Penalty | None = None, lr: float | None = None
+    ) -> None:
+        super().__init__(params, penalty, lr=lr)
+
+    def _solver(self) -> solvers.Solver:
+        return solvers.FISTA(step_size=None if self.defaults["lr"] is None else 1.0)
+
+    def _iterate(self, solver: solvers.Solver, problem: Problem, state: Any) -> State:
+        rates = self._rates(state.x)
+        if rates is None:
+            return solver.step(problem, state)
+        return solver.step(problem, state, Tuning(step=rates.clamp(min=1e-30)))
+
+
+class IHT(_Thresholding):
+    """Hard thresholding with ``L0`` or ``Sparsity``; see :class:`torchsparse.solvers.IHT`.
+
+    ``Sparsity(k)`` counts over all the parameters of a group. There is no refit. The arguments
+    are those of :class:`ISTA`.
+    """
+
+    _state_type = ThresholdState
+
+    def _solver(self) -> solvers.Solver:
+        return solvers.IHT(refit=False)

@@ -1,0 +1,83 @@
+"""The noise-constrained form that the papers start from."""
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import choose, energy, total
+from torchsparse.core.checks import check_count, check_per_item
+from torchsparse.core.problem import Problem
+from torchsparse.core.result import Result, Status, warn_unconverged
+from torchsparse.core.trial import trial_points
+from torchsparse.penalties import Sparsity
+from torchsparse.solvers.base import check_problem
+from torchsparse.solvers.omp import OMP
+from torchsparse.solvers.pursuit import first_damping, refit
+from torchsparse.solvers.quadratic import local_model
+from torchsparse.solvers.selection import search_weight
+
+_REFIT_STEPS = 6
+
+
+def sparsest(
+    problem: Problem,
+    epsilon: Tensor | float,
+    *,
+    most: int | None = None,
+    x0: Tensor | None = None,
+) -> Result:
+    """Seek the fewest nonzeros with ``||y - h(x)||² ≤ epsilon``. This is a local search.
+
+    Without a penalty, OMP adds atoms until the constraint holds. With a weighted one, such as
+    ``LogSum``, :func:`discrepancy` finds the support. Then the weakest atom is dropped and the
+    rest refitted, for as long as the constraint still holds.
+
+    Args:
+        problem: The model and data.
+        epsilon: A number or ``(batch,)``; for ``m`` samples of noise σ, about ``m σ²``.
+        most: The most atoms that OMP may add; by default as many as there are observations.
+        x0: The starting point.
+
+    Returns:
+        A result whose ``objective`` and ``history`` count nonzeros. An item that could not be
+        fitted so closely has the status ``infeasible``.
+
+    Example:
+        >>> import torchsparse as ts
+        >>> sparsest(ts.Problem(torch.nn.Identity(), torch.tensor([[3.0, 0.2]])), 0.1).x
+        tensor([[3., 0.]])
+    """
+    check_problem(problem)
+    epsilon = check_per_item("epsilon", epsilon, problem.y)
+    if problem.penalty is None or isinstance(problem.penalty, Sparsity):
+        limit = problem.y[0].numel() if problem.penalty is None else problem.penalty.k
+        limit = limit if most is None else check_count("most", most)
+        found = OMP()._run(problem._with(penalty=Sparsity(limit), _enough=epsilon), x0)
+    else:
+        found = search_weight(problem, epsilon, None, x0).result
+    with torch.inference_mode(False), torch.no_grad(), trial_points():
+        x, counts = _prune(problem, found.x, epsilon)
+        fits = (problem.misfit(x) <= epsilon).tolist()
+    status = tuple(Status.CONVERGED if fit else Status.INFEASIBLE for fit in fits)
+    warn_unconverged("sparsest", status)
+    history = counts.to(problem.y.real.dtype)
+    return Result(
+        x, history[:, -1], status, found.iterations + counts[:, 0] - counts[:, -1], history
+    )
+
+
+def _prune(problem: Problem, x: Tensor, epsilon: Tensor) -> tuple[Tensor, Tensor]:
+    """Backward elimination, and the count of nonzeros after each round."""
+    counts, damping = [total(x != 0)], first_damping(problem, epsilon)
+    width = max(1, int(counts[0].max()))
+    fit = refit(problem, x, x != 0, width, damping, _REFIT_STEPS)
+    x, going = fit.x, (fit.misfit <= epsilon) & (counts[0] > 0)
+    while going.any():
+        worth = local_model(problem, x, x != 0, width).diagonal() * energy(x)
+        weakest = worth.masked_fill(x == 0, torch.inf).flatten(1).argmin(1, keepdim=True)
+        support = (x != 0).flatten(1).scatter(1, weakest, False).view(x.shape)
+        fit = refit(problem, x, support, width, damping, _REFIT_STEPS)
+        going = going & (fit.misfit <= epsilon)
+        x = choose(going, fit.x, x)
+        counts.append(total(x != 0))
+        going = going & (counts[-1] > 0)
+    return x, torch.stack(counts, 1)

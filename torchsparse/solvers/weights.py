@@ -1,0 +1,149 @@
+"""The range of useful weights, and solutions along it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import cast, energy, per_item, ratio, total
+from torchsparse.core.checks import as_constant, check_count, check_number
+from torchsparse.core.penalty import clip
+from torchsparse.core.problem import Problem
+from torchsparse.core.result import Result, warn_unconverged
+from torchsparse.penalties import L0
+from torchsparse.penalties.weighted import Weighted
+from torchsparse.solvers.automatic import best_solver
+from torchsparse.solvers.base import Solver, check_problem
+from torchsparse.solvers.quadratic import Model
+
+
+@dataclass(frozen=True, eq=False)
+class WeightPath:
+    """Solutions at several weights.
+
+    Attributes:
+        weights: ``(batch, count)``.
+        results: The ``count`` results, in the same order.
+        misfits: The data term of each, ``(batch, count)``.
+    """
+
+    weights: Tensor
+    results: tuple[Result, ...]
+    misfits: Tensor
+
+    @property
+    def x(self) -> Tensor:
+        """The solutions, ``(batch, count, *shape)``."""
+        return torch.stack([result.x for result in self.results], 1)
+
+
+def reweighted(problem: Problem, weight: Tensor, x: Tensor) -> Problem:
+    """The problem with each item's ``(batch,)`` weight, for unknowns such as ``x``.
+
+    A weight that varies over the entries keeps its proportions, with its largest set to this.
+    """
+    penalty = problem.penalty
+    if not isinstance(penalty, Weighted):
+        raise ValueError(f"this needs a penalty with a weight, such as L1, found {penalty!r}")
+    pattern = cast(penalty.weight, x).detach()
+    pattern = pattern.reshape((1,) * (x.ndim - pattern.ndim) + pattern.shape)
+    pattern = ratio(pattern, per_item(pattern.flatten(1).amax(1), x), 1.0)
+    return problem._with(penalty=penalty.with_weight(per_item(weight, x) * pattern))
+
+
+def solve_at(problem: Problem, weight: Tensor, x: Tensor, solver: Solver | None) -> Result:
+    """Solve at another weight from ``x``, without warnings."""
+    weighted = reweighted(problem, weight, x)
+    return (best_solver(weighted, x) if solver is None else solver)._run(weighted, x)
+
+
+@torch.no_grad()
+def weight_max(problem: Problem) -> Tensor:
+    """The least weight at which zero is a stationary point, ``(batch,)``.
+
+    For the lasso this is ``2 ||Aᵀy||∞``. For ``L0`` it is the most that one entry can gain.
+    Entries whose weight is zero are left out of account.
+
+    Example:
+        >>> import torchsparse as ts
+        >>> y = torch.tensor([[3.0, 0.2]])
+        >>> weight_max(ts.Problem(torch.nn.Identity(), y, ts.penalties.L1(1.0)))
+        tensor([6.])
+    """
+    check_problem(problem)
+    x = problem._start(None)
+    penalty = reweighted(problem, x.real.new_ones(len(x)), x)._penalty
+    model = Model(problem, x)
+    descent = -model.gradient
+    if problem.bounds is not None:
+        descent = descent * (clip(x + descent, problem.bounds) != x)
+    if isinstance(penalty, L0):
+        needed = ratio(energy(descent), 2 * model.diagonal() * penalty.weight)
+    else:
+        slope = penalty.majorizer(x)
+        if not slope.any():
+            raise ValueError(f"no weight of {type(penalty).__name__} gives zero; use L1")
+        needed = ratio(penalty.magnitude(descent), slope)
+    return needed.flatten(1).amax(1)
+
+
+def weight_grid(
+    problem: Problem, weights: Tensor | Sequence[float] | None, count: int, decades: float
+) -> Tensor:
+    """The weights given, or a geometric grid down from ``weight_max``: ``(batch, count)``."""
+    check_problem(problem)
+    if weights is None:
+        top = weight_max(problem)
+        span = -check_number("decades", decades)
+        steps = torch.logspace(0, span, check_count("count", count), device=top.device)
+        return top[:, None] * steps
+    grid = cast(as_constant("weights", weights), problem.y)
+    if grid.shape[:-1] not in ((), (len(problem.y),)) or grid.ndim == 0 or grid.numel() == 0:
+        raise ValueError(f"weights must be (count,) or (batch, count), found {tuple(grid.shape)}")
+    if (grid < 0).any():
+        raise ValueError("weights must be zero or positive, found a negative one")
+    return grid.expand(len(problem.y), -1)
+
+
+@torch.no_grad()
+def follow(problem: Problem, grid: Tensor, solver: Solver | None, x0: Tensor | None) -> WeightPath:
+    """Solve at each column of ``grid``, each time from the solution before."""
+    start = x = problem._start(x0)
+    results = []
+    for weight in grid.unbind(1):
+        # Zero can be a trap, as in phase retrieval, so an item that fell to it starts afresh.
+        x = x.where(per_item(total(x != 0) > 0, x), start)
+        results.append(solve_at(problem, weight, x, solver))
+        x = results[-1].x
+    misfits = torch.stack([problem.misfit(result.x) for result in results], 1)
+    return WeightPath(grid, tuple(results), misfits)
+
+
+def weight_path(
+    problem: Problem,
+    weights: Tensor | Sequence[float] | None = None,
+    *,
+    count: int = 20,
+    decades: float = 3.0,
+    solver: Solver | None = None,
+    x0: Tensor | None = None,
+) -> WeightPath:
+    """Solve at a series of weights, each solve starting from the one before.
+
+    Args:
+        problem: Its penalty gives the kind; the size of its weight is replaced.
+        weights: ``(count,)`` or ``(batch, count)``, best in falling order. By default ``count``
+            weights that fall by ``decades`` powers of ten from ``weight_max``.
+        solver: By default that of ``torchsparse.solve``.
+        x0: The first starting point.
+
+    Example:
+        >>> import torchsparse as ts
+        >>> problem = ts.Problem(torch.nn.Identity(), torch.tensor([[3.0]]), ts.penalties.L1(1.0))
+        >>> weight_path(problem, [4.0, 2.0]).x.flatten()
+        tensor([1., 2.])
+    """
+    path = follow(problem, weight_grid(problem, weights, count, decades), solver, x0)
+    warn_unconverged("weight_path", [status for r in path.results for status in r.status])
+    return path
