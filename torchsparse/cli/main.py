@@ -2,8 +2,10 @@
 
 import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -56,24 +58,39 @@ def _dispatch(name: str, arguments: list[str]) -> None:
         raise ValueError(f"no command {name!r}; choose from {', '.join(_COMMANDS | _TRAINING)}")
 
 
+@contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """Treat ``kill`` and a closed terminal as Ctrl-C, whose unwinding removes partial outputs."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    # A signal that is ignored, as under nohup, stays so. Only the main thread can set handlers.
+    on_main = threading.current_thread() is threading.main_thread()
+    numbers = [n for n in numbers if on_main and signal.getsignal(n) is signal.SIG_DFL]
+    for number in numbers:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     name, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     if name in ("-h", "--help", "--version"):
         print(f"torchsparse {__version__}" if name == "--version" else _usage())
         return 0
-    # Unwinding on SIGTERM, as on Ctrl-C, removes partial outputs.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with warnings.catch_warnings():
+        with _unwinding_on_signals(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             _dispatch(name, arguments)
     except (ValueError, TypeError, OSError, FloatingPointError) as error:
         print(f"torchsparse: error: {_one_line(error)}", file=sys.stderr)
         return 2
+    except MemoryError:
+        print("torchsparse: error: out of memory; give a smaller input", file=sys.stderr)
+        return 2
     except KeyboardInterrupt:
         print("torchsparse: interrupted", file=sys.stderr)
         return 130
-    finally:
-        signal.signal(signal.SIGTERM, previous)
     return 0

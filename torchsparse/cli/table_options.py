@@ -4,11 +4,11 @@ from typing import Any
 
 from jsonargparse import Namespace
 
+from torchsparse.cli.config import ANSWERS
 from torchsparse.cli.options import Parser
 from torchsparse.io.layout import TableFormat
 
 _MARKS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
-_ANSWERS = {"yes": True, "true": True, "no": False, "false": False}
 
 
 def add_table_options(parser: Parser, name: str = "", *, matrix: bool = False) -> None:
@@ -57,8 +57,8 @@ def table_format(args: Namespace, name: str = "") -> TableFormat:
             "decimal", {"point": ".", ".": ".", "comma": ",", ",": ","}, "point or comma"
         ),
         encoding=given("encoding"),
-        header=one_of("header", _ANSWERS, "yes or no"),
-        index=one_of("index", _ANSWERS, "yes or no"),
+        header=one_of("header", ANSWERS, "yes or no"),
+        index=one_of("index", ANSWERS, "yes or no"),
         blank_rows=one_of("blank-rows", {"skip": "skip", "missing": "missing"}, "skip or missing"),
         skip_rows=given("skip-rows"),
         skip_end=given("skip-end"),
