@@ -8,7 +8,7 @@ import csv
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from torchsparse.io.delimited import read_delimited
 from torchsparse.io.layout import Table, TableFormat
 from torchsparse.io.text import reading
 
-__all__ = ["TableFormat", "read_array", "read_matrix", "read_signal", "write_table"]
+__all__ = ["TableFormat", "read_array", "read_matrix", "read_signal", "write_rows", "write_table"]
 
 
 def read_signal(
@@ -75,9 +75,14 @@ def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[A
     Numbers keep every digit. Text that a spreadsheet would run as a formula gets a leading ``'``.
     """
     with atomic_path(path) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
-        writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow(map(_cell, header))
-        writer.writerows(map(_cell, row) for row in rows)
+        write_rows(stream, header, rows)
+
+
+def write_rows(stream: TextIO, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    """The same CSV as :func:`write_table`, to an open stream."""
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(map(_cell, header))
+    writer.writerows(map(_cell, row) for row in rows)
 
 
 def _cell(value: Any) -> str:
