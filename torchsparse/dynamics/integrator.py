@@ -18,8 +18,9 @@ from torchsparse.dynamics.triads import Triads
 # The longest side on which matrix products beat FFTs.
 _DENSE_SIDE = 48
 
-# What a tape holds for one step: four slopes per stage.
-FIELDS_PER_STEP = 4 * STAGES
+# The fields that a tape holds for one stage, and for one step.
+_SLOPES = 4
+FIELDS_PER_STEP = _SLOPES * STAGES
 
 
 class Tape(NamedTuple):
@@ -30,6 +31,23 @@ class Tape(NamedTuple):
 
     slopes: list[Slopes]
     spectra: list[Tensor]
+
+
+class Store:
+    """One block of memory for tapes that are used one after the other.
+
+    Slopes left where the FFTs put them fragment the heap, which can double a tape's footprint.
+    """
+
+    def __init__(self) -> None:
+        self._block: Tensor | None = None
+
+    def take(self, rows: int, columns: int, like: Tensor) -> Tensor:
+        """A matrix in the dtype and on the device of ``like``. It overwrites the one before."""
+        size = rows * columns * like.element_size()
+        if self._block is None or len(self._block) < size or self._block.device != like.device:
+            self._block = torch.empty(size, dtype=torch.uint8, device=like.device)
+        return self._block[:size].view(like.dtype).view(rows, columns)
 
 
 @dataclass(frozen=True)
@@ -103,16 +121,26 @@ class Integrator:
         return self._run(lambda basis, state: advection.tendency(basis, basis.slopes(state)), b)
 
     def record(
-        self, b: Tensor, memory: float = math.inf, *, all_spectra: bool = False
+        self,
+        b: Tensor,
+        memory: float = math.inf,
+        *,
+        all_spectra: bool = False,
+        store: Store | None = None,
     ) -> tuple[Tensor, Tape]:
         """``advance``, and a tape that holds slopes for as many stages as fit ``memory`` bytes."""
         tape = Tape([], [])
-        room = STAGES * memory / (FIELDS_PER_STEP * b.numel() * b.element_size())
+        room = int(min(self.stages, memory / (_SLOPES * b.numel() * b.element_size())))
+        places = None if store is None else store.take(room, _SLOPES * b.numel(), b)
 
         def rate(basis: Basis, state: Tensor) -> Tensor:
             slopes = basis.slopes(state)
-            fits = len(tape.slopes) + 1 <= room
-            if fits:
+            stage = len(tape.slopes)
+            fits = stage < room
+            if fits and places is not None:
+                place = places[stage].view(-1, *slopes[0].shape).unbind()
+                tape.slopes.append(list(map(Tensor.copy_, place, slopes)))
+            elif fits:
                 tape.slopes.append(slopes)
             if all_spectra or not fits:
                 tape.spectra.append(state)

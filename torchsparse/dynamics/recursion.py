@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchsparse.core.linearization import linearize
 from torchsparse.core.trial import trial_points
 from torchsparse.dynamics.holdings import Holdings
-from torchsparse.dynamics.integrator import FIELDS_PER_STEP
+from torchsparse.dynamics.integrator import FIELDS_PER_STEP, Store
 from torchsparse.dynamics.levels import Level, observations
 from torchsparse.dynamics.modes import transformed
 from torchsparse.dynamics.sqg import SQG
@@ -57,12 +57,14 @@ def observe(
     return _Recursion.apply(run, x, *holdings.trainable)
 
 
+def _is_plain_sqg(step: nn.Module) -> TypeGuard[SQG]:
+    """Whether a step's tape can be handled directly; its hooks would not fire then."""
+    return type(step) is SQG and not (step._forward_hooks or step._forward_pre_hooks)
+
+
 def _fields_recorded(step: nn.Module) -> float:
     """How many states' worth a step's linearization holds; infinite if that is not known."""
-    # Hooks would not fire on the way through `linearize`.
-    if type(step) is SQG and not (step._forward_hooks or step._forward_pre_hooks):
-        return FIELDS_PER_STEP * step.steps
-    return math.inf
+    return FIELDS_PER_STEP * step.steps if _is_plain_sqg(step) else math.inf
 
 
 def _random_state(device: torch.device) -> list[Tensor]:
@@ -134,13 +136,16 @@ def _sweep(ctx: Any, kept: Sequence[Tensor], seeds: Sequence[Gradient]) -> list[
     """``p_l = Df_l(s_{l-1})ᵀ (Dg_l(s_l)ᵀ w_l + p_{l+1})`` from the last level to the first."""
     parameters = [tensor.detach().requires_grad_() for tensor in ctx.holdings.trainable]
     totals: list[Gradient] = [None] * len(parameters)
-    pending, adjoint = list(seeds), None
+    pending, adjoint, store = list(seeds), None, Store()
     with ctx.holdings.restored(parameters):
         for level, before in _in_reverse(ctx.levels, kept, ctx.stride):
             seed = None if level.observer is None else pending.pop()
             step = ctx.cached.pop(level.number, None)  # frees it; a second pass runs the step again
             if seed is None and adjoint is None:
                 continue
+            if step is None and _is_plain_sqg(level.step):
+                with torch.no_grad():
+                    step = level.step._run_again(before, store)
             if step is None:
                 source = before.requires_grad_(level.number > 1 or ctx.needs_input_grad[1])
                 state = level.advance(source)

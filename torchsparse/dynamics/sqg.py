@@ -12,7 +12,7 @@ from torchsparse.core.errors import BlowUpError
 from torchsparse.core.linearization import AutogradLinearization, Linearization
 from torchsparse.core.trial import on_trial
 from torchsparse.dynamics import advection
-from torchsparse.dynamics.integrator import Integrator, Scheme, integrator_for
+from torchsparse.dynamics.integrator import Integrator, Scheme, Store, integrator_for
 from torchsparse.dynamics.modes import transformed
 from torchsparse.dynamics.spectral import Grid, inverse_of
 from torchsparse.dynamics.sqg_derivatives import Advance, SQGLinearization
@@ -111,6 +111,10 @@ class SQG(nn.Module):
         result = SQGLinearization(self._integrator(b, self.steps), b.detach(), self.memory / 8)
         self._check_stable(b, result.value)
         return result
+
+    def _run_again(self, b: Tensor, store: Store) -> Linearization:
+        """``linearize`` for a backward pass that is done with each level before the next."""
+        return SQGLinearization(self._integrator(b, self.steps), b, self.memory, store)
 
     def select(self, index: Tensor, batch: int) -> Self:
         """The model for some items of a batch: itself, as it holds nothing per item."""

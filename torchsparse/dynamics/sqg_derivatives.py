@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.linearization import Linearization
-from torchsparse.dynamics.integrator import Integrator, Tape
+from torchsparse.dynamics.integrator import Integrator, Store, Tape
 from torchsparse.dynamics.spectral import DenseBasis
 from torchsparse.dynamics.triads import to_plane_waves
 
@@ -17,7 +17,7 @@ _BLOCK = 2**19
 # Other devices want all the work at once, within reason.
 _DEVICE_BLOCK = 2**26
 # The tendency's Jacobian pays up to this many modes (32 × 32), given a direction for every so many.
-_MOST_MODES, _MODES_PER_DIRECTION = 441, 16
+_MOST_MODES, _MODES_PER_DIRECTION = 441, 12
 
 
 class Advance(torch.autograd.Function):
@@ -44,12 +44,14 @@ class Advance(torch.autograd.Function):
 class SQGLinearization(Linearization):
     """Products with the Jacobian of SQG along one recorded trajectory."""
 
-    def __init__(self, integrator: Integrator, b: Tensor, memory: float) -> None:
+    def __init__(
+        self, integrator: Integrator, b: Tensor, memory: float, store: Store | None = None
+    ) -> None:
         self._integrator = integrator
         self._modes = integrator.basis.modulus.numel()
         self._tiny = isinstance(integrator.basis, DenseBasis) and self._modes <= _MOST_MODES
         self._block = (_BLOCK if b.device.type == "cpu" else _DEVICE_BLOCK) // b.element_size()
-        value, self._tape = integrator.record(b, memory, all_spectra=self._tiny)
+        value, self._tape = integrator.record(b, memory, all_spectra=self._tiny, store=store)
         super().__init__(b, value)
 
     def jvp(self, v: Tensor) -> Tensor:
@@ -86,8 +88,7 @@ class SQGLinearization(Linearization):
         integrator, stages = self._integrator, iter(trajectory.unbind(1))
 
         def rate(rows: Tensor) -> Tensor:
-            jacobian = integrator.triads.jacobian(next(stages))
-            return rows.bmm(jacobian if transposed else jacobian.mT)
+            return rows.bmm(integrator.triads.jacobian(next(stages), transposed).mT)
 
         flat = fields.flatten(0, 1)
         start = integrator.basis.analyse(flat)

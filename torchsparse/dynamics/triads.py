@@ -45,11 +45,14 @@ class Triads:
         ky, kx, py, px = torch.meshgrid(y64, x64, y64, x64, indexing="ij")
         kept = ((ky - py).abs() <= cut_y) & ((kx - px).abs() <= cut_x)
         strength = (px * ky - py * kx) * (inversion(py, px) - inversion(ky - py, kx - px)) * kept
-        strength = (strength * unit_y * unit_x / (2 * math.sqrt(math.prod(grid.shape)))).flatten(2)
-        self._even_strength, self._odd_strength = (
-            strength.flip(0).to(like),
-            strength.flip(2).to(like),
-        )
+        strength = strength * unit_y * unit_x / (2 * math.sqrt(math.prod(grid.shape)))
+        # Both spectra enter T symmetrically in k and p, so its transpose differs only in these.
+        plain = strength, strength.flip(2, 3)
+        swapped = tuple(part.permute(2, 3, 0, 1) for part in plain)
+        self._strengths = [
+            [part.flatten(2).to(like).contiguous() for part in (even.flip(0), odd)]
+            for even, odd in (plain, swapped)
+        ]
 
         # Tables over (kx, sum of y numbers, px). Entries beyond the cut meet a zero strength.
         row = (wide_y.clamp(-cut_y, cut_y)[:, None] + cut_y) * self._columns + cut_x
@@ -61,12 +64,13 @@ class Triads:
         """What ``jacobian`` needs of a ``(ky, batch, kx)`` spectrum: ``(batch, 2 * modes)``."""
         return torch.stack([part.transpose(0, 1) for part in _parts(spectrum)], 1).flatten(1)
 
-    def jacobian(self, parts: Tensor) -> Tensor:
-        """``T``, ``(batch, modes, modes)``."""
+    def jacobian(self, parts: Tensor, transposed: bool) -> Tensor:
+        """``T`` or its transpose, ``(batch, modes, modes)``."""
         batch, modes = len(parts), self._rows * self._columns
         tables = parts.gather(1, self._index.expand(batch, -1)).view(batch, 2, self._columns, -1)
         # Each row of T is a window of a table, so that the products below read contiguous runs.
         # Windows can only advance with ky, and the even part's go the other way: hence the flip.
         even, odd = tables.unfold(3, modes, self._columns).transpose(2, 3).unbind(1)
-        matrix = (self._even_strength * even).flip(1).addcmul_(self._odd_strength, odd)
+        even_strength, odd_strength = self._strengths[transposed]
+        matrix = (even_strength * even).flip(1).addcmul_(odd_strength, odd)
         return matrix.reshape(batch, modes, modes)
