@@ -165,12 +165,18 @@ class Expansion:
         """The diagonal of :meth:`gram`, ``(batch, k, 1 + d)``."""
         return torch.cat([self._operator.energies(t, weights) for _, t in self._tables], 1)
 
-    def gram(self, weights: Tensor, real: bool) -> Tensor:
-        """Weighted inner products of all the columns, ``(batch, k (1 + d), k (1 + d))``."""
+    def gram(self, weights: Tensor, real: bool, basis: Tensor | None) -> Tensor:
+        """Weighted inner products of all the columns, ``(batch, k (1 + d), k (1 + d))``.
+
+        The columns' parts along the real, weighted-orthonormal ``basis`` are left out.
+        """
         root = weights.sqrt()[:, None]
+        patterns = None if basis is None else basis * root
 
         def weighted(table: Table) -> Tensor:
             columns = self._operator.columns(table).flatten(1, 2) * root
+            if patterns is not None:
+                columns = columns - product(product(columns, patterns.mT), patterns)
             paired = real and columns.is_complex()
             return torch.view_as_real(columns).flatten(2) if paired else columns
 

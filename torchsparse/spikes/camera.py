@@ -1,10 +1,11 @@
-"""A camera's noise, measured from the frames themselves."""
+"""A camera's noise and faulty pixels, found from the frames themselves."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, conv2d
+from torch.nn.functional import avg_pool2d, conv2d, max_pool2d
 
 _BIN = 30  # pixels at least behind each point of the variance curve
 _MEDIAN_SQUARE = 0.45494  # of a standard normal variable
@@ -23,6 +24,15 @@ class NoiseCurve:
 
     def __call__(self, counts: Tensor) -> Tensor:
         return self.base + self.slope * (counts - self.level).clamp(min=0)
+
+
+def clean(frames: Tensor, sigma: float) -> tuple[Tensor, NoiseCurve]:
+    """The frames with NaN at their faulty pixels, and the noise of the others."""
+    frames = _mask_clipped(frames)
+    # Hot pixels pass for a steep slope, so the first look for them assumes none.
+    flat = replace(measure_noise(frames, sigma), slope=0.0)
+    curve = measure_noise(_mask_hot(frames, sigma, flat), sigma)
+    return _mask_hot(frames, sigma, curve), curve
 
 
 def measure_noise(frames: Tensor, sigma: float) -> NoiseCurve:
@@ -54,7 +64,7 @@ def measure_noise(frames: Tensor, sigma: float) -> NoiseCurve:
     # Groups halve in size towards the bright end, which few pixels reach in a sparse frame.
     for values, levels in zip(_groups(detail), _groups(level), strict=True):
         cap = 25 * values.median() / _MEDIAN_SQUARE  # hot pixels are not noise
-        variance = values.clamp(max=cap if cap > 0 else None).mean()
+        variance = values.minimum(cap.where(cap > 0, torch.inf)).mean()
         points.append(torch.stack([levels.mean(), variance, values.new_tensor(len(values))]))
     means, variances, counts = torch.stack(points).unbind(1)
     variances = variances.clamp(min=least)
@@ -68,6 +78,37 @@ def measure_noise(frames: Tensor, sigma: float) -> NoiseCurve:
         base = (weights @ (variances - slope * excess)).clamp(min=variances[0] / 2)
         fitted = base + slope * excess.clamp(min=0)
     return NoiseCurve(float(means[0]), max(float(base), least), float(slope))
+
+
+def local_mean(frames: Tensor, window: Tensor) -> Tensor:
+    """The mean under a 3 × 3 ``window`` of the pixels that are in the frame and not NaN."""
+    seen = (~frames.isnan()).to(frames.dtype)
+    total, weight = (
+        conv2d(image[:, None], window[None, None], padding=1)
+        for image in (frames.nan_to_num(), seen)
+    )
+    return (total / weight)[:, 0]
+
+
+def _mask_clipped(frames: Tensor) -> Tensor:
+    """Put NaN at saturated pixels, and at the zeros that pad or replace part of a frame."""
+    values, counts = frames[~frames.isnan()].unique(return_counts=True)
+    if len(values) < 12:
+        return frames
+    # Saturation piles pixels up on the top value; padding lies far below every real pixel.
+    saturated = counts[-1] > 3 + 2 * counts[-2]
+    padded = (values[0] == 0) & (values[1] > 2 * (values[11] - values[1]))
+    clipped = (saturated & (frames == values[-1])) | (padded & (frames == 0))
+    return frames.masked_fill(clipped, torch.nan)
+
+
+def _mask_hot(frames: Tensor, sigma: float, curve: NoiseCurve) -> Tensor:
+    """Put NaN at pixels that stand further above their neighbours than any spot could."""
+    around = local_mean(frames, frames.new_tensor([[0, 1, 0], [1, 0, 1], [0, 1, 0]]))
+    darkest = -max_pool2d(-frames.nan_to_num(torch.inf)[:, None], 7, 1, 3)[:, 0]
+    steepest = 2 * math.expm1(1 / (2 * sigma**2)) * (around - darkest)
+    hot = frames - around > steepest + 5 * curve(frames).sqrt()
+    return frames.masked_fill(hot, torch.nan)
 
 
 def _blind_filter(size: int, sigma: float, like: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ class Cloud(NamedTuple):
         return Cloud(*(torch.cat(pair, 1) for pair in zip(self, other, strict=True)))
 
     def compact(self, slots: int | None = None) -> "Cloud":
-        """Drop the slots that no item needs, keeping one at least. ``slots`` spares counting them."""
+        """Drop the slots that no item needs, keeping one. Giving ``slots`` spares a count."""
         order = (~self.active).byte().argsort(dim=1, stable=True)
         order = order[:, : max(1, int(self.sizes.max()) if slots is None else slots)]
         return Cloud(

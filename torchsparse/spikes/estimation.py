@@ -170,8 +170,9 @@ def _judged(task: Task, max_iter: int) -> tuple[Fit, list[Status]]:
         else:
             # Many weak spikes look like noise. They are the likelier cause of a large residual
             # when the spikes found reach down to the detection limit.
-            rise = significance(task, fit).where(fit.cloud.active, torch.inf).amin(1)
-            distinct = (fit.cloud.sizes > 0) & (rise > 2.5 * task.threshold * variance)
+            level = 2.5 * task.threshold * variance
+            rise = significance(task, fit, level).where(fit.cloud.active, torch.inf).amin(1)
+            distinct = (fit.cloud.sizes > 0) & (rise > level)
             sound = distinct | is_mostly_explained(task, fit)
         trusted |= sound & ~leftover
     flags = torch.stack([unfinished, trusted & (task.freedom > 0)], 1).tolist()

@@ -60,7 +60,9 @@ class Kernel(SpikeOperator):
         if order == 0:
             columns = [self._atoms(points)]
         else:
-            differentiable = torch.is_grad_enabled()
+            differentiable = torch.is_grad_enabled() and (
+                points.requires_grad or self.sample(points).requires_grad
+            )
             with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
                 linear = AutogradLinearization(self._atoms, points.clone())
                 units = torch.eye(self.dimension, dtype=points.dtype, device=points.device)

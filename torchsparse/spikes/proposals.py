@@ -26,7 +26,8 @@ def gains(task: Task, residual: Tensor) -> tuple[Tensor, Tensor]:
         inner = inner.clamp(min=0)
     energy = scan.energy(weights)
     # An atom that the measurements barely see would need an absurd amplitude.
-    seen = energy > 1e-3 * per_item(energy.flatten(1).amax(1), energy)
+    exposure = scan.energy((weights > 0).to(weights.dtype))
+    seen = exposure > 1e-3 * per_item(exposure.flatten(1).amax(1), exposure)
     amplitude = inner * ratio(seen, energy)
     return (inner.conj() * amplitude).real, amplitude
 
@@ -68,7 +69,7 @@ def _neighbours(values: Tensor, axis: int, closed: bool) -> tuple[Tensor, Tensor
 def _peaks(
     geometry: Geometry, gain: Tensor, amplitude: Tensor, level: Tensor, room: Tensor
 ) -> Cloud:
-    """At most ``room`` local maxima above ``level``, strongest first, placed between grid points."""
+    """At most ``room`` local maxima above ``level``, placed between the grid's points."""
     highest = gain
     for axis, closed in enumerate(geometry.domain.closed, 1):
         highest = highest.maximum(torch.maximum(*_neighbours(highest, axis, closed)))

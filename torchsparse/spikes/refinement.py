@@ -74,12 +74,7 @@ class NormalEquations:
             "give a larger separation, or split the data into smaller regions",
             factors.device,
         )
-        gram = self._expansion.gram(misfit.weights, self._real)
-        if misfit.basis is not None:
-            patterns = (misfit.weights[:, None] * misfit.basis).unbind(1)
-            overlaps = [self._expansion.analyze(one, self._real).flatten(1) for one in patterns]
-            overlap = torch.stack(overlaps, 2)
-            gram = torch.baddbmm(gram, overlap, overlap.mH, alpha=-1)
+        gram = self._expansion.gram(misfit.weights, self._real, misfit.basis)
         if not self._real:
             blocks = gram.reshape(batch, count, self._dimension + 1, count, self._dimension + 1)
             gram = self._spread(self._spread(blocks), 4).flatten(3).flatten(1, 2)

@@ -128,7 +128,9 @@ def _settle(task: Task, fit: Fit, final: bool) -> Fit:
         else:
             # When k spikes share n measurements, each earns about n / k variances at first.
             trial = (task.freedom / 16).clamp(max=_ON_TRIAL) * task.unexplained(fit.cloud, fit.cost)
-            level = trial.maximum(task.threshold * task.variance)
+            level = task.threshold * task.variance
+            if not (task.known and task.geometry.overlapping):
+                level = level.maximum(trial)
         cloud, changed = prune(task, fit, level)
         rest = changed.nonzero()[:, 0]
         if len(rest) == 0:

@@ -45,7 +45,7 @@ class Tiling:
         return windows[:, self.corners[:, 0], self.corners[:, 1]].flatten(0, 1)
 
     def stitch(self, cloud: Cloud) -> tuple[Tensor, Tensor, Tensor]:
-        """Choose among one frame's tiles: the tile, slot and position in the frame of each emitter."""
+        """From one frame's tiles, each emitter's tile, slot and position in the frame."""
         positions = cloud.positions + self.corners[:, None]
         depth = torch.minimum(positions - self._low[:, None], self._high[:, None] - positions)
         depth, slack = depth.amin(2), self._sigma / 2

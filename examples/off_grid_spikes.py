@@ -1,0 +1,26 @@
+"""Recover 100 spikes in the unit square from 2,000 noisy Fourier measurements."""
+
+from torchsparse import spikes
+from torchsparse.datasets.spikes import fourier_spikes
+from torchsparse.plot.canvas import new_figure
+from torchsparse.plot.spikes import back_projection, spike_estimate
+
+data = fourier_spikes(count=100, measurements=2000, separation=0.01, snr=20)
+operator = spikes.Fourier(data.frequencies)
+truth = data.positions[0]
+
+# Neither the number of spikes nor the noise level is given.
+(found,) = spikes.estimate(operator, data.y, separation=0.01)
+
+pairing = spikes.match(found.positions, truth, radius=0.005)
+bound = spikes.cramer_rao(operator, data.positions, data.amplitudes, data.noise)
+print(f"{len(found.positions)} spikes, {found.status}, Jaccard index {pairing.jaccard:.2f}")
+print(f"noise {found.noise:.3f}, true {data.noise.item():.3f}")
+print(f"position error {pairing.error:.2e}, bound {bound.square().sum(2).mean().sqrt():.2e}")
+
+figure = new_figure(10, 5)
+left, right = figure.subplots(1, 2)
+z, axes = spikes.back_project(operator, data.y, spacing=0.004)
+back_projection(z[0], axes, ax=left)
+spike_estimate(found, truth, ax=right)
+figure.savefig("off_grid_spikes.png")

@@ -1,0 +1,124 @@
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+from torchsparse.io import tiff
+from torchsparse.io.tiff import TiffStack
+
+FRAMES = np.random.default_rng(0).integers(0, 120, (12, 16, 18)).astype(np.uint16)
+
+
+def read(path, **options):
+    stack = TiffStack(path, **options)
+    frames = np.stack(list(stack))
+    assert frames.shape == (len(stack), *stack.shape)
+    return frames
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "stack.tif"
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i4", "f2", "f4", "f8"])
+def test_any_depth(path, dtype):
+    tifffile.imwrite(path, FRAMES.astype(dtype))
+    np.testing.assert_array_equal(read(path), FRAMES)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"compression": name} for name in ("lzw", "zlib", "packbits", "zstd", "lzma")),
+        {"compression": "lzw", "predictor": True},
+        {"byteorder": ">"},
+        {"bigtiff": True},
+        {"tile": (16, 16)},
+        {"metadata": None},
+        {"imagej": True},
+        {"imagej": True, "metadata": {"axes": "ZYX"}},
+        {"imagej": True, "metadata": {"axes": "TYX"}, "truncate": True, "byteorder": ">"},
+        {"ome": True},
+        {"volumetric": True, "tile": (4, 16, 16)},
+    ],
+    ids=str,
+)
+def test_any_layout(path, options):
+    tifffile.imwrite(path, FRAMES, **options)
+    np.testing.assert_array_equal(read(path), FRAMES)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("count", [1, 2, 3, 4])
+def test_short_stacks_are_not_taken_for_colours(path, count):
+    tifffile.imwrite(path, FRAMES[:count])
+    np.testing.assert_array_equal(read(path), FRAMES[:count])
+
+
+def test_appended_pages_with_a_thumbnail(path):
+    for frame in FRAMES:
+        tifffile.imwrite(path, frame, append=True)
+    tifffile.imwrite(path, FRAMES[0, ::2, ::2], append=True, subfiletype=1)
+    np.testing.assert_array_equal(read(path), FRAMES)
+
+
+@pytest.mark.parametrize("mode", ["L", "P", "RGB", "RGBA", "LA"])
+def test_grey_saved_by_pillow(path, mode):
+    first, *rest = (Image.fromarray(frame.astype("u1")).convert(mode) for frame in FRAMES)
+    first.save(path, save_all=True, append_images=rest)
+    np.testing.assert_array_equal(read(path), FRAMES)
+
+
+def test_a_folder_is_read_in_natural_order(tmp_path):
+    for number, frame in enumerate(FRAMES):
+        tifffile.imwrite(tmp_path / f"frame{number}.{'TIFF' if number % 2 else 'tif'}", frame)
+    (tmp_path / "._frame0.tif").write_text("a macOS resource fork")
+    (tmp_path / "metadata.txt").write_text("notes")
+    np.testing.assert_array_equal(read(tmp_path), FRAMES)
+
+
+def test_channels_and_planes_must_be_chosen(path):
+    volume = FRAMES.reshape(3, 2, 2, 16, 18)
+    tifffile.imwrite(path, volume, imagej=True, metadata={"axes": "TZCYX"})
+    for options, flag in [({"plane": 1}, "--channel"), ({"channel": 1}, "--plane")]:
+        with pytest.raises(ValueError, match=flag):
+            TiffStack(path, **options)
+    with pytest.raises(ValueError, match="--channel 1 to 2"):
+        TiffStack(path, channel=0, plane=1)
+    np.testing.assert_array_equal(read(path, channel=2, plane=1), volume[:, 0, 1])
+
+
+def test_colour_needs_a_channel(path):
+    tifffile.imwrite(path, FRAMES[:3].transpose(1, 2, 0), photometric="rgb")
+    with pytest.raises(ValueError, match="--channel"):
+        read(path)
+    np.testing.assert_array_equal(read(path, channel=2)[0], FRAMES[1])
+
+
+@pytest.mark.parametrize("share", [0.001, 0.02, 0.3, 0.6, 0.9])
+@pytest.mark.parametrize(
+    "options", [{}, {"imagej": True}, {"compression": "zlib", "metadata": None}], ids=str
+)
+def test_a_cut_file_is_refused(path, options, share):
+    tifffile.imwrite(path, FRAMES, **options)
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(ValueError, match="cut short"):
+        read(path)
+
+
+def test_other_faults_are_named(path, tmp_path, monkeypatch):
+    with pytest.raises(ValueError, match=r"no \.tif"):
+        TiffStack(tmp_path)
+    path.write_text("x,y")
+    with pytest.raises(ValueError, match="not a TIFF"):
+        TiffStack(path)
+    tifffile.imwrite(path, np.full((8, 8), np.inf))
+    with pytest.raises(ValueError, match="infinite"):
+        read(path)
+    tifffile.imwrite(path, FRAMES[0], append=True)
+    with pytest.raises(ValueError, match="one size"):
+        TiffStack(path)
+    monkeypatch.setattr(tiff, "MAX_PIXELS", 10)
+    with pytest.raises(ValueError, match="limit"):
+        TiffStack(path)
