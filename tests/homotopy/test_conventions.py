@@ -42,6 +42,7 @@ def test_a_missing_value_is_a_row_left_out(solve, system):
 
 
 @both
+@pytest.mark.filterwarnings("ignore:The solution is zero")
 def test_an_empty_support_has_a_zero_gradient(solve, system):
     A, b = system
     solve(A, b.requires_grad_(), 1e3).x.sum().backward()

@@ -78,6 +78,11 @@ def test_gradients(form):
     assert gradcheck(outputs, inputs)
 
 
+def test_a_weight_that_leaves_nothing_names_the_largest():
+    with pytest.warns(ConvergenceWarning, match=r"give a weight below .* = 6\."):
+        assert not lasso(torch.eye(2), torch.tensor([[3.0, 1.0]]), 7.0).x.any()
+
+
 def test_one_form_at_a_time():
     A, b = gaussian(3, 5)
     for call in (lambda: lasso(A, b), lambda: lasso_path(A, b, 1.0, misfit=1.0)):

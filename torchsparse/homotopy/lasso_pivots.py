@@ -46,6 +46,12 @@ class LassoPivots:
         self._boundary = Boundary(base * half, half, slots, 3)
         self._span = ActiveSpan(slots, A)
         self._pull = A.new_empty(slots)
+        # b - Ax and -Aᵀ(b - Ax) as lines in t; a third vector joins the first for one norm.
+        self._vectors = A.new_zeros(3, len(A))
+        self._residual, self.direction = self._vectors[:2], self._vectors[1]
+        self._vectors[0] = b
+        self._pressure = -self._residual @ A
+        self._correlations = self._boundary.values[:, : A.shape[1]]
         self._column_of_event = torch.arange(self._boundary.size, device=A.device).repeat(2)
         self._column_of_event.clamp_max_(A.shape[1] - 1)
         # Columns whose distance from the span is rounding; they wait until the span shrinks.
@@ -56,6 +62,17 @@ class LassoPivots:
         """The number of active columns."""
         return self._span.size
 
+    def _coordinates(self, basis: Tensor, mixing: Tensor) -> Tensor:
+        """Those of ``Ax`` along the rows of ``basis``, as a line in ``t``: ``(2, len(basis))``."""
+        pull = self._pull[: mixing.shape[0]] @ mixing
+        return torch.stack([torch.addmv(pull, basis, self._b, beta=-self._base), pull.neg_()])
+
+    def _account(self, basis: Tensor, mixing: Tensor, sign: int) -> None:
+        """Update the residual and its correlations for directions that the span gains or loses."""
+        coordinates = self._coordinates(basis, mixing)
+        self._residual.addmm_(coordinates, basis, alpha=-sign)
+        self._pressure.addmm_(coordinates, basis @ self._A, alpha=sign)
+
     def look(self, t: float, tie: bool, least_index: bool) -> Outlook:
         while (outlook := self._look(t, tie, least_index)) is None:
             self._dependent.append(self._event[0])
@@ -63,14 +80,10 @@ class LassoPivots:
 
     def _look(self, t: float, tie: bool, least_index: bool) -> Outlook | None:
         m, p, span, boundary = self.shape[1], self.size, self._span, self._boundary
-        # On the support 2Aᵀ(b - Ax) = weight * cost * sign, so x and b - Ax are affine in weight.
-        fitted, unexplained = span.split(self._b)
-        pull = self._pull[:p] @ span.mixing
-        coordinates = torch.stack([fitted.sub_(pull, alpha=self._base), -pull])
+        # On the support 2Aᵀ(b - Ax) = weight * cost * sign, so x is affine in the weight.
+        coordinates = self._coordinates(span.basis, span.mixing)
         self._line = torch.nn.functional.linear(coordinates, span.mixing)
-        rate = self.direction = pull @ span.basis
-        residual = torch.stack([unexplained.add(rate, alpha=self._base), rate])
-        torch.neg(residual @ self._A, out=boundary.values[:, :m])
+        self._correlations.copy_(self._pressure)
         boundary.values[:, m : m + p] = self._line
         for column in self._dependent:
             boundary.values[:, column] = 0
@@ -80,10 +93,12 @@ class LassoPivots:
         # Wasted when a column leaves, but the host then needs only one read.
         entering = self._A.index_select(1, self._column_of_event.index_select(0, boundary.event))
         self._parts = span.split(entering[:, 0])
-        lengths = torch.stack([unexplained, rate, self._parts[1]])
-        torch.linalg.vector_norm(lengths, dim=1, out=boundary.extra)
+        self._vectors[2] = self._parts[1]
+        torch.linalg.vector_norm(self._vectors, dim=1, out=boundary.extra)
 
         end, position, side, (least, growth, self._length) = boundary.read()
+        # The residual at weight zero is orthogonal to its slope.
+        least = math.sqrt(max(least**2 - (self._base * growth) ** 2, 0))
         self._event, self._misfit = (position, side), (least**2, growth**2)
         if self._goal is not None and least**2 + (growth * end) ** 2 <= self._goal:
             weight = math.sqrt(self._goal - least**2) / growth if p else end
@@ -92,9 +107,13 @@ class LassoPivots:
             reached = math.sqrt(self._goal or 0) + self._precision.reach * self._size_of_b
             met = self._goal is None or least <= reached
             return Outlook(0.0, Status.CONVERGED if met else Status.INFEASIBLE)
-        if end > 0 and position < m and not self._length > self._precision.pivot:
+        if position >= m or math.isnan(end):
+            return Outlook(end, None)
+        # Updated correlations are too rough to say when a nearly dependent column enters.
+        doubtful = not self._length > 1e-4
+        if not self.updates and not self._length > self._precision.pivot:
             return None
-        return Outlook(end, None)
+        return Outlook(end, None, doubtful)
 
     def segment(self) -> Segment:
         self.misfits.append(self._misfit)
@@ -106,8 +125,9 @@ class LassoPivots:
         if slot < 0:
             self._span.append(*self._parts, self._length)
             self._set(last + 1, position, side)
+            self._account(self._span.basis[-1:], self._span.mixing[:, -1:], 1)
         else:
-            self._span.remove(slot)
+            self._account(*self._span.remove(slot), -1)
             self._clear(slot)
             if slot != last:
                 self._clear(last)
@@ -129,6 +149,10 @@ class LassoPivots:
     def refactorise(self) -> None:
         support = torch.as_tensor(self.support[: self.size], device=self._A.device)
         self._span.factorise(self._A.index_select(1, support))
+        pull = self._pull[: self.size] @ self._span.mixing
+        torch.mv(self._span.basis.T, pull, out=self.direction)
+        self._vectors[0] = self._span.split(self._b)[1].add_(self.direction, alpha=self._base)
+        self._pressure = -self._residual @ self._A
         self.updates = 0
 
     def _order(self) -> Tensor:

@@ -1,11 +1,13 @@
 """The lasso, penalised or noise-constrained, by the homotopy of Osborne and of Efron et al."""
 
+import warnings
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchsparse.core.batch import ratio
+from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.result import Result, Status
 from torchsparse.homotopy.follow import follow
 from torchsparse.homotopy.inputs import Precision, Scaled, broadcast, check_system, items, normalise
@@ -55,7 +57,7 @@ def lasso(
         raise ValueError("give either weight or misfit, and not both")
     penalised = misfit is None
     levels = broadcast("weight", weight, b) if penalised else broadcast("misfit", misfit, b)
-    outcomes, causes = [], []
+    outcomes, causes, largest = [], [], []
     for item, (scaled, data) in enumerate(items(A, b, normalise)):
         level = levels[item]
         base, goal = (level.item(), None) if penalised else (0.0, level.item())
@@ -71,7 +73,16 @@ def lasso(
             history = history.new_tensor(run.misfits) + base * history
         outcomes.append(Outcome(x, residual, objective, run.bound, history, run.status))
         causes.append(_cause(run))
+        if penalised and len(run.weights) == 1 and data.any():
+            largest.append(2 * (data.detach().double() @ scaled.original).abs().max().item())
     warn_stopped("lasso", causes)
+    if largest:
+        warnings.warn(
+            f"The solution is zero for {len(largest)} of {len(b)} items with nonzero data; "
+            f"give a weight below 2 max|Aᵀb| = {min(largest):.6g}.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
     return gather(outcomes, dtype)
 
 

@@ -84,6 +84,7 @@ class LinfPivots:
         self._flat_gap, self._flat_rate, self._shift = self._table[:3]
         self._stalling = False
         self._gap[:, :m] = self._cost
+        self._half = m + slots
         self._change = A.new_zeros(m + slots)
         self._correlation_change = self._change[None, :m]
         self._choice = torch.zeros_like(boundary.event)
@@ -158,7 +159,7 @@ class LinfPivots:
         n, m = self.shape
         p, view = self.size, self._view()
         (position, side), (choice, gap, rate, shift) = self.event, self._step
-        negative, target = divmod(choice, len(self._change))
+        negative, target = divmod(choice, self._half)
         sign = 1 - 2 * negative
         pivot, distance = sign * side * rate, gap / rate
         self._flat_gap.sub_(self._flat_rate, alpha=distance)
@@ -243,7 +244,7 @@ class LinfPivots:
 
     def _dual_entry(self, slot: int, side: int) -> int:
         """A positive entry of ``d`` is stopped on its way down, so it sits in the negative half."""
-        return self.shape[1] + slot + len(self._change) * (side > 0)
+        return self.shape[1] + slot + self._half * (side > 0)
 
     def refactorise(self) -> None:
         p, m, view = self.size, self.shape[1], self._view()

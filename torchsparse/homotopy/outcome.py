@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
 
 def gather(outcomes: Sequence[Outcome], dtype: torch.dtype) -> Result:
     """The result of a batch."""
-    x, dual, objective, bound = (torch.stack([o[field] for o in outcomes]) for field in range(4))
+    x, dual, objective, bound = map(torch.stack, zip(*(o[:4] for o in outcomes), strict=True))
     lengths = [len(o.history) for o in outcomes]
     history = [
         torch.cat([o.history, o.history[-1].expand(max(lengths) - len(o.history))])

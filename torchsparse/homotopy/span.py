@@ -45,8 +45,12 @@ class ActiveSpan:
         self.mixing[last, last] = 1 / length
         torch.div(outside, length, out=self.basis[last])
 
-    def remove(self, slot: int) -> None:
-        """Remove a column, and move the last one into its slot."""
+    def remove(self, slot: int) -> tuple[Tensor, Tensor]:
+        """Remove a column, and move the last one into its slot.
+
+        Returns:
+            The direction that the span lost, and its coefficients on the columns as they were.
+        """
         last = self.size - 1
         # Row `slot` of W is the direction that only this column spans. Reflect it to the end.
         normal = self.mixing[slot].clone()
@@ -54,5 +58,7 @@ class ActiveSpan:
         normal /= torch.linalg.vector_norm(normal)
         self.basis.addr_(normal, normal @ self.basis, alpha=-2)
         self.mixing.addr_(self.mixing @ normal, normal, alpha=-2)
-        self.mixing[slot] = self.mixing[last]
+        lost = self.basis[last:], self.mixing[:, last:]
+        self.mixing[slot, :last] = self.mixing[last, :last]
         self._resize(last)
+        return lost
