@@ -100,6 +100,13 @@ def test_a_blank_row_stops_the_command_until_a_flag_settles_it(folder, capsys):
     np.testing.assert_allclose(solved("--rho 0.01 --data-blank-rows missing"), TRUTH, atol=0.02)
 
 
+@pytest.mark.parametrize("solver", ["auto", "lasso"])
+def test_a_weight_that_leaves_nothing_names_the_largest(capsys, solver):
+    assert not solved(f"--weight 1e5 --solver {solver}").any()
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.endswith(f"give --weight below {2 * np.abs(B @ A).max():.6g}")
+
+
 @pytest.mark.parametrize("rho", [0, 0.001])
 def test_an_infeasible_rho_names_the_smallest(capsys, rho):
     np.save("tall.npy", A[:, :5])

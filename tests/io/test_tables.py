@@ -215,6 +215,10 @@ def test_matrix_as_people_save_it(saved, content):
     assert read_matrix(saved(content)).tolist() == MATRIX
 
 
+def test_a_signal_may_be_a_ramp(saved):
+    assert read_signal(saved("index,x\n0,2\n1,4\n2,6")).tolist() == [2, 4, 6]
+
+
 def test_small_whole_matrices_need_no_flag(saved):
     assert read_matrix(saved("1,2,3\n4,5,6\n7,8,9")).tolist() == [[1, 2, 3], [4, 5, 6], [7, 8, 9]]
 
@@ -235,6 +239,7 @@ def test_a_ramp_in_a_matrix_is_never_dropped_or_kept_silently(saved):
         (ROWS.replace("7", "x"), "'x' on line 3, column 2"),
         ("0,1\n0.5,1.5\n2.5,3.5", "--header"),
         ("0.5,a,1\n1.5,b,2", "column 2 holds text"),
+        ("# row major\n0.5 1.5\n2.5 3.5", "--index"),
         ("0.5,NaN\n1.5,NaN", "is missing"),
     ],
 )

@@ -3,10 +3,11 @@
 import json
 import re
 import sys
+from argparse import SUPPRESS, Action
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from jsonargparse import ArgumentParser, Namespace
+from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
 
 from torchsparse.cli.config import read_config, suggestion, type_name
 from torchsparse.io.atomic import same_file
@@ -22,11 +23,19 @@ _EXPECTED = {
 }
 
 
+class _Help(DefaultHelpFormatter):
+    """Help without Python's types, and with a default only where there is one."""
+
+    def _get_help_string(self, action: Action) -> str:
+        silent = action.default in (None, SUPPRESS) or action.nargs == 0
+        return (action.help or "") + ("" if silent else " (default: %(default)s)")
+
+
 class Parser(ArgumentParser):
     """A parser that reads ``--config`` first, and whose complaints reach the user as one line."""
 
     def __init__(self, **settings: Any) -> None:
-        super().__init__(**{"allow_abbrev": False, **settings})
+        super().__init__(**{"allow_abbrev": False, "formatter_class": _Help, **settings})
         # No flag begins with a digit, so -0.1,0.8 and -1e-3 are values.
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
 

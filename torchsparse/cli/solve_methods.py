@@ -69,9 +69,24 @@ def solve(request: Request, A: Tensor, b: Tensor) -> Solution:
     if status is Status.INFEASIBLE and request.level:
         cause = caught[-1].message if caught else f"the smallest feasible rho is {solution.value}"
         raise ValueError(f"--{request.level} {request.value:g} is too small: {cause}")
+    if status is Status.CONVERGED and b.nan_to_num(0).any() and not solution.x.any():
+        warnings.warn(_why_zero(request, A, b.nan_to_num(0)), stacklevel=2)
+        return solution
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
     return solution
+
+
+def _why_zero(request: Request, A: Tensor, b: Tensor) -> str:
+    """The library's own hint names Python functions; this one names the flag and its limit."""
+    limits = {"rho": b.abs().max(), "misfit": b.abs().square().sum()}
+    if request.penalty == "l1":
+        limits["weight"] = 2 * (b.conj() @ A).abs().max()
+    if request.level is None:
+        return "x is zero, which predicts held-out rows best; give --weight to override that"
+    if request.level in limits and request.value >= limits[request.level]:
+        return f"x is zero; give --{request.level} below {limits[request.level]:.6g}"
+    return f"x is zero; change --{request.level}" + (" or --bounds" if request.bounds else "")
 
 
 def _follow_path(request: Request, A: Tensor, b: Tensor) -> Solution:

@@ -24,6 +24,8 @@ def take_signal(table: Table, form: TableFormat) -> np.ndarray:
         chosen = _find_column(table, form.column, form)
     else:
         candidates = [column for column in numeric if column not in axes]
+        # A signal may itself be a ramp, beside an index that is named as one.
+        candidates = candidates or [c for c in numeric if _first_word(table, c) not in _AXES]
         if len(candidates) != 1:
             cause = "several columns" if candidates else "only index or time columns"
             raise ValueError(f"it has {cause}; {_choices(table, numeric, form)}")
@@ -73,7 +75,9 @@ def _even(values: np.ndarray) -> bool:
     if len(values) < 3 or np.iscomplexobj(values) or not np.isfinite(values).all():
         return False
     steps = np.diff(values)
-    return bool(steps.min() > 0 and np.ptp(steps) <= 0.15 * steps.mean())
+    # A few values are roughly even by chance, so they get less room.
+    room = 0.15 if len(values) >= 6 else 0.04
+    return bool(steps.min() > 0 and np.ptp(steps) <= room * steps.mean())
 
 
 def _is_axis(table: Table, column: int, *, alone: bool) -> bool:
@@ -147,7 +151,7 @@ def _labels_rows(table: Table, used: list[int], form: TableFormat) -> bool:
         return False
     first = used[0]
     name, values = _first_word(table, first), table.values[:, first]
-    if first in table.labels or name in _ROW_NUMBERS:
+    if first in table.labels or (name in _ROW_NUMBERS and (values == values.round()).all()):
         return True
     counting = values[0] in (0, 1) and bool((np.diff(values) == 1).all())
     if name == "" and counting:
