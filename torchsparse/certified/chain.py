@@ -1,6 +1,6 @@
 """Global minimisation of a convolution criterion by dynamic programming."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -8,17 +8,26 @@ from torch.nn.functional import pad
 from tqdm import tqdm
 
 from torchsparse.certified.criterion import LOCAL_SOLVERS, Criterion, read_criterion
-from torchsparse.certified.polish import polish
-from torchsparse.certified.refinement import Slack, count_pieces, first_mesh, recount, split
+from torchsparse.certified.polish import polish, splice
+from torchsparse.certified.refinement import (
+    count_pieces,
+    first_mesh,
+    recount,
+    representatives,
+    split,
+    within_limits,
+)
 from torchsparse.certified.report import certified_result
-from torchsparse.certified.trellis import Mesh, Trellis, products
+from torchsparse.certified.terms import Terms, dead_zone
+from torchsparse.certified.trellis import sweep
 from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
 
 MOST_TAPS = 6
 _GROUP = 2**15  # samples solved together
-_MOST_STATES = 2**26  # of one item
+_PLAIN_ROUNDS = 4
+_SWEEPS = 5  # of the polish in each round
 _STATUSES = (Status.MAX_ITER, Status.CONVERGED, Status.STALLED)
 _OPEN, _CLOSED, _STUCK = range(3)
 
@@ -93,68 +102,55 @@ class Chain(nn.Module):
         return certified_result(problem, x, bound, status, rounds, history)
 
     def _search(self, criterion: Criterion, x: Tensor, bar: tqdm) -> _Outcome:
-        trellis = Trellis(criterion)
-        mesh = first_mesh(trellis)
-        upper = criterion.objective(x)
-        lower, history = criterion.constant, [upper]
+        zone, width = dead_zone(criterion), criterion.high - criterion.low
+        # A tilt loosens the bounds of wide intervals. Where the penalty holds most unknowns firmly
+        # at zero, it pays only on the spikes, and once their intervals are narrow.
+        room = torch.stack([-criterion.low, criterion.high]).clamp(max=width / 64)
+        soft = (zone < room).any(0).double().mean(1, True) > 0.5
+        terms = Terms(criterion, x, torch.zeros_like(soft).expand_as(x))
+        mesh = first_mesh(terms, zone)
+        lower, history = criterion.constant, [criterion.objective(x)]
         state, rounds = torch.zeros(2, len(x), dtype=torch.long, device=x.device)
-        # An exact fit has no relative gap, and is done when the difference is lost in rounding.
-        noise = 1e-15 * (criterion.weights * criterion.data**2).sum(1)
         running = state == _OPEN
-        last = False
+        # An exact fit has no relative gap, and is done when the difference is lost in rounding.
+        noise = 1e-14 * (criterion.weights * criterion.data**2).sum(1)
         while True:
-            bound, path, excess = trellis.sweep(mesh)
-            slack = Slack(trellis, mesh, path)
-            candidate = trellis.signal(slack.x)
-            value = criterion.objective(candidate)
-            x, upper = candidate.where((value < upper)[:, None], x), torch.fmin(value, upper)
-            if last:
-                break
+            found = sweep(terms, mesh)
+            candidate = terms.signal(representatives(mesh, terms.rows(x)).take(found.path))
+            radius = terms.signal((mesh.high - mesh.low).take(found.path)) / 2
+            candidate = polish(criterion, candidate, radius, sweeps=_SWEEPS)
+            x = splice(criterion, x, candidate).where(running[:, None], x)
+            upper = criterion.objective(x)
             # The margin covers the rounding of a sum over all samples.
-            lower = torch.fmax(lower, bound * (1 - 1e-15 * len(path))).where(running, lower)
+            bound = found.bound - 1e-15 * len(found.path) * found.bound.abs() - noise / 2
+            lower = torch.fmax(lower, bound).where(running, lower)
             rounds += running
             history.append(upper)
+            bar.update()
+
             allowed = self.tol * upper + noise
-            state = state.where(~running | (upper - lower > allowed), _CLOSED)
-
-            item = mesh.cell % trellis.batch
-            pieces = count_pieces(mesh, slack, excess, allowed)
-            pieces *= excess <= (upper - bound).take(item)
-            pieces, stuck = self._within_limits(trellis, mesh, pieces, path)
-            state = state.where(~(running & stuck) | (state == _CLOSED), _STUCK)
+            pieces = count_pieces(terms, mesh, found, terms.rows(x), upper - bound, allowed)
+            pieces = within_limits(mesh, pieces, terms.margin, self.max_boxes)
+            stuck = recount(mesh, (pieces > 1).long()).sum(0) == 0
+            state = state.masked_fill(running & stuck, _STUCK)
+            state = state.masked_fill(upper - lower <= allowed, _CLOSED)
             running = (state == _OPEN) & (rounds < self.max_iter)
-
-            # An item that ends gets one sweep over the midpoints of its best intervals. That
-            # settles near ties to second order, where the bounds do so only to first.
-            ended = ~running.take(item)
-            finalists = (excess <= slack.nearby.take(mesh.cell)).long()
-            pieces = finalists.where(ended, pieces)
-            pieces.scatter_reduce_(0, path.flatten(), torch.ones_like(path).flatten(), "amax")
-            middle = (mesh.low + mesh.high) / 2
-            mesh = replace(
-                mesh, low=middle.where(ended, mesh.low), high=middle.where(ended, mesh.high)
+            # An item that has ended keeps only its path, which costs next to nothing.
+            pieces *= running.take(mesh.cell % terms.batch)
+            pieces.scatter_reduce_(
+                0, found.path.flatten(), torch.ones_like(found.path).flatten(), "amax"
             )
             counts = recount(mesh, pieces)
             host = torch.cat([counts, running[None]]).cpu()
-            mesh, last = split(mesh, pieces, counts, host[:-1]), not host[-1].numpy().any()
-            bar.update()
+            if not host[-1].numpy().any():
+                break
+            mesh = split(mesh, pieces, counts, host[:-1])
+            terms = Terms(criterion, x, soft | ((x != 0) & (len(history) > _PLAIN_ROUNDS)))
 
-        x = polish(criterion, x, (criterion.high - criterion.low) / 64)
+        x = polish(criterion, x, width / 256)
         upper = criterion.objective(x)
-        state = state.where(upper - lower > self.tol * upper + noise, _CLOSED)
+        state = state.masked_fill(upper - lower <= self.tol * upper + noise, _CLOSED)
         return _Outcome(x, lower, state, rounds, torch.stack(history, 1))
-
-    def _within_limits(
-        self, trellis: Trellis, mesh: Mesh, pieces: Tensor, path: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Withhold the splits that would outgrow the limits; tell the items left with none."""
-        margin = trellis.margin
-        counts = recount(mesh, pieces).double()
-        crowded = pad(products(counts, margin + 1) > self.max_boxes, (0, 0, margin, margin))
-        crowded = crowded.unfold(0, margin + 1, 1).any(-1)
-        crowded |= products(counts, margin).sum(0) > _MOST_STATES
-        pieces = pieces.clamp(max=1).where(crowded.take(mesh.cell), pieces)
-        return pieces, recount(mesh, (pieces > 1).long()).sum(0) == 0
 
 
 def _check_scope(criterion: Criterion) -> None:

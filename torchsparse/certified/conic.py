@@ -22,6 +22,9 @@ _SOLVERS: dict[str, tuple[str, tuple[str, ...], dict[str, Any]]] = {
     ),
     "SCS": ("max_iters", ("eps_abs", "eps_rel"), {}),
 }
+# Clarabel's default factorisation is the faster on a few matrices, but its time grows with the
+# square of their number.
+_MANY_CONES = 200
 
 
 class DualModel:
@@ -46,6 +49,7 @@ class DualModel:
             residual = residual - (entries.T @ spread) @ triangles
             self.triangles.append(triangles)
             self._spreads.append(spread)
+        self.cones = sum(cone.num_cones() for cone in cones)
         self.balance = cp.Zero(-residual)
         self.problem = cp.Problem(cp.Minimize(-self.value), [self.balance, *cones])
 
@@ -133,11 +137,14 @@ class ConicSolver:
     def _solve(
         self, model: DualModel, problem: cp.Problem
     ) -> tuple[Status, int, tuple[np.ndarray, list[np.ndarray]]]:
+        options = self.options
+        if self.name == "CLARABEL" and model.cones > _MANY_CONES:
+            options = {"direct_solve_method": "qdldl"} | options
         try:
             with warnings.catch_warnings():
                 # The status and the bound account for it.
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(self.name, canon_backend=cp.SCIPY_CANON_BACKEND, **self.options)
+                problem.solve(self.name, canon_backend=cp.SCIPY_CANON_BACKEND, **options)
             iterations = problem.solver_stats.num_iters or 0
         except cp.SolverError:
             iterations = 0

@@ -72,31 +72,36 @@ class Criterion:
             u[..., lag:].add_(x[..., :-lag], alpha=tap)
         return u
 
+    def correlate(self, values: Tensor) -> Tensor:
+        """The adjoint of :meth:`convolve`."""
+        return self.convolve(values.flip(-1)).flip(-1)
+
+    def with_taps(self, change: Callable[[float], float]) -> Self:
+        """The criterion with a function applied to each tap."""
+        return replace(self, taps=tuple(map(change, self.taps)))
+
     def reach(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         """The range of ``taps * x`` over a box."""
-        up = replace(self, taps=tuple(max(tap, 0) for tap in self.taps)).convolve
-        down = replace(self, taps=tuple(min(tap, 0) for tap in self.taps)).convolve
+        up = self.with_taps(lambda tap: max(tap, 0)).convolve
+        down = self.with_taps(lambda tap: min(tap, 0)).convolve
         return up(low) + down(high), up(high) + down(low)
 
     def misfit(self, u: Tensor, data: Tensor, weights: Tensor) -> Tensor:
         """Each sample's term at the filter outputs ``u``."""
         return (self.response(u) - data).square_().mul_(weights)
 
-    def least_misfit(self, first: Tensor, last: Tensor, data: Tensor, weights: Tensor) -> Tensor:
-        """Each term's minimum for ``u`` between two values, which is exact as φ is monotone."""
-        ends = self.response(first), self.response(last)
-        nearest = data.clamp(torch.minimum(*ends), torch.maximum(*ends))
-        return nearest.sub_(data).square_().mul_(weights)
-
     def price(self, x: Tensor, sites: Tensor) -> Tensor:
         """The penalty of the values ``x`` at ``sites``, which broadcast against them."""
         constants = {name: value.take(sites) for name, value in self.local.items()}
         return (variant(self.penalty, **constants) if constants else self.penalty).elementwise(x)
 
+    def terms(self, x: Tensor) -> Tensor:
+        """Each sample's misfit plus its unknown's penalty."""
+        return self.misfit(self.convolve(x), self.data, self.weights) + self.price(x, self.sites)
+
     def objective(self, x: Tensor) -> Tensor:
         """``J(x)``, ``(batch,)``."""
-        terms = self.misfit(self.convolve(x), self.data, self.weights) + self.price(x, self.sites)
-        return self.constant + terms.sum(-1)
+        return self.constant + self.terms(x).sum(-1)
 
 
 def read_criterion(problem: Problem) -> Criterion:

@@ -11,13 +11,15 @@ _MOST_SWEEPS = 100
 _PRECISION = 1e-7
 
 
-def polish(criterion: Criterion, x: Tensor, radius: Tensor, scan: int = 0) -> Tensor:
+def polish(
+    criterion: Criterion, x: Tensor, radius: Tensor, scan: int = 0, sweeps: int | None = None
+) -> Tensor:
     """Coordinate search from ``x``, which never raises the objective.
 
     Unknowns a filter's length apart share no term, so they move together. Each tries zero and
     steps of up to its own ``radius``, which follows its last move; no derivative is needed, so
     ``L0`` and kinks are no obstacle. With ``scan``, each also tries that many values across its
-    whole range.
+    whole range. A given number of ``sweeps`` runs without a stopping test.
     """
     (batch, length), span = x.shape, len(criterion.taps)
     taps = x.new_tensor(criterion.taps)[:, None, None]
@@ -36,7 +38,8 @@ def polish(criterion: Criterion, x: Tensor, radius: Tensor, scan: int = 0) -> Te
         for first in range(min(span, length))
     ]
     active = torch.ones(batch, 1, dtype=torch.bool, device=x.device)
-    for _ in range(_MOST_SWEEPS):
+    smallest = 1e-3 * radius.amax(1, True)
+    for _ in range(sweeps or _MOST_SWEEPS):
         for first, data, weights in classes:
             part = (slice(None), slice(first, None, span))
             now, low, high = x[part], criterion.low[part], criterion.high[part]
@@ -50,9 +53,20 @@ def polish(criterion: Criterion, x: Tensor, radius: Tensor, scan: int = 0) -> Te
             moved = trials.gather(0, choice)[0].where(better, now)
             radius[part] = torch.maximum(3 * (moved - now).abs(), radius[part] / 27)
             x[part] = moved
-        active &= radius.amax(1, True) > _PRECISION * x.abs().amax(1, True).where(
-            x.any(1, True), (criterion.high - criterion.low).amax(1, True)
-        )
-        if not active.any():
-            break
+        if sweeps is None:
+            active &= radius.amax(1, True) > _PRECISION * x.abs().amax(1, True).clamp(min=smallest)
+            if not active.any():
+                break
     return x
+
+
+def splice(criterion: Criterion, old: Tensor, new: Tensor) -> Tensor:
+    """The better of two signals on each stretch where they differ, and never worse than either."""
+    differs = (old - new).abs() > 1e-2 * torch.maximum(old.abs(), new.abs())
+    reached = criterion.with_taps(lambda _: 1.0).convolve(differs.double()) > 0
+    stretch = (reached & ~pad(reached, (1, 0))[:, :-1]).cumsum(1) * reached
+    change = criterion.terms(new) - criterion.terms(old)
+    totals = pad(torch.zeros_like(old), (0, 1)).scatter_add_(1, stretch, change)
+    options = torch.stack([old, new, new.where(~reached | (totals.gather(1, stretch) < 0), old)])
+    choice = criterion.objective(options).nan_to_num_(torch.inf).argmin(0)
+    return options.take_along_dim(choice[None, :, None], 0)[0]

@@ -18,13 +18,11 @@ _BYTES_PER_ENTRY = 70
 
 
 def check_size(matrices: Iterable[tuple[int, int, int]], remedy: str) -> None:
-    """Refuse a relaxation too large to solve, given its matrices as ``(variables, order, copies)``."""
+    """Refuse too large a relaxation, given its matrices as ``(variables, order, copies)``."""
     sides = [(comb(size + order, order), copies) for size, order, copies in matrices]
     largest = max(side for side, _ in sides)
-    what = (
-        f"a relaxation with {sum(copies for _, copies in sides):,} matrices "
-        f"of up to {largest:,} rows"
-    )
+    count = sum(copies for _, copies in sides)
+    what = f"a relaxation with matrices of up to {largest:,} rows ({count:,} in all)"
     if largest > _MOST_ROWS:
         raise ValueError(f"{what} is too large (the limit is {_MOST_ROWS} rows); {remedy}")
     entries = sum(copies * comb(side + 1, 2) ** 2 for side, copies in sides)

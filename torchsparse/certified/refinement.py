@@ -1,63 +1,28 @@
 """Where the chain solver's intervals start, and which it splits or drops after each sweep."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.certified.criterion import Criterion
-from torchsparse.certified.trellis import Mesh, Trellis, expand
-from torchsparse.penalties import L0, L1, GemanMcClure, LogSum
+from torchsparse.certified.terms import Terms
+from torchsparse.certified.trellis import Mesh, Sweep, expand, products
 
 _MOST_PIECES = 4
+# An item may have the larger of these numbers of states.
+_MOST_STATES, _STATES_PER_ROW = 2**26, 2**9
 # The share of the allowed gap that refinement aims for, so that it seldom needs one more round.
 _AIM = 0.8
+_BLAME = 1.5
 
 
-def dead_zone(criterion: Criterion) -> Tensor:
-    """Radii ``(2, batch, length)``, below and above zero, within which zero is the best value.
-
-    Moving an unknown from zero to ``r`` lowers the misfit by at most ``slope |r|``, whatever the
-    others are. A concave penalty that exceeds this at ``r`` exceeds it all the way. Unlike pruning
-    by the gap, which grows with the length, this argument is local.
-    """
-    widths = torch.stack([criterion.low.clamp(max=0), criterion.high.clamp(min=0)])
-    radius = torch.zeros_like(widths)
-    if not criterion.rational or type(criterion.penalty) not in (L0, L1, GemanMcClure, LogSum):
-        return radius
-    least, most = (criterion.response(u) for u in criterion.reach(criterion.low, criterion.high))
-    # The largest (d - φ) φ' as the filter's output falls, and as it rises.
-    data = torch.stack([-criterion.data, criterion.data])
-    floor, ceiling = torch.stack([-most, least]), torch.stack([-least, most])
-    if criterion.knee is None:
-        gain = data - floor
-    else:
-        level = ((2 * data - 1) / 3).clamp(max=0).clamp(floor, ceiling)
-        gain = (data - level) * (1 - level.abs()) ** 2 / criterion.knee
-    gain = pad(2 * criterion.weights * gain.clamp(min=0), (0, len(criterion.taps)))
-    slope = torch.zeros_like(widths)
-    for lag, tap in enumerate(criterion.taps):
-        slope += abs(tap) * (gain if tap > 0 else gain.flip(0))[..., lag : lag + slope.shape[-1]]
-
-    # Bisect on the logarithm of the radius, trying the whole side first.
-    exponent, sites = torch.zeros_like(widths), criterion.sites
-    for step in (16, 8, 4, 2, 1, 0.5, 0.25, 0.125, 0):
-        trial = widths * exponent.exp2()
-        safe = criterion.price(trial, sites) >= slope * trial.abs()
-        radius = torch.maximum(radius, trial.abs() * safe)
-        exponent = (exponent + step * (2 * safe - 1)).clamp(max=0)
-    return radius * (criterion.anchor == 0)
-
-
-def first_mesh(trellis: Trellis) -> Mesh:
+def first_mesh(terms: Terms, dead_zone: Tensor) -> Mesh:
     """For each unknown, the point nearest to zero and what remains of the box on each side."""
-    criterion = trellis.criterion
+    criterion = terms.criterion
     # Leaving zero out of its neighbours lets them carry the jump of L0.
-    below, above = dead_zone(criterion).clamp(min=torch.finfo(torch.float64).tiny)
+    below, above = dead_zone.clamp(min=torch.finfo(torch.float64).tiny)
     anchor = criterion.anchor
     ends = (anchor, criterion.low, anchor + above), (anchor, anchor - below, criterion.high)
-    low, high = (torch.stack([trellis.rows(side) for side in end], -1) for end in ends)
+    low, high = (torch.stack([terms.rows(side) for side in end], -1) for end in ends)
     kept = low < high
     kept[..., 0] = True
     counts = kept.sum(-1)
@@ -65,59 +30,89 @@ def first_mesh(trellis: Trellis) -> Mesh:
     return Mesh(low.take(index), high.take(index), index // 3, counts, counts.cpu())
 
 
-class Slack:
-    """How far a sweep's bound lies below the cost of the midpoints, and where.
+def representatives(mesh: Mesh, best: Tensor) -> Tensor:
+    """A point in each interval: the best known value of its unknown, or else the middle."""
+    known = best.take(mesh.cell)
+    return known.where((mesh.low <= known) & (known <= mesh.high), (mesh.low + mesh.high) / 2)
 
-    Attributes:
-        x: The midpoints of the cheapest path, ``(rows, batch)``.
-        share: Each unknown's part in the difference between their cost and the bound.
-        nearby: The sum of ``share`` over the unknowns it has a term in common with.
-        loss: The same difference for each interval, had the path gone through it alone.
+
+def _around(values: Tensor, margin: int) -> Tensor:
+    """For each unknown, the sum over those it has a term in common with."""
+    return pad(values, (0, 0, margin, margin)).unfold(0, 2 * margin + 1, 1).sum(-1)
+
+
+def _path_slack(terms: Terms, mesh: Mesh, path: Tensor, points: Tensor, best: Tensor) -> Tensor:
+    """Each unknown's part in the gap between the best known point and the cheapest path."""
+    criterion, cells = terms.criterion, mesh.cell.take(path)
+    low, high = mesh.low.take(path), mesh.high.take(path)
+    least, most = (end.T for end in criterion.reach(low.T, high.T))
+    least_fit = terms.least_fit(least, most, terms.constants)
+    least_price = terms.least_price(low, high, cells)
+
+    def above(x: Tensor) -> tuple[Tensor, Tensor]:
+        fit = terms.fit(criterion.convolve(x.T).T, terms.constants)
+        return fit - least_fit, terms.price(x, cells) - least_price
+
+    # A sample's slack goes to its unknowns by their parts in the width of the filter's output.
+    fit, price = above(points.take(path))
+    rate = fit / (most - least).where(most > least, 1.0)
+    share = criterion.with_taps(abs).correlate(rate.T).T * (high - low) + price
+    # The path may leave the best point for a box whose bound is no lower. No gap arises there.
+    fit, price = above(best)
+    return torch.minimum(share, _around((fit + price).clamp(min=0), terms.margin)).clamp(min=0)
+
+
+def _looseness(terms: Terms, mesh: Mesh, path: Tensor, points: Tensor) -> Tensor:
+    """How far each interval's bound lies below its point's cost, with the others on the path."""
+    x, taps = points.take(path), points.new_tensor(terms.taps)[:, None]
+    lags = terms.batch * torch.arange(len(taps), device=path.device)[:, None]
+    reached = (mesh.cell + lags).clamp_(max=path.numel() - 1)
+    others = terms.criterion.convolve(x.T).T.take(reached) - taps * x.take(mesh.cell)
+    first, last = others + taps * mesh.low, others + taps * mesh.high
+    constants = [constant.take(reached) for constant in terms.constants]
+    fit = terms.fit(others + taps * points, constants)
+    fit -= terms.least_fit(torch.minimum(first, last), torch.maximum(first, last), constants)
+    price = terms.price(points, mesh.cell) - terms.least_price(mesh.low, mesh.high, mesh.cell)
+    # Rounding can step outside the nonlinearity's domain; this only guides the splitting.
+    return fit.nan_to_num_().sum(0) + price
+
+
+def count_pieces(
+    terms: Terms, mesh: Mesh, found: Sweep, best: Tensor, gap: Tensor, allowed: Tensor
+) -> Tensor:
+    """Into how many pieces to cut each interval, to bring each item's ``gap`` to ``allowed``.
+
+    An interval is cut if the path could move to it once its neighbourhood is tight, and it is too
+    loose itself. That rule is local, so the work on a sample does not grow with the length. An
+    interval that cannot beat the point ``best`` gets no piece.
     """
+    points = representatives(mesh, best)
+    share = _path_slack(terms, mesh, found.path, points, best)
+    loss = _looseness(terms, mesh, found.path, points)
+    loss.scatter_reduce_(0, found.path.flatten(), share.flatten(), "amax")
+    # The level at which capping every share would leave the total aimed for.
+    ordered = share.sort(0).values
+    aim = _AIM * allowed * (share.sum(0) / gap).clamp(max=1)
+    above = torch.arange(len(ordered), 0, -1, device=gap.device)[:, None]
+    item = mesh.cell % terms.batch
+    level = ((aim - (ordered.cumsum(0) - ordered)) / above).amax(0).take(item)
 
-    def __init__(self, trellis: Trellis, mesh: Mesh, path: Tensor) -> None:
-        criterion, margin = trellis.criterion, trellis.margin
-        middle, radius = (mesh.low + mesh.high) / 2, (mesh.high - mesh.low) / 2
-        self.x = middle.take(path)
-        taps = middle.new_tensor(trellis.taps)[:, None]
-
-        def terms(u: Tensor, reach: Tensor, data: Tensor, weights: Tensor) -> Tensor:
-            least = criterion.least_misfit(u - reach, u + reach, data, weights)
-            # Rounding can step outside the nonlinearity's domain; this only guides the splitting.
-            return (criterion.misfit(u, data, weights) - least).nan_to_num_()
-
-        u = criterion.convolve(self.x.T).T
-        moduli = replace(criterion, taps=tuple(map(abs, trellis.taps)))
-        reach = moduli.convolve(radius.take(path).T).T
-        rate = terms(u, reach, trellis.data, trellis.weights) / reach.where(reach > 0, 1.0)
-        rate = moduli.convolve(rate.T.flip(1)).flip(1).T
-        price = trellis.price(middle, mesh.cell) - trellis.least_price(mesh)
-        self.share = rate * radius.take(path) + price.take(path)
-        self.nearby = pad(self.share, (0, 0, margin, margin)).unfold(0, 2 * margin + 1, 1).sum(-1)
-
-        lags = trellis.batch * torch.arange(margin + 1, device=path.device)[:, None]
-        reached = (mesh.cell + lags).clamp_(max=path.numel() - 1)
-        moved = u.contiguous().take(reached) + taps * (middle - self.x.take(mesh.cell))
-        data, weights = trellis.data.take(reached), trellis.weights.take(reached)
-        self.loss = terms(moved, taps.abs() * radius, data, weights).sum(0) + price
-        self.loss.scatter_reduce_(0, path.flatten(), self.share.flatten(), "amax")
+    nearby = _around(share, terms.margin).take(mesh.cell)
+    # An interval is not to blame for a gap that is far larger than its own loss.
+    level = torch.maximum(level, nearby / (_BLAME * (2 * terms.margin + 1)))
+    room = level + (found.excess + loss - nearby).clamp(min=0)
+    pieces = (loss / room).nan_to_num_().ceil_().clamp_(2, _MOST_PIECES).long()
+    pieces = pieces.where((found.excess <= nearby - level) & (loss > level), 1)
+    return pieces * (found.excess <= gap.clamp(min=0).take(item))
 
 
-def count_pieces(mesh: Mesh, slack: Slack, excess: Tensor, allowed: Tensor) -> Tensor:
-    """Into how many pieces to cut each interval, for a gap of ``allowed`` in each item.
-
-    The rule is local, so the work on a sample does not grow with the length: an interval is cut
-    if the path could move to it once its neighbourhood is tight, and it is too loose itself.
-    """
-    # The level at which capping every share would leave the allowed total.
-    ordered = slack.share.sort(0).values
-    above = torch.arange(len(ordered), 0, -1, device=excess.device)[:, None]
-    level = ((_AIM * allowed - (ordered.cumsum(0) - ordered)) / above).amax(0)
-    level = level.expand_as(ordered).flatten().take(mesh.cell)
-    nearby = slack.nearby.take(mesh.cell)
-    room = level + (excess + slack.loss - nearby).clamp(min=0)
-    pieces = (slack.loss / room).nan_to_num_().ceil_().clamp_(2, _MOST_PIECES).long()
-    return pieces.where((excess <= nearby) & (slack.loss > level), 1)
+def within_limits(mesh: Mesh, pieces: Tensor, margin: int, max_boxes: int) -> Tensor:
+    """The pieces, without the cuts that would give a sample or an item too many combinations."""
+    counts = recount(mesh, pieces).double()
+    crowded = pad(products(counts, margin + 1) > max_boxes, (0, 0, margin, margin))
+    crowded = crowded.unfold(0, margin + 1, 1).any(-1)
+    crowded |= products(counts, margin).sum(0) > max(_MOST_STATES, _STATES_PER_ROW * len(counts))
+    return pieces.clamp(max=1).where(crowded.take(mesh.cell), pieces)
 
 
 def recount(mesh: Mesh, pieces: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ def certified_result(
     iterations: Tensor,
     history: Tensor,
 ) -> Result:
-    """The result, whose history ends with the objective of ``x`` from each item's last iteration."""
+    """The result; each item's history holds the objective of ``x`` from its last iteration on."""
     x = x.to(problem.dtype, copy=True)
     objective = problem.objective(x)
     # The objective is rounded too, and can fall just below a bound that it attains.

@@ -10,13 +10,14 @@ recursion is then three tensor operations for the whole batch.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.certified.criterion import Criterion
+from torchsparse.certified.terms import Terms
 from torchsparse.core.checks import check_memory
 
 # Boxes built at a time, to stay within the processor's cache.
@@ -59,75 +60,57 @@ class Mesh:
     host_counts: Tensor
 
 
-class Trellis:
-    """A criterion laid out by rows of unknowns, with ``margin`` rows of zeros at each end."""
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """What the recursion finds on a mesh.
 
-    def __init__(self, criterion: Criterion) -> None:
-        self.criterion = criterion
-        self.taps = (*criterion.taps, 0.0)[: max(2, len(criterion.taps))]
-        self.margin = len(self.taps) - 1
-        self.batch = len(criterion.data)
-        self.data, self.weights = self.rows(criterion.data), self.rows(criterion.weights)
-        self._sites = self.rows(criterion.sites)
-        self._inside = self.rows(torch.ones_like(criterion.data))
+    Attributes:
+        bound: The cost of the cheapest path, ``(batch,)``.
+        path: Its intervals, ``(rows, batch)``.
+        excess: For each interval, how much more the cheapest path through it costs.
+    """
 
-    def rows(self, values: Tensor) -> Tensor:
-        """``(batch, length)`` values as ``(rows, batch)``."""
-        return pad(values, (self.margin, self.margin)).T.contiguous()
+    bound: Tensor
+    path: Tensor
+    excess: Tensor
 
-    def signal(self, rows: Tensor) -> Tensor:
-        """Undo :meth:`rows`."""
-        return rows[self.margin : -self.margin].T.contiguous()
 
-    def price(self, x: Tensor, cell: Tensor) -> Tensor:
-        """The penalty of the values ``x`` of the unknowns ``cell``."""
-        return self.criterion.price(x, self._sites.take(cell)) * self._inside.take(cell)
+def sweep(terms: Terms, mesh: Mesh) -> Sweep:
+    """Run the recursion backwards, then forwards."""
+    tables = _Tables(terms, mesh)
+    states, batch, margin = tables.state_edges[-1], terms.batch, terms.margin
+    to_go = mesh.low.new_full((states,), torch.inf)
+    to_go[-batch:] = 0
+    for chunk in reversed(tables.chunks):
+        boxes = tables.build(*chunk)
+        for source, target, cost in reversed(boxes.steps):
+            to_go.scatter_reduce_(0, source, cost.add_(to_go.index_select(0, target)), "amin")
 
-    def least_price(self, mesh: Mesh) -> Tensor:
-        """The least penalty in each interval, which is at its end nearest to zero."""
-        return self.price(torch.zeros_like(mesh.low).clamp(mesh.low, mesh.high), mesh.cell)
-
-    def sweep(self, mesh: Mesh) -> tuple[Tensor, Tensor, Tensor]:
-        """Run the recursion backwards and forwards.
-
-        Returns:
-            The cost of the cheapest path, ``(batch,)``; its intervals, ``(rows, batch)``; and for
-            each interval, how much more the cheapest path through it costs.
-        """
-        tables = _Tables(self, mesh)
-        states, batch = tables.state_edges[-1], self.batch
-        to_go = mesh.low.new_full((states,), torch.inf)
-        to_go[-batch:] = 0
-        for chunk in reversed(tables.chunks):
+    excess = torch.full_like(to_go, torch.inf)
+    excess[:batch] = 0
+    successor = mesh.cell.new_full((states,), states)
+    interval_excess = torch.full_like(mesh.low, torch.inf)
+    interval_excess[: margin * batch] = interval_excess[-batch:] = 0
+    for chunk in tables.chunks:
+        # Building again keeps the memory proportional to the states. The first is at hand.
+        if chunk[0] > 0:
             boxes = tables.build(*chunk)
-            for source, target, cost in reversed(boxes.steps):
-                to_go.scatter_reduce_(0, source, cost.add_(to_go.index_select(0, target)), "amin")
+            boxes.cost.add_(to_go.index_select(0, boxes.target))
+        # What a box costs beyond the best way out of its source.
+        boxes.cost.sub_(to_go.index_select(0, boxes.source))
+        best = boxes.target.masked_fill(boxes.cost > 0, states)
+        successor.scatter_reduce_(0, boxes.source, best, "amin")
+        for source, target, cost in boxes.steps:
+            excess.scatter_reduce_(0, target, cost.add_(excess.index_select(0, source)), "amin")
+        sources = excess[tables.state_edges[chunk[0]] : tables.state_edges[chunk[1]]]
+        interval_excess.scatter_reduce_(0, boxes.newest, sources, "amin")
 
-        excess = torch.full_like(to_go, torch.inf)
-        excess[:batch] = 0
-        successor = mesh.cell.new_full((states,), states)
-        interval_excess = torch.full_like(mesh.low, torch.inf)
-        interval_excess[: self.margin * batch] = interval_excess[-batch:] = 0
-        for chunk in tables.chunks:
-            # Building again keeps the memory proportional to the states. The first is at hand.
-            if chunk[0] > 0:
-                boxes = tables.build(*chunk)
-                boxes.cost.add_(to_go.index_select(0, boxes.target))
-            # What a box costs beyond the best way out of its source.
-            boxes.cost.sub_(to_go.index_select(0, boxes.source))
-            best = boxes.target.where(~(boxes.cost > 0), states)
-            successor.scatter_reduce_(0, boxes.source, best, "amin")
-            for source, target, cost in boxes.steps:
-                excess.scatter_reduce_(0, target, cost.add_(excess.index_select(0, source)), "amin")
-            sources = excess[tables.state_edges[chunk[0]] : tables.state_edges[chunk[1]]]
-            interval_excess.scatter_reduce_(0, boxes.newest, sources, "amin")
-
-        visited = [torch.arange(batch, device=to_go.device)]
-        for _ in range(len(tables.states) - 1):
-            visited.append(successor.index_select(0, visited[-1]))
-        place = (torch.stack(visited) - tables.first_state) % mesh.counts[self.margin - 1 :]
-        path = tables.first_interval + pad(place, (0, 0, self.margin - 1, 0))
-        return to_go[:batch] + self.criterion.constant, path, interval_excess
+    visited = [torch.arange(batch, device=to_go.device)]
+    for _ in range(len(tables.states) - 1):
+        visited.append(successor.index_select(0, visited[-1]))
+    place = (torch.stack(visited) - tables.first_state) % mesh.counts[margin - 1 :]
+    path = tables.first_interval + pad(place, (0, 0, margin - 1, 0))
+    return Sweep(to_go[:batch] + terms.criterion.constant, path, interval_excess)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,9 +127,9 @@ class _Boxes:
 class _Tables:
     """Numbers the states and boxes of a mesh. In both, the latest unknown varies fastest."""
 
-    def __init__(self, trellis: Trellis, mesh: Mesh) -> None:
-        self.trellis, self.mesh = trellis, mesh
-        margin = trellis.margin
+    def __init__(self, terms: Terms, mesh: Mesh) -> None:
+        self.terms, self.mesh = terms, mesh
+        margin = terms.margin
         self.states = products(mesh.counts, margin)
         self.first_state, self.first_interval = starts(self.states), starts(mesh.counts)
         states, boxes = (products(mesh.host_counts, margin + i).sum(1).numpy() for i in (0, 1))
@@ -156,16 +139,16 @@ class _Tables:
         check_memory("Chain", size, "solve fewer items at a time", mesh.low.device)
         cuts = np.flatnonzero(np.diff((boxes.cumsum() - boxes) // _CHUNK)) + 1
         edges = [0, *cuts.tolist(), len(boxes)]
-        self.chunks = list(zip(edges, edges[1:], strict=False))
-        self.prices = trellis.least_price(mesh)
+        self.chunks = list(pairwise(edges))
+        self.prices = terms.least_price(mesh.low, mesh.high, mesh.cell)
         self.ends = [
             (tap * mesh.low, tap * mesh.high) if tap >= 0 else (tap * mesh.high, tap * mesh.low)
-            for tap in trellis.taps
+            for tap in terms.taps
         ]
 
     def build(self, first: int, last: int) -> _Boxes:
         """The boxes that leave the states of the steps ``first`` to ``last - 1``."""
-        trellis, counts, margin = self.trellis, self.mesh.counts, self.trellis.margin
+        terms, counts, margin = self.terms, self.mesh.counts, self.terms.margin
         offset, end = self.state_edges[first], self.state_edges[last]
         cell, place = expand(self.states[first:last].flatten(), end - offset)
 
@@ -191,11 +174,10 @@ class _Tables:
         source, choice = expand(choices, sum(sizes))
         target = (at(self.first_state, 1) + shared * choices).index_select(0, source).add_(choice)
         pick = at(self.first_interval, margin).index_select(0, source).add_(choice)
-        cost = trellis.criterion.least_misfit(
+        cost = terms.least_fit(
             low.sum(0).index_select(0, source).add_(self.ends[0][0].index_select(0, pick)),
             high.sum(0).index_select(0, source).add_(self.ends[0][1].index_select(0, pick)),
-            at(trellis.data, margin).index_select(0, source),
-            at(trellis.weights, margin).index_select(0, source),
+            [at(constant, margin).index_select(0, source) for constant in terms.constants],
         ).add_(self.prices.index_select(0, pick))
         source += offset
         steps = list(zip(*(t.split_with_sizes(sizes) for t in (source, target, cost)), strict=True))
