@@ -140,6 +140,30 @@ def test_changing_a_parameter_before_backward_is_refused():
         value.backward()
 
 
+def test_backward_runs_steps_in_the_mode_of_the_forward_pass():
+    model, x = Nested([nn.Dropout(0.5)], [torch.sin]).eval(), noise(2, 9).requires_grad_()
+    value = model(x)
+    model.train()
+    close(grad(value.sum(), x)[0], x.cos())
+    assert model.steps[0].training
+
+
+def test_functional_call_with_a_shared_step():
+    model, x = network(), noise(2, 3).requires_grad_()
+    other, own = network(), list(model.parameters())
+    value = functional_call(model, dict(other.named_parameters()), (x,), tie_weights=False)
+    same_gradients(value, plain(other, x), [x, *other.parameters()])
+    assert all(a is b for a, b in zip(model.parameters(), own, strict=True))
+
+
+def test_autocast_does_not_reach_sqg():
+    model = Nested([SQG((8, 8), dt=0.1)] * 2, [None, torch.sin])
+    x = torch.randn(1, 8, 8, requires_grad=True)
+    with torch.autocast("cpu"):
+        value = model(x)
+    same_gradients(value, model(x), x)
+
+
 class Watched(nn.Module):
     """Counts its runs, its transposed Jacobians, and the most outputs alive at once."""
 
@@ -232,7 +256,7 @@ def test_select_needs_every_part_to_offer_it():
 def test_input_shape_comes_from_the_first_step():
     assert ocean().input_shape == (160,)
     assert network().input_shape == (3,)
-    assert Nested([Lorenz96(7)], [torch.sin]).input_shape == (7,)
+    assert Nested([nn.Identity(), Lorenz96(7)], [None, torch.sin]).input_shape == (7,)
     assert tall().input_shape is None
 
 

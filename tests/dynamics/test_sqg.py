@@ -217,6 +217,7 @@ def test_a_subclass_is_linearized_with_its_own_equations():
         (lambda: SQG((8, 8), dt=0.1, size=1.0), ValueError, "length_y"),
         (lambda: SQG((8, 8), dt=0.1, viscosity=-1), ValueError, "viscosity"),
         (lambda: SQG((8, 8), dt=torch.ones(1, requires_grad=True)), TypeError, "trained"),
+        (lambda: flow((99, 99), steps=10**9).linearize(noise(1, 99, 99)), ValueError, "GB"),
         (lambda: flow((8, 8))(noise(8, 8)), ValueError, r"b\[None\]"),
         (lambda: flow((8, 8))(noise(0, 8, 8)), ValueError, "empty"),
         (lambda: flow((8, 8))(noise(1, 8, 8).long()), TypeError, "float32"),

@@ -8,37 +8,54 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchsparse.dynamics.modes import transformed
 from torchsparse.dynamics.spectral import Basis, Slopes
 
 
+class Advection:
+    """The three products for one run.
+
+    Args:
+        basis: The transforms.
+        in_place: Overwrite grid values that are no longer needed, which keeps the work in cache.
+            Autograd and vmap do not allow that.
+    """
+
+    def __init__(self, basis: Basis, in_place: bool) -> None:
+        self.basis, self._project = basis, basis.project
+        self._times = Tensor.mul_ if in_place else Tensor.mul
+        self._plus = Tensor.addcmul_ if in_place else Tensor.addcmul
+
+    def tendency(self, spectrum: Tensor) -> Tensor:
+        """``-u·∇b = J(b, ψ)``: five transforms."""
+        psi_x, b_x, psi_y, b_y = _apart(self.basis.slopes(spectrum))
+        return self._project(self._plus(self._times(psi_y, b_x), b_y, psi_x, value=-1))
+
+    def tendency_at(self, slopes: Slopes) -> Tensor:
+        """The tendency from slopes that must stay as they are."""
+        psi_x, b_x, psi_y, b_y = _apart(slopes)
+        return self._project(self._plus(psi_y * b_x, b_y, psi_x, value=-1))
+
+    def tangent(self, slopes: Slopes, v: Tensor) -> Tensor:
+        """``J(v, ψ) + J(b, A v)``: five transforms."""
+        psi_x, b_x, psi_y, b_y = _apart(slopes)
+        phi_x, v_x, phi_y, v_y = _apart(self.basis.slopes(v))
+        carried = self._plus(self._times(v_x, psi_y), v_y, psi_x, value=-1)
+        return self._project(self._plus(self._plus(carried, b_x, phi_y), b_y, phi_x, value=-1))
+
+    def adjoint(self, slopes: Slopes, w: Tensor) -> Tensor:
+        """``J(ψ, w) - A J(b, w)``, since ``∫ f J(g, h)`` is cyclic: four transforms."""
+        w_x, w_y = self.basis.gradient(w)
+        if len(slopes) == 1:
+            both_x, both_y = slopes[0].chunk(2)
+            with_psi, with_b = self._project(
+                self._plus(both_x * w_y, both_y, w_x, value=-1)
+            ).unbind()
+        else:
+            psi_x, b_x, psi_y, b_y = slopes
+            with_psi = self._project(self._plus(psi_x * w_y, psi_y, w_x, value=-1))
+            with_b = self._project(self._plus(self._times(w_y, b_x), b_y, w_x, value=-1))
+        return self._plus(with_psi, with_b, self.basis.inversion, value=-1)
+
+
 def _apart(slopes: Slopes) -> Sequence[Tensor]:
-    return slopes[0].unbind() if len(slopes) == 1 else slopes[0].unbind() + slopes[1].unbind()
-
-
-def _bracket(f_x: Tensor, f_y: Tensor, g_x: Tensor, g_y: Tensor) -> Tensor:
-    product = f_x * g_y
-    if transformed():  # vmap has no rule for the form that works in place
-        return product.addcmul(f_y, g_x, value=-1)
-    return product.addcmul_(f_y, g_x, value=-1)
-
-
-def tendency(basis: Basis, slopes: Slopes) -> Tensor:
-    """``-u·∇b = J(b, ψ)``: five transforms with those of the slopes."""
-    psi_x, b_x, psi_y, b_y = _apart(slopes)
-    return basis.project(_bracket(b_x, b_y, psi_x, psi_y))
-
-
-def tangent(basis: Basis, slopes: Slopes, v: Tensor) -> Tensor:
-    """``J(v, ψ) + J(b, A v)``: five transforms."""
-    psi_x, b_x, psi_y, b_y = _apart(slopes)
-    phi_x, v_x, phi_y, v_y = _apart(basis.slopes(v))
-    carried = _bracket(v_x, v_y, psi_x, psi_y)
-    return basis.project(carried.addcmul(b_x, phi_y).addcmul(b_y, phi_x, value=-1))
-
-
-def adjoint(basis: Basis, slopes: Slopes, w: Tensor) -> Tensor:
-    """``J(ψ, w) - A J(b, w)``, since ``∫ f J(g, h)`` is cyclic: four transforms."""
-    both_x, both_y = slopes[0].chunk(2) if len(slopes) == 1 else slopes
-    with_psi, with_b = basis.project(_bracket(both_x, both_y, *basis.gradient(w).unbind())).unbind()
-    return with_psi.addcmul(with_b, basis.inversion, value=-1)
+    return slopes[0].unbind() if len(slopes) == 1 else slopes

@@ -8,14 +8,14 @@ from torch import Tensor, nn
 
 
 class Holdings:
-    """The parameters and buffers that a model holds at one moment.
+    """The parameters, buffers and training flags that a model holds at one moment.
 
     The backward pass runs the steps again, and must do so with these tensors even if the model
     holds others by then, as it does after ``torch.func.functional_call``.
     """
 
     def __init__(self, model: nn.Module) -> None:
-        self._slots: list[tuple[Any, str, Tensor]] = [
+        self._slots: list[tuple[Any, str, Any]] = [
             (table, name, tensor)
             for module in model.modules()
             for table in (module._parameters, module._buffers)
@@ -23,6 +23,7 @@ class Holdings:
             if tensor is not None
         ]
         tensors = list({id(tensor): tensor for *_, tensor in self._slots}.values())
+        self._slots += [(vars(module), "training", module.training) for module in model.modules()]
         self.trainable = [tensor for tensor in tensors if tensor.requires_grad]
         self._tracked = [tensor for tensor in tensors if not tensor.is_inference()]
         self._versions = [tensor._version for tensor in self._tracked]

@@ -1,18 +1,21 @@
 """Time stepping of SQG, and of its perturbations along a recorded trajectory."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, fft
 
-from torchsparse.dynamics import advection
-from torchsparse.dynamics.modes import transformed, untracked
+from torchsparse.core.checks import check_memory
+from torchsparse.dynamics.advection import Advection
+from torchsparse.dynamics.dense_basis import DenseBasis
+from torchsparse.dynamics.fourier_basis import FourierBasis
+from torchsparse.dynamics.modes import constants, full_precision, untracked, unwatched
 from torchsparse.dynamics.runge_kutta import STAGES, rk4
-from torchsparse.dynamics.spectral import HOST, Basis, DenseBasis, FourierBasis, Grid, Slopes
+from torchsparse.dynamics.spectral import HOST, Basis, Grid, Slopes
 from torchsparse.dynamics.triads import Triads
 
 # The longest side on which matrix products beat FFTs.
@@ -75,17 +78,14 @@ class Integrator:
 
     def __init__(self, scheme: Scheme, steps: int, dtype: torch.dtype, device: torch.device):
         self.scheme, self.steps, self.stages = scheme, steps, STAGES * steps
-        like = torch.empty(0, dtype=dtype, device=device)
-        kind = DenseBasis if max(scheme.grid.shape) <= _DENSE_SIDE else FourierBasis
-        self.basis: Basis = kind(scheme.grid, scheme.stratification, like)
+        self.basis = basis_for(scheme.grid, scheme.stratification, dtype, device)
         self.decay: Tensor | None = None
         if scheme.viscosity:
             kept = scheme.damping(self.basis.modulus) * scheme.dt
             every = scheme.damping(torch.hypot(*scheme.grid.wavenumbers())) * scheme.dt
             self.decay = (-kept / 2).exp().to(self.basis.inversion)
             self._whole_decay = (-kept * steps).exp().to(self.basis.inversion)
-            self._field_decay = (-every * steps).exp().to(like)
-        _keep_freed_memory()
+            self._field_decay = (-every * steps).exp().to(device, dtype)
 
     @cached_property
     def triads(self) -> Triads:
@@ -96,7 +96,7 @@ class Integrator:
         self, rate: Callable[[Tensor], Tensor], state: Tensor, decay: Tensor | None
     ) -> Tensor:
         """All the steps, on a spectrum."""
-        with untracked():
+        with untracked(state):
             for _ in range(self.steps):
                 state = rk4(rate, state, self.scheme.dt, decay)
         return state
@@ -109,16 +109,19 @@ class Integrator:
         # Adding the change to the field carries the modes beyond the cut along.
         return field + basis.synthesise(end - start)
 
-    def _run(self, rate: Callable[[Basis, Tensor], Tensor], field: Tensor) -> Tensor:
-        basis = self.basis.for_run()
-        start = basis.analyse(field)
-        return self.rebuild(
-            basis, field, start, self.evolve(partial(rate, basis), start, self.decay)
-        )
+    def _advection(self, field: Tensor) -> Advection:
+        in_place = unwatched(field)
+        return Advection(self.basis.with_scratch(field) if in_place else self.basis, in_place)
+
+    def _run(self, basis: Basis, rate: Callable[[Tensor], Tensor], field: Tensor) -> Tensor:
+        with full_precision(field):
+            start = basis.analyse(field)
+            return self.rebuild(basis, field, start, self.evolve(rate, start, self.decay))
 
     def advance(self, b: Tensor) -> Tensor:
         """The buoyancy after all the steps."""
-        return self._run(lambda basis, state: advection.tendency(basis, basis.slopes(state)), b)
+        advection = self._advection(b)
+        return self._run(advection.basis, advection.tendency, b)
 
     def record(
         self,
@@ -129,12 +132,15 @@ class Integrator:
         store: Store | None = None,
     ) -> tuple[Tensor, Tape]:
         """``advance``, and a tape that holds slopes for as many stages as fit ``memory`` bytes."""
-        tape = Tape([], [])
+        advection, tape = self._advection(b), Tape([], [])
         room = int(min(self.stages, memory / (_SLOPES * b.numel() * b.element_size())))
+        size = (_SLOPES * room + self.stages - room) * b.numel() * b.element_size()
+        remedy = "split the steps over several levels of Nested, or the batch into parts"
+        check_memory(f"the gradient of {self.steps} SQG steps", size, remedy, b.device)
         places = None if store is None else store.take(room, _SLOPES * b.numel(), b)
 
-        def rate(basis: Basis, state: Tensor) -> Tensor:
-            slopes = basis.slopes(state)
+        def rate(state: Tensor) -> Tensor:
+            slopes = advection.basis.slopes(state)
             stage = len(tape.slopes)
             fits = stage < room
             if fits and places is not None:
@@ -144,46 +150,42 @@ class Integrator:
                 tape.slopes.append(slopes)
             if all_spectra or not fits:
                 tape.spectra.append(state)
-            return advection.tendency(basis, slopes)
+            return advection.tendency_at(slopes)
 
-        return self._run(rate, b), tape
+        return self._run(advection.basis, rate, b), tape
 
-    def _replay(
-        self, product: Callable[..., Tensor], tape: Tape, stages: Iterable[int], field: Tensor
-    ) -> Tensor:
-        order, spare = iter(stages), self.basis.for_run()
+    def _replay(self, tape: Tape, field: Tensor, transposed: bool) -> Tensor:
+        advection = self._advection(field)
+        product = advection.adjoint if transposed else advection.tangent
+        order = iter(range(self.stages)[:: -1 if transposed else 1])
 
-        def rate(basis: Basis, state: Tensor) -> Tensor:
+        def rate(state: Tensor) -> Tensor:
             stage = next(order)
             if stage < len(tape.slopes):
-                return product(basis, tape.slopes[stage], state)
-            return product(basis, spare.slopes(tape.spectra[stage - self.stages]), state)
+                return product(tape.slopes[stage], state)
+            return product(advection.basis.slopes(tape.spectra[stage - self.stages]), state)
 
-        return self._run(rate, field)
+        return self._run(advection.basis, rate, field)
 
     def push(self, tape: Tape, v: Tensor) -> Tensor:
         """The tangent of ``advance`` applied to ``v``."""
-        return self._replay(advection.tangent, tape, range(self.stages), v)
+        return self._replay(tape, v, transposed=False)
 
     def pull(self, tape: Tape, w: Tensor) -> Tensor:
         """The adjoint of ``advance`` applied to ``w``."""
-        return self._replay(advection.adjoint, tape, reversed(range(self.stages)), w)
+        return self._replay(tape, w, transposed=True)
 
 
-def _keep_freed_memory() -> None:
+@constants
+def basis_for(grid: Grid, stratification: float, dtype: torch.dtype, device: torch.device) -> Basis:
+    """The faster basis for this grid."""
+    like = torch.empty(0, dtype=dtype, device=device)
+    if max(grid.shape) <= _DENSE_SIDE:
+        return DenseBasis(grid, stratification, like)
     # glibc hands freed blocks back to the system unless it has already freed a larger one, up to
-    # 32 MB, and every FFT's output then starts with page faults. This block is never touched.
+    # 32 MB, and every FFT's output would then start with page faults. This one is never touched.
     torch.empty(31 * 2**20, dtype=torch.uint8, device=HOST)
+    return FourierBasis(grid, stratification, like)
 
 
-@lru_cache(maxsize=8)
-def _shared(scheme: Scheme, steps: int, dtype: torch.dtype, device: torch.device) -> Integrator:
-    with torch.inference_mode(False):  # or autograd would refuse these constants later
-        return Integrator(scheme, steps, dtype, device)
-
-
-def integrator_for(scheme: Scheme, steps: int, like: Tensor) -> Integrator:
-    """The integrator for fields of the dtype and device of ``like``."""
-    # Tensors made under a torch.func transform belong to it and must not outlive it.
-    build = Integrator if transformed() else _shared
-    return build(scheme, steps, like.dtype, like.device)
+integrator_for = constants(Integrator)

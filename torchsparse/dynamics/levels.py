@@ -1,12 +1,13 @@
 """One level of a nested model: a step and what is observed of its result."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
 from torch import Tensor, nn
 
 from torchsparse.core.errors import BlowUpError
+from torchsparse.core.linearization import stages
 
 
 class Level(NamedTuple):
@@ -79,10 +80,12 @@ def as_module(name: str, value: Callable[..., Tensor]) -> nn.Module:
     return value if isinstance(value, nn.Module) else Wrapped(value)
 
 
-def input_shape_of(module: nn.Module | None) -> tuple[int, ...] | None:
-    """The shape of one item that ``module`` takes, if it says."""
-    while isinstance(module, nn.Sequential) and len(module):
-        module = module[0]
-    if isinstance(module, nn.Linear):
-        return (module.in_features,)
-    return getattr(module.owner if isinstance(module, Wrapped) else module, "input_shape", None)
+def input_shape_of(modules: Iterable[nn.Module]) -> tuple[int, ...] | None:
+    """The shape of one item entering ``modules``, if one says it before another may alter it."""
+    for stage in (stage for module in modules for stage in stages(module)):
+        if isinstance(stage, nn.Linear):
+            return (stage.in_features,)
+        shape = getattr(stage.owner if isinstance(stage, Wrapped) else stage, "input_shape", None)
+        if shape or not (type(stage) is nn.Identity or getattr(stage, "keeps_shape", False)):
+            return shape
+    return None

@@ -1,8 +1,8 @@
 """A composition of steps, observed along the way."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Self
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +24,9 @@ class Nested(nn.Module):
 
     Steps that cannot be run again to the same effect are left to ordinary autograd, which is as
     exact and takes more memory: those that draw from torch's global generator, update their buffers
-    in place, or use a trainable tensor that they do not hold as a parameter or buffer.
+    in place, or use a trainable tensor that they do not hold as a parameter or buffer. Any
+    other source of change between two runs, such as a generator of the step's own, goes unnoticed
+    and gives a wrong gradient.
 
     Args:
         steps: ``f_1 ... f_L``, modules or functions on batches. One may appear many times.
@@ -63,7 +65,7 @@ class Nested(nn.Module):
     @property
     def input_shape(self) -> tuple[int, ...] | None:
         """The shape of one unknown, if the first step says."""
-        return input_shape_of(self.steps[0])
+        return input_shape_of(self.steps)
 
     def forward(self, x: Tensor) -> Tensor:
         """The levels' observations, flattened and joined: ``(batch, total)``."""
@@ -118,7 +120,7 @@ def _check_input(x: Tensor) -> None:
     check_batched("x", x)
 
 
-def _modules(name: str, values: Iterable[Callable | None], *, optional: bool) -> nn.ModuleList:
+def _modules(name: str, values: Iterable[Any], *, optional: bool) -> nn.ModuleList:
     if not isinstance(values, Iterable):
         found = type(values).__name__
         raise TypeError(f"{name} must be a list with one entry per level, found {found}")

@@ -85,7 +85,7 @@ class ODEFlow(nn.Module):
     @property
     def input_shape(self) -> tuple[int, ...] | None:
         """The shape of one item, if ``rhs`` says."""
-        return input_shape_of(self.rhs)
+        return input_shape_of([self.rhs])
 
     def extra_repr(self) -> str:
         return f"duration={self.duration}, method={self.method!r}, adjoint={self.adjoint}"

@@ -13,7 +13,7 @@ from torchsparse.core.trial import trial_points
 from torchsparse.dynamics.holdings import Holdings
 from torchsparse.dynamics.integrator import FIELDS_PER_STEP, Store
 from torchsparse.dynamics.levels import Level, observations
-from torchsparse.dynamics.modes import transformed
+from torchsparse.dynamics.modes import autocasting, transformed
 from torchsparse.dynamics.sqg import SQG
 
 Gradient = Tensor | None
@@ -26,7 +26,7 @@ def observe(
 
     The last levels also keep their linearizations, if those fit in ``cache`` bytes.
     """
-    if not torch.is_grad_enabled() or transformed():
+    if not torch.is_grad_enabled() or transformed() or autocasting(x):
         return observations(levels, x)
     holdings = Holdings(model)
     if not (x.requires_grad or holdings.trainable):

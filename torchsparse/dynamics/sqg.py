@@ -7,13 +7,14 @@ from typing import Self
 import torch
 from torch import Tensor, fft, nn
 
+from torchsparse.core.batch import norm
 from torchsparse.core.checks import check_count, check_number, check_shape, check_tensor
 from torchsparse.core.errors import BlowUpError
 from torchsparse.core.linearization import AutogradLinearization, Linearization
 from torchsparse.core.trial import on_trial
-from torchsparse.dynamics import advection
+from torchsparse.dynamics.advection import Advection
 from torchsparse.dynamics.integrator import Integrator, Scheme, Store, integrator_for
-from torchsparse.dynamics.modes import transformed
+from torchsparse.dynamics.modes import constants, full_precision, transformed
 from torchsparse.dynamics.spectral import Grid, inverse_of
 from torchsparse.dynamics.sqg_derivatives import Advance, SQGLinearization
 from torchsparse.dynamics.stability import check_state, first_failure
@@ -122,34 +123,24 @@ class SQG(nn.Module):
 
     def tendency(self, b: Tensor) -> Tensor:
         """``∂b/∂t``, viscosity included: the right-hand side for another integrator."""
-        basis = self._integrator(b, self.steps).basis.for_run()
-        slopes = basis.slopes(basis.analyse(b))
-        rate = basis.synthesise(advection.tendency(basis, slopes))
-        if self.viscosity:
-            modulus = torch.hypot(*self._scheme.grid.wavenumbers())
-            rate = rate - _filter(b, self._scheme.damping(modulus))
-        return rate
+        basis = self._integrator(b, self.steps).basis
+        with full_precision(b):
+            rate = basis.synthesise(Advection(basis, in_place=False).tendency(basis.analyse(b)))
+        return rate - self._filter(b, "damping") if self.viscosity else rate
 
     def streamfunction(self, b: Tensor) -> Tensor:
         """``ψ``, of zero mean, from every mode of ``b``, also those beyond the 2/3 cut."""
-        check_state("b", b, self.shape)
-        modulus = torch.hypot(*self._scheme.grid.wavenumbers())
-        return _filter(b, inverse_of(modulus, self.stratification))
+        return self._filter(b, "psi")
 
     def velocity(self, b: Tensor) -> tuple[Tensor, Tensor]:
         """``(u, v) = (-∂ψ/∂y, ∂ψ/∂x)`` from every mode of ``b``, also those beyond the 2/3 cut."""
-        check_state("b", b, self.shape)
-        ky, kx = self._scheme.grid.wavenumbers()
-        inversion = inverse_of(torch.hypot(ky, kx), self.stratification)
-        for k, points in zip((ky, kx), self.shape, strict=True):
-            if points % 2 == 0:
-                k[points // 2] = 0  # the Nyquist wave has no slope at the grid points
-        return _filter(b, -1j * ky * inversion), _filter(b, 1j * kx * inversion)
+        return self._filter(b, "u"), self._filter(b, "v")
 
     def cfl(self, b: Tensor) -> Tensor:
         """``dt max(|u|/dx + |v|/dy)`` of the kept modes, ``(batch,)``; stable below 1.35."""
-        basis = self._integrator(b, self.steps).basis.for_run()
-        u, v = self.velocity(basis.synthesise(basis.analyse(b)))
+        basis = self._integrator(b, self.steps).basis
+        with full_precision(b):
+            u, v = self.velocity(basis.synthesise(basis.analyse(b)))
         (ny, nx), (ly, lx) = self.shape, self.size
         return self.dt * (u.abs() * (nx / lx) + v.abs() * (ny / ly)).amax((1, 2))
 
@@ -160,7 +151,12 @@ class SQG(nn.Module):
 
     def _integrator(self, b: Tensor, steps: int) -> Integrator:
         check_state("b", b, self.shape)
-        return integrator_for(self._scheme, steps, b)
+        return integrator_for(self._scheme, steps, b.dtype, b.device)
+
+    def _filter(self, b: Tensor, name: str) -> Tensor:
+        check_state("b", b, self.shape)
+        factor = _multipliers(self._scheme, b.dtype, b.device)[name]
+        return fft.irfft2(fft.rfft2(b) * factor, self.shape)
 
     def _check_stable(self, b: Tensor, value: Tensor) -> None:
         item = None if on_trial() else first_failure(_bounded(b.detach(), value.detach()))
@@ -188,14 +184,25 @@ def _fixed(name: str, value: float, *, allow_zero: bool = False) -> float:
     return check_number(name, value, allow_zero=allow_zero)
 
 
-def _filter(b: Tensor, factor: Tensor) -> Tensor:
-    spectrum = fft.rfft2(b)
-    return fft.irfft2(spectrum * factor.to(spectrum), b.shape[-2:])
+@constants
+def _multipliers(scheme: Scheme, dtype: torch.dtype, device: torch.device) -> dict[str, Tensor]:
+    ky, kx = scheme.grid.wavenumbers()
+    modulus = torch.hypot(ky, kx)
+    psi = inverse_of(modulus, scheme.stratification)
+    for k, points in zip((ky, kx), scheme.grid.shape, strict=True):
+        if points % 2 == 0:
+            k[points // 2] = 0  # the Nyquist wave has no slope at the grid points
+    table = {
+        "damping": scheme.damping(modulus),
+        "psi": psi,
+        "u": -1j * ky * psi,
+        "v": 1j * kx * psi,
+    }
+    return {name: value.to(device, dtype.to_complex()) for name, value in table.items()}
 
 
 def _bounded(before: Tensor, after: Tensor) -> Tensor:
     """Whether each item kept its spread. The flow cannot raise it, so growth is instability."""
     mean = before.mean((1, 2), keepdim=True)
-    scale = before.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(before.dtype).tiny)
-    old, new = (((b - mean) / scale).square().mean((1, 2)) for b in (before, after))
-    return new <= 4 * old + (1000 * torch.finfo(before.dtype).eps) ** 2
+    rounding = 1000 * torch.finfo(before.dtype).eps * math.sqrt(before[0].numel())
+    return norm(after - mean) <= 2 * norm(before - mean) + rounding * mean.abs().flatten()

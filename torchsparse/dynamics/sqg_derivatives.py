@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.linearization import Linearization
+from torchsparse.dynamics.dense_basis import DenseBasis
 from torchsparse.dynamics.integrator import Integrator, Store, Tape
-from torchsparse.dynamics.spectral import DenseBasis
+from torchsparse.dynamics.modes import full_precision
 from torchsparse.dynamics.triads import to_plane_waves
 
 # Bytes of fields, or of tendency Jacobians, that a CPU steps together to stay in its cache.
@@ -70,7 +71,8 @@ class SQGLinearization(Linearization):
         if fields.shape[1] == 0:
             return fields.clone()
         if self._tiny and fields.shape[1] * _MODES_PER_DIRECTION >= self._modes:
-            return self._by_matrices(fields, transposed)
+            with full_precision(fields):
+                return self._by_matrices(fields, transposed)
         product: Callable[[Tensor], Tensor] = self.vjp if transposed else self.jvp
         width = min(fields.shape[1], self._block // self.x.numel())
         if width < 8:  # too few to repay the overhead of vmap
