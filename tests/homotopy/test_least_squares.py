@@ -36,6 +36,12 @@ def test_a_problem_made_only_of_ties():
     assert path.x[-1].abs().sum().item() == pytest.approx(highs(A.numpy(), b[0].numpy(), 0.0))
 
 
+def test_single_precision_data_are_fitted_through_a_coherent_matrix():
+    offsets = torch.arange(30.0)[:, None] - torch.linspace(0, 29, 60)
+    A, b = torch.exp(-0.5 * (offsets / 1.6) ** 2), torch.randn(1, 30)
+    assert lasso(A, b, 0.0).objective < 1e-4 * b.square().sum()
+
+
 def test_the_two_forms_agree():
     A, b = gaussian(15, 40, batch=2)
     weight = torch.tensor([0.5, 4.0], dtype=torch.float64)

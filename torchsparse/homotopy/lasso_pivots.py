@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsparse.core.result import Status
 from torchsparse.homotopy.boundary import Boundary
 from torchsparse.homotopy.follow import Outlook, Segment
-from torchsparse.homotopy.inputs import Precision, Scaled
+from torchsparse.homotopy.inputs import DOUBLE, Precision, Scaled
 from torchsparse.homotopy.span import ActiveSpan
 
 
@@ -40,7 +40,7 @@ class LassoPivots:
         self.support, self.signs = np.zeros((2, slots), dtype=np.int64)
         self.misfits: list[tuple[float, float]] = []
         self._b, self._base, self._goal = b, base, misfit
-        self._size_of_b = torch.linalg.vector_norm(b).item()
+        self._size_of_b = torch.linalg.vector_norm(b)
         half = scaled.columns / 2
         self._signed_halves = {1: half, -1: -half}
         self._boundary = Boundary(base * half, half, slots, 3)
@@ -87,7 +87,10 @@ class LassoPivots:
         boundary.values[:, m : m + p] = self._line
         for column in self._dependent:
             boundary.values[:, column] = 0
-        torch.add(torch.linalg.vector_norm(self._line[0]), self._size_of_b, out=boundary.scale)
+        # The data's precision applies to b. A large x only adds the rounding of our own arithmetic.
+        size_of_x = torch.linalg.vector_norm(self._line[0])
+        share = DOUBLE.slack / self._precision.slack
+        torch.add(self._size_of_b, size_of_x, alpha=share, out=boundary.scale)
         boundary.search(t, self.tolerance, tie=tie, order=self._order() if least_index else None)
 
         # Wasted when a column leaves, but the host then needs only one read.
@@ -104,8 +107,8 @@ class LassoPivots:
             weight = math.sqrt(self._goal - least**2) / growth if p else end
             return Outlook(weight, Status.CONVERGED)
         if end == 0:
-            reached = math.sqrt(self._goal or 0) + self._precision.reach * self._size_of_b
-            met = self._goal is None or least <= reached
+            room = self._precision.reach * self._size_of_b
+            met = self._goal is None or least <= math.sqrt(self._goal) + room
             return Outlook(0.0, Status.CONVERGED if met else Status.INFEASIBLE)
         if position >= m or math.isnan(end):
             return Outlook(end, None)
