@@ -18,10 +18,10 @@ from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
 from torchsparse.solvers.subproblem import Surrogate
 
 # The continuation starts at this share of the weight that would keep every entry at zero.
-_FIRST_WEIGHT = 0.03
+_FIRST_WEIGHT = 0.01
 # Factors per iteration. The weight falls faster once the rounding is gone.
-_WEIGHT_DECAY, _LATE_WEIGHT_DECAY, _SMOOTHING_DECAY = 0.5, 0.2, 0.6
-_LAST_SMOOTHING = 3e-3
+_WEIGHT_DECAY, _LATE_WEIGHT_DECAY, _SMOOTHING_DECAY = 0.5, 0.2, 0.5
+_LAST_SMOOTHING = 5e-4
 # With an explicit Jacobian, further linear solves cost little beside forming it.
 _PASSES = 4
 
@@ -103,7 +103,9 @@ class GaussNewton(Solver[NewtonState]):
             root = (penalty.pool(metric) / penalty.pool(torch.ones_like(metric))).sqrt()
             reach = (pull / root + root * penalty.magnitude(x)).flatten(1).amax(1)
             smoothing = per_item(reach * wanted, x) / root
-            highest = ratio(pull, penalty.majorizer(smoothing)).flatten(1).amax(1)
+            highest = (
+                ratio(pull, Surrogate(penalty, None, smoothing).slope(smoothing)).flatten(1).amax(1)
+            )
             boost = (_FIRST_WEIGHT * highest * wanted).clamp(min=1)
         return NewtonState(
             **starting(x, model.misfit + penalty(x)),
@@ -133,8 +135,14 @@ class GaussNewton(Solver[NewtonState]):
             tuning=tuning,
         )
         smoothing = state.smoothing * _SMOOTHING_DECAY
+        smoothing = smoothing * (smoothing > state.least_smoothing)
         rounded = total(state.smoothing) > 0
         boost = torch.where(rounded, _WEIGHT_DECAY * state.boost, _LATE_WEIGHT_DECAY * state.boost)
+        # With less rounding a concave penalty is steeper, which must not undo that decay.
+        slopes = [
+            Surrogate(problem._penalty, None, s).slope(s) for s in (state.smoothing, smoothing)
+        ]
+        boost = boost * ratio(total(slopes[0]), total(slopes[1]), 1.0)
         exact = ~rounded & (state.boost == 1)
         idle = (state.idle + (advance.stride >= 0.9 * state.stride)) * (advance.flat & exact)
         # A small gradient alone can leave an ill-conditioned fit far from its solution.
@@ -147,7 +155,7 @@ class GaussNewton(Solver[NewtonState]):
             stalled=(advance.stuck & exact) | (idle > 20),
             damping=advance.damping,
             metric=metric,
-            smoothing=smoothing * (smoothing > state.least_smoothing),
+            smoothing=smoothing,
             boost=boost.clamp(min=1),
             stride=advance.stride,
             idle=idle,

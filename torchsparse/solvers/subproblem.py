@@ -1,6 +1,7 @@
 """Minimises a Gauss-Newton model plus the penalty: smoothed at first, and exactly in the end."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,12 +11,16 @@ from torchsparse.core.penalty import Bounds, Penalty, clip
 from torchsparse.solvers.quadratic import Model
 
 _FRACTIONS = (1.0, 0.3, 0.03)
+_SOFTENING = 30.0
+_SMOOTHED_PASSES = 2
 
 
 @dataclass(frozen=True)
 class Surrogate:
     """``boost · penalty``, with ``|x|`` rounded to ``sqrt(|x|² + smoothing²)``, within bounds.
 
+    The penalty is also read ``_SOFTENING · smoothing`` further from zero, where a concave one is
+    closer to a straight line: this keeps early iterates from settling on the wrong atoms.
     Items with zero smoothing and unit boost meet the penalty itself.
     """
 
@@ -23,6 +28,10 @@ class Surrogate:
     bounds: Bounds | None
     smoothing: Tensor | float = 0.0
     boost: Tensor | float = 1.0
+
+    @cached_property
+    def _offset(self) -> Tensor | float:
+        return _SOFTENING * self.smoothing
 
     def size(self, x: Tensor) -> Tensor:
         """The rounded magnitude."""
@@ -35,7 +44,7 @@ class Surrogate:
     def elementwise(self, x: Tensor) -> Tensor:
         """Each entry's share of the value."""
         if self.penalty.separable:
-            return self.boost * self.penalty.elementwise(self.size(x))
+            return self.boost * self.penalty.elementwise(self.size(x) + self._offset)
         # A group shares its cost among its members, which an all-zero group cannot do.
         growth = ratio(self.size(x), self.penalty.magnitude(x))
         cost = self.penalty.elementwise(x) * growth
@@ -45,7 +54,7 @@ class Surrogate:
 
     def slope(self, size: Tensor) -> Tensor:
         """The derivative in the magnitude."""
-        return self.boost * self.penalty.majorizer(size)
+        return self.boost * self.penalty.majorizer(size + self._offset)
 
     def steepest(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """The least subgradient of ``<gradient, ·> + surrogate``, and which entries may move."""
@@ -89,6 +98,8 @@ def minimise_model(
         if count:
             gradient = gradient + model.apply(z - x) + stiffness * (z - x)
         direction, side = _newton(model, surrogate, z, gradient, diagonal, stiffness, within)
+        if count >= _SMOOTHED_PASSES:
+            direction = direction * (surrogate.smoothing == 0)
         start = z
         for fraction in _FRACTIONS:
             point = start + fraction * direction
