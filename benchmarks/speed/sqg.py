@@ -71,10 +71,10 @@ def gradient_cost(device: torch.device) -> str:
     rows = []
     for side in (16, 64, 128, 256, 512, 1024):
         b = smooth_field(side, torch.float32, device)
-        flow = SQG((side, side), dt=time_step(side), steps=6 if side < 512 else 2)
+        flow = SQG((side, side), dt=time_step(side), steps=6 if side < 1024 else 3)
         model = _observed(flow, 4, b)
         runs = {"forward": partial(model, b), "gradient": partial(gradient, model, b)}
-        if side < 512:  # beyond that no level fits the cache
+        if side < 512:  # from there on no level fits the cache
             runs["uncached"] = partial(gradient, _observed(flow, 4, b, cache=0), b)
         runs["gradient"]()
         times = interleaved(runs, device, repeats=5 if side < 512 else 3)

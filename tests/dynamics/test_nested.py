@@ -98,6 +98,13 @@ def test_first_and_second_derivatives_with_parameters(checkpoint):
     assert gradgradcheck(call, inputs, fast_mode=True)
 
 
+@pytest.mark.parametrize("shape", [(6, 50), (129, 130)])
+def test_fft_levels_of_different_lengths_share_one_store(shape):
+    steps = [SQG(shape, dt=0.003, steps=n, viscosity=1e-8) for n in (2, 3, 1)]
+    model, x = Nested(steps, [torch.sin] * 3, cache=0), noise(2, *shape).requires_grad_()
+    same_gradients(model(x), plain(model, x), x)
+
+
 def test_second_derivatives_through_sqg():
     assert gradgradcheck(ocean(), noise(2, 160).requires_grad_(), fast_mode=True)
 

@@ -27,13 +27,13 @@ class Advection:
 
     def tendency(self, spectrum: Tensor) -> Tensor:
         """``-u·∇b = J(b, ψ)``: five transforms."""
-        psi_x, b_x, psi_y, b_y = _apart(self.basis.slopes(spectrum))
-        return self._project(self._plus(self._times(psi_y, b_x), b_y, psi_x, value=-1))
+        return self.tendency_at(self.basis.slopes(spectrum), keep=False)
 
-    def tendency_at(self, slopes: Slopes) -> Tensor:
-        """The tendency from slopes that must stay as they are."""
+    def tendency_at(self, slopes: Slopes, *, keep: bool) -> Tensor:
+        """The tendency from its slopes, which may be overwritten unless ``keep`` is set."""
         psi_x, b_x, psi_y, b_y = _apart(slopes)
-        return self._project(self._plus(psi_y * b_x, b_y, psi_x, value=-1))
+        product = psi_y * b_x if keep else self._times(psi_y, b_x)
+        return self._project(self._plus(product, b_y, psi_x, value=-1))
 
     def tangent(self, slopes: Slopes, v: Tensor) -> Tensor:
         """``J(v, ψ) + J(b, A v)``: five transforms."""

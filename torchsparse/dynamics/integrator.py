@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, fft
@@ -15,42 +14,19 @@ from torchsparse.dynamics.dense_basis import DenseBasis
 from torchsparse.dynamics.fourier_basis import FourierBasis
 from torchsparse.dynamics.modes import constants, full_precision, untracked, unwatched
 from torchsparse.dynamics.runge_kutta import STAGES, rk4
-from torchsparse.dynamics.spectral import HOST, Basis, Grid, Slopes
+from torchsparse.dynamics.spectral import HOST, Basis, Grid
+from torchsparse.dynamics.tape import Store, Tape
 from torchsparse.dynamics.triads import Triads
 
 # The longest side on which matrix products beat FFTs.
 _DENSE_SIDE = 48
 
+# Up to this many bytes, a tape is cheaper left on the heap than copied to a block of its own.
+_HEAP_TAPE = 2**26
+
 # The fields that a tape holds for one stage, and for one step.
 _SLOPES = 4
 FIELDS_PER_STEP = _SLOPES * STAGES
-
-
-class Tape(NamedTuple):
-    """The Runge-Kutta stages of a run: slopes of the first ones and spectra of the last ones.
-
-    Together they cover every stage. A spectrum is six times smaller, and gives the slopes again.
-    """
-
-    slopes: list[Slopes]
-    spectra: list[Tensor]
-
-
-class Store:
-    """One block of memory for tapes that are used one after the other.
-
-    Slopes left where the FFTs put them fragment the heap, which can double a tape's footprint.
-    """
-
-    def __init__(self) -> None:
-        self._block: Tensor | None = None
-
-    def take(self, rows: int, columns: int, like: Tensor) -> Tensor:
-        """A matrix in the dtype and on the device of ``like``. It overwrites the one before."""
-        size = rows * columns * like.element_size()
-        if self._block is None or len(self._block) < size or self._block.device != like.device:
-            self._block = torch.empty(size, dtype=torch.uint8, device=like.device)
-        return self._block[:size].view(like.dtype).view(rows, columns)
 
 
 @dataclass(frozen=True)
@@ -137,6 +113,8 @@ class Integrator:
         size = (_SLOPES * room + self.stages - room) * b.numel() * b.element_size()
         remedy = "split the steps over several levels of Nested, or the batch into parts"
         check_memory(f"the gradient of {self.steps} SQG steps", size, remedy, b.device)
+        if store is None and size > _HEAP_TAPE and unwatched(b):
+            store = Store()
         places = None if store is None else store.take(room, _SLOPES * b.numel(), b)
 
         def rate(state: Tensor) -> Tensor:
@@ -150,7 +128,7 @@ class Integrator:
                 tape.slopes.append(slopes)
             if all_spectra or not fits:
                 tape.spectra.append(state)
-            return advection.tendency_at(slopes)
+            return advection.tendency_at(slopes, keep=fits and places is None)
 
         return self._run(advection.basis, rate, b), tape
 

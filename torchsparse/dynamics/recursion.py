@@ -11,10 +11,11 @@ from torch import Tensor, nn
 from torchsparse.core.linearization import linearize
 from torchsparse.core.trial import trial_points
 from torchsparse.dynamics.holdings import Holdings
-from torchsparse.dynamics.integrator import FIELDS_PER_STEP, Store
+from torchsparse.dynamics.integrator import FIELDS_PER_STEP
 from torchsparse.dynamics.levels import Level, observations
 from torchsparse.dynamics.modes import autocasting, transformed
 from torchsparse.dynamics.sqg import SQG
+from torchsparse.dynamics.tape import Store
 
 Gradient = Tensor | None
 

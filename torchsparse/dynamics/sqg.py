@@ -13,11 +13,12 @@ from torchsparse.core.errors import BlowUpError
 from torchsparse.core.linearization import AutogradLinearization, Linearization
 from torchsparse.core.trial import on_trial
 from torchsparse.dynamics.advection import Advection
-from torchsparse.dynamics.integrator import Integrator, Scheme, Store, integrator_for
+from torchsparse.dynamics.integrator import Integrator, Scheme, integrator_for
 from torchsparse.dynamics.modes import constants, full_precision, transformed
 from torchsparse.dynamics.spectral import Grid, inverse_of
 from torchsparse.dynamics.sqg_derivatives import Advance, SQGLinearization
 from torchsparse.dynamics.stability import check_state, first_failure
+from torchsparse.dynamics.tape import Store
 
 # RK4 is stable up to 2√2 on the imaginary axis, and the fastest kept mode turns 2π/3 per cell.
 _CFL_LIMIT = 2 * math.sqrt(2) / (2 * math.pi / 3)

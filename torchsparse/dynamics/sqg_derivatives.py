@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchsparse.core.linearization import Linearization
 from torchsparse.dynamics.dense_basis import DenseBasis
-from torchsparse.dynamics.integrator import Integrator, Store, Tape
+from torchsparse.dynamics.integrator import Integrator
 from torchsparse.dynamics.modes import full_precision
+from torchsparse.dynamics.tape import Store, Tape
 from torchsparse.dynamics.triads import to_plane_waves
 
 # Bytes of fields, or of tendency Jacobians, that a CPU steps together to stay in its cache.

@@ -1,0 +1,45 @@
+"""What an SQG run keeps for its derivatives, and where."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsparse.dynamics.fourier_basis import CACHE_LINE
+from torchsparse.dynamics.spectral import Slopes
+
+
+class Tape(NamedTuple):
+    """The Runge-Kutta stages of a run: slopes of the first ones and spectra of the last ones.
+
+    Together they cover every stage. A spectrum is six times smaller, and gives the slopes again.
+    """
+
+    slopes: list[Slopes]
+    spectra: list[Tensor]
+
+
+class Store:
+    """One block of memory for tapes that are used one after the other.
+
+    Slopes left where the FFTs put them fragment the heap, which can double a tape's footprint.
+    """
+
+    def __init__(self) -> None:
+        self._block: Tensor | None = None
+
+    def take(self, rows: int, columns: int, like: Tensor) -> Tensor:
+        """A matrix in the dtype and on the device of ``like``. It overwrites the one before."""
+        size = rows * columns * like.element_size()
+        if self._block is None or len(self._block) < size or self._block.device != like.device:
+            self._block = _allocate(size, like.device)
+        return self._block[:size].view(like.dtype).view(rows, columns)
+
+
+def _allocate(size: int, device: torch.device) -> Tensor:
+    if device.type != "cpu":
+        return torch.empty(size, dtype=torch.uint8, device=device)
+    # NumPy asks Linux for huge pages and torch does not; first writes to them are much cheaper.
+    block = torch.from_numpy(np.empty(size + CACHE_LINE, np.uint8))
+    return block[-block.data_ptr() % CACHE_LINE :]
