@@ -4,7 +4,7 @@ The rows of the relaxation use the draws that `benchmarks.deconvolution_sdp` has
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -62,7 +62,13 @@ class Case:
         step = self.chi**2 / gain**2 / (1 + 2 * self.problem.y.abs().amax(1, True))
         penalty = penalties.L0(self.problem.penalty.weight * step)
         scaled = self.problem.replace(penalty=penalty, weights=step)
-        return solvers.IHT(refit=False, step_size=0.5, max_iter=2000, tol=1e-5)(scaled, start).x
+        return solvers.IHT(refit=False, step_size=0.5, max_iter=600, tol=1e-5)(scaled, start).x
+
+    def scored(self, estimates: dict[str, Tensor]) -> dict[str, "Score"]:
+        return {
+            name: Score(x, self.problem.objective(x), (x - self.truth).square().mean(1))
+            for name, x in estimates.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -80,36 +86,31 @@ class Outcome:
     scores: dict[str, Score]
     bounds: dict[str, Tensor]
     gap: Tensor
-    relaxed: int  # the number of draws that the relaxations solved
+    relaxed: int = 0  # the number of draws that the relaxations solved
 
 
-def compare(
-    case: tuple[bool, str], draws: int, records: list[dict], device: torch.device
-) -> Outcome:
-    def scored(own: Case, estimates: dict[str, Tensor]) -> dict[str, Score]:
-        return {
-            name: Score(x, own.problem.objective(x), (x - own.truth).square().mean(1))
-            for name, x in estimates.items()
-        }
-
-    every = Case(*case, draws, device)
-    chains = [certified.Chain()(part.problem()) for part in every.parts]
-    estimates = {"Chain": torch.cat([r.x for r in chains]), "linearised ℓ1": every.linearised()}
-    starts = [estimates["linearised ℓ1"], every.problem.y, 0 * every.truth, every.truth]
+def fast_methods(case: Case) -> Outcome:
+    problems = [part.problem() for part in case.parts]
+    chains = [certified.Chain()(problem) for problem in problems]
+    estimates = {"Chain": torch.cat([r.x for r in chains]), "linearised ℓ1": case.linearised()}
+    starts = [estimates["linearised ℓ1"], case.problem.y, 0 * case.truth, case.truth]
     for name, start in zip((*RIVALS, "IHT from the truth"), starts, strict=True):
-        estimates[name] = every.iht(start)
-    scores = scored(every, estimates)
+        estimates[name] = case.iht(start)
+    count = penalties.L0(case.problem.penalty.weight)
+    refitted = [solvers.IHT()(problem.replace(penalty=count), problem.y).x for problem in problems]
+    estimates["`solvers.IHT()` from d"] = torch.cat(refitted)
     bounds = {"bound, Chain": torch.cat([r.lower_bound for r in chains])}
-    if records:
-        some = Case(*case, len(records), device)
-        cached = {
-            key: some.truth.new_tensor([r[key] for r in records])
-            for key in ("x2", "x3", "bound2", "bound3")
-        }
-        estimates = {"order 2": cached["x2"], "order 3": cached["x3"]}
-        scores |= scored(some, estimates | {FROM_SDP: some.iht(cached["x3"])})
-        bounds |= {f"bound, order {order}": cached[f"bound{order}"] for order in (3, 2)}
-    return Outcome(every.truth, scores, bounds, torch.cat([r.gap for r in chains]), len(records))
+    return Outcome(case.truth, case.scored(estimates), bounds, torch.cat([r.gap for r in chains]))
+
+
+def with_relaxations(outcome: Outcome, case: Case, records: list[dict]) -> Outcome:
+    def cached(key: str) -> Tensor:
+        return case.truth.new_tensor([record[key] for record in records])
+
+    estimates = {"order 2": cached("x2"), "order 3": cached("x3"), FROM_SDP: case.iht(cached("x3"))}
+    scores = outcome.scores | case.scored(estimates)
+    bounds = outcome.bounds | {f"bound, order {k}": cached(f"bound{k}") for k in (3, 2)}
+    return replace(outcome, scores=scores, bounds=bounds, relaxed=len(records))
 
 
 def wins(outcome: Outcome, names: tuple[str, ...], draws: int) -> dict[str, int]:
@@ -164,13 +165,15 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=DRAWS)
     parser.add_argument("--plot", type=Path, default=harness.IMAGES / "deconvolution_roc.png")
     args = parser.parse_args()
-    # Plain IHT creeps, and a few items are still moving in their last digits at its limit.
-    warnings.filterwarnings("ignore", "IHT", ts.ConvergenceWarning)
+    # Plain IHT creeps to its iteration limit, and from zero it may never leave.
+    warnings.filterwarnings("ignore", "IHT|The solution is zero", ts.ConvergenceWarning)
     cache = read_cache(args.cache)
     outcomes = {}
     for case in CASES:
-        records = cache[case_name(*case)][: args.draws]
-        outcomes[case_name(*case)] = compare(case, args.draws, records, args.device)
+        outcome = fast_methods(Case(*case, args.draws, args.device))
+        if records := cache[case_name(*case)][: args.draws]:
+            outcome = with_relaxations(outcome, Case(*case, len(records), args.device), records)
+        outcomes[case_name(*case)] = outcome
     relaxed = {name: outcome for name, outcome in outcomes.items() if outcome.relaxed}
     print_table(
         "Mean J / MSE × 1000 / wins, all draws",

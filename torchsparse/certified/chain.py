@@ -141,8 +141,8 @@ class Chain(nn.Module):
                 0, found.path.flatten(), torch.ones_like(found.path).flatten(), "amax"
             )
             counts = recount(mesh, pieces)
-            host = torch.cat([counts, running[None]]).cpu()
-            if not host[-1].numpy().any():
+            host = torch.cat([counts, running[None]]).numpy(force=True)
+            if not host[-1].any():
                 break
             mesh = split(mesh, pieces, counts, host[:-1])
             terms = Terms(criterion, x, soft | ((x != 0) & (len(history) > _PLAIN_ROUNDS)))

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchsparse.core.batch import cast
 from torchsparse.core.linearization import Operator, stages
@@ -85,6 +86,13 @@ class Criterion:
         up = self.with_taps(lambda tap: max(tap, 0)).convolve
         down = self.with_taps(lambda tap: min(tap, 0)).convolve
         return up(low) + down(high), up(high) + down(low)
+
+    def stretch_totals(self, marked: Tensor, values: Tensor) -> Tensor:
+        """The sum of ``values`` over each run of samples that marked unknowns reach, else zero."""
+        reached = self.with_taps(lambda _: 1.0).convolve(marked.double()) > 0
+        stretch = (reached & ~pad(reached, (1, 0))[:, :-1]).cumsum(1) * reached
+        totals = pad(torch.zeros_like(values), (0, 1)).scatter_add_(1, stretch, values)
+        return totals.gather(1, stretch) * reached
 
     def misfit(self, u: Tensor, data: Tensor, weights: Tensor) -> Tensor:
         """Each sample's term at the filter outputs ``u``."""
@@ -220,9 +228,10 @@ def _check_agreement(criterion: Criterion, problem: Problem) -> None:
     probe = torch.lerp(criterion.low, criterion.high, share).to(problem.dtype)
     expected = problem.objective(probe).double()
     try:
-        column = criterion.convolve(probe.double())[:, -1]
-        alone = criterion.response(column[:1])
-        together = criterion.response(torch.cat([column, -column, 0.5 * column]))[:1]
+        # A pointwise function gives the same values in any order and company.
+        u = criterion.convolve(probe.double()).flatten()[:4096]
+        u = torch.cat([u, u / 2, u / 3])
+        together, alone = criterion.response(u)[1::2], criterion.response(u[1::2].flip(0)).flip(0)
         found = criterion.objective(probe.double())
     except (RuntimeError, ValueError) as error:
         raise ValueError(_FORM) from error
@@ -231,5 +240,5 @@ def _check_agreement(criterion: Criterion, problem: Problem) -> None:
     margin = torch.finfo(problem.dtype).eps ** 0.5
     energy = (criterion.weights * criterion.data**2).sum(1)
     agrees = ((found - expected).abs() <= margin * (expected.abs() + energy)).all()
-    if not (agrees and torch.allclose(alone, together, rtol=margin, atol=0)):
+    if not (agrees and not ((alone - together).abs() > margin * together.abs()).any()):
         raise ValueError(_FORM)

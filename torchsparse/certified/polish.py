@@ -63,10 +63,7 @@ def polish(
 def splice(criterion: Criterion, old: Tensor, new: Tensor) -> Tensor:
     """The better of two signals on each stretch where they differ, and never worse than either."""
     differs = (old - new).abs() > 1e-2 * torch.maximum(old.abs(), new.abs())
-    reached = criterion.with_taps(lambda _: 1.0).convolve(differs.double()) > 0
-    stretch = (reached & ~pad(reached, (1, 0))[:, :-1]).cumsum(1) * reached
-    change = criterion.terms(new) - criterion.terms(old)
-    totals = pad(torch.zeros_like(old), (0, 1)).scatter_add_(1, stretch, change)
-    options = torch.stack([old, new, new.where(~reached | (totals.gather(1, stretch) < 0), old)])
+    change = criterion.stretch_totals(differs, criterion.terms(new) - criterion.terms(old))
+    options = torch.stack([old, new, new.where(change <= 0, old)])
     choice = criterion.objective(options).nan_to_num_(torch.inf).argmin(0)
     return options.take_along_dim(choice[None, :, None], 0)[0]

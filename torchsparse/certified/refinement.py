@@ -1,5 +1,6 @@
 """Where the chain solver's intervals start, and which it splits or drops after each sweep."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -27,7 +28,7 @@ def first_mesh(terms: Terms, dead_zone: Tensor) -> Mesh:
     kept[..., 0] = True
     counts = kept.sum(-1)
     (index,) = kept.flatten().nonzero(as_tuple=True)
-    return Mesh(low.take(index), high.take(index), index // 3, counts, counts.cpu())
+    return Mesh(low.take(index), high.take(index), index // 3, counts, counts.numpy(force=True))
 
 
 def representatives(mesh: Mesh, best: Tensor) -> Tensor:
@@ -58,8 +59,11 @@ def _path_slack(terms: Terms, mesh: Mesh, path: Tensor, points: Tensor, best: Te
     rate = fit / (most - least).where(most > least, 1.0)
     share = criterion.with_taps(abs).correlate(rate.T).T * (high - low) + price
     # The path may leave the best point for a box whose bound is no lower. No gap arises there.
-    fit, price = above(best)
-    return torch.minimum(share, _around((fit + price).clamp(min=0), terms.margin)).clamp(min=0)
+    lead = torch.add(*above(best))
+    lead = lead.clamp(min=0) + criterion.stretch_totals(
+        (points.take(path) != best).T, lead.T
+    ).T.clamp(min=0)
+    return torch.minimum(share, _around(lead, terms.margin)).clamp(min=0)
 
 
 def _looseness(terms: Terms, mesh: Mesh, path: Tensor, points: Tensor) -> Tensor:
@@ -121,9 +125,9 @@ def recount(mesh: Mesh, pieces: Tensor) -> Tensor:
     return counts.view(mesh.counts.shape)
 
 
-def split(mesh: Mesh, pieces: Tensor, counts: Tensor, host_counts: Tensor) -> Mesh:
+def split(mesh: Mesh, pieces: Tensor, counts: Tensor, host_counts: np.ndarray) -> Mesh:
     """Cut each interval into its number of pieces, which is zero to drop it."""
-    parent, place = expand(pieces, int(host_counts.numpy().sum()))
+    parent, place = expand(pieces, int(host_counts.sum()))
     low, high, pieces = (values.index_select(0, parent) for values in (mesh.low, mesh.high, pieces))
     near, far = low.where(low >= 0, high), high.where(low >= 0, low)
     shares = torch.stack([place, place + 1]).double() / pieces

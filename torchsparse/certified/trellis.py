@@ -14,6 +14,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -50,14 +51,14 @@ class Mesh:
         cell: Its unknown, as a flat index into ``counts``, in increasing order.
         counts: The number of intervals of each unknown, ``(rows, batch)``. The first and the last
             ``margin`` rows are not part of the signal, and hold only the point zero.
-        host_counts: The same on the CPU, where they size the tables.
+        host_counts: The same in NumPy, to size the tables without waiting for the device.
     """
 
     low: Tensor
     high: Tensor
     cell: Tensor
     counts: Tensor
-    host_counts: Tensor
+    host_counts: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +133,10 @@ class _Tables:
         margin = terms.margin
         self.states = products(mesh.counts, margin)
         self.first_state, self.first_interval = starts(self.states), starts(mesh.counts)
-        states, boxes = (products(mesh.host_counts, margin + i).sum(1).numpy() for i in (0, 1))
+        states, boxes = (
+            sliding_window_view(mesh.host_counts, span, 0).prod(-1).sum(1)
+            for span in (margin, margin + 1)
+        )
         self.state_edges = [0, *states.cumsum().tolist()]
         self.box_counts = boxes.tolist()
         size = 24 * self.state_edges[-1] + 100 * int(boxes.max())

@@ -1,0 +1,66 @@
+import copy
+
+import pytest
+import torch
+
+from torchsparse.certified import MomentLayer, MomentRelaxation
+from torchsparse.datasets.deconvolution import saturated_spikes
+
+
+@pytest.mark.parametrize(
+    ("order", "length", "signed", "taps"),
+    [(2, 6, False, "a"), (2, 5, True, "b"), (3, 4, False, "b")],
+)
+def test_gradients_agree_with_finite_differences(order, length, signed, taps):
+    data = saturated_spikes(1, length, taps=taps, signed=signed, density=0.3, seed=0)
+    layer = MomentLayer(data.taps, length, chi=0.3, delta=0.01, bounds=data.bounds, order=order)
+    probe, direction = torch.randn(2, 1, length).double()
+
+    def outputs(shift):
+        x, bound = layer(0.8 * data.y + shift[0] * direction, 0.15 + shift[1])
+        return torch.stack([(x * probe).sum(), bound.sum()])
+
+    steps = 1e-3 * torch.eye(2).double()
+    numeric = torch.stack([outputs(step) - outputs(-step) for step in steps], 1) / 2e-3
+    assert numeric.abs().min() > 1e-3
+    found = torch.autograd.functional.jacobian(outputs, torch.zeros(2).double())
+    torch.testing.assert_close(found, numeric, rtol=0.05, atol=0)
+
+
+def test_is_the_relaxation_item_by_item_with_missing_samples_and_a_weight_each():
+    data = saturated_spikes(2, 6, density=0.3)
+    weight = torch.tensor([[0.1], [0.2]]).double()
+    layer = MomentLayer(data.taps, 6, bounds=data.bounds)
+    x, bound = layer(data.y, weight)
+    expected = MomentRelaxation(2, polish=False, tol=1e-10)(data.problem(weight))
+    torch.testing.assert_close(x, expected.x, atol=1e-4, rtol=0)
+    torch.testing.assert_close(bound, expected.lower_bound, atol=1e-6, rtol=0)
+
+    y = data.y.clone()
+    y[:, 2] = torch.nan
+    fewer = layer(y.requires_grad_(), weight)[1]
+    fewer.sum().backward()
+    assert (fewer <= bound).all()
+    assert y.grad.isfinite().all()
+    assert not y.grad[:, 2].any()
+
+
+def test_a_copy_follows_its_input_under_another_default_device():
+    y = saturated_spikes(1, 4, density=0.3, dtype=torch.float32).y.requires_grad_()
+    layer = copy.deepcopy(MomentLayer([0.3, 0.7], 4))
+    with torch.device("meta"):
+        x, bound = layer(y, 0.15)
+        (x.sum() + bound.sum()).backward()
+        with torch.inference_mode():
+            torch.testing.assert_close(layer(y, 0.15)[0], x)
+    assert x.dtype == bound.dtype == y.grad.dtype == torch.float32
+
+
+def test_refusals():
+    layer = MomentLayer([0.3, 0.7], 4)
+    with pytest.raises(ValueError, match=r"d\[None\]"):
+        layer(torch.zeros(4), 0.1)
+    with pytest.raises(ValueError, match="weight"):
+        layer(torch.zeros(1, 4), -0.1)
+    with pytest.raises(ValueError, match="low < high"):
+        MomentLayer([1.0], 4, bounds=(1, 0))
