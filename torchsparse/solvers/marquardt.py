@@ -68,7 +68,7 @@ def marquardt_step(
     stiffness = per_item(damping, x) * metric
     target, predicted = minimise_model(model, surrogate, diagonal, stiffness, passes, within)
     if tuning is not CLASSICAL:
-        moved = x + tuning.step * (target - x)
+        moved = target + (tuning.step - 1) * (target - x)
         target = clip(moved if tuning.prox is None else tuning.prox(moved, moved), problem.bounds)
 
     cost = surrogate.elementwise(x)

@@ -169,5 +169,6 @@ def _first_step(problem: Problem, x: Tensor, misfit: Tensor, gradient: Tensor) -
     reach = ratio(misfit.abs(), dot(gradient, gradient))
     reach = reach.where(reach > 0, 1.0)
     move = clip(x - per_item(reach / 4, x) * gradient, problem.bounds) - x
-    bend = dot(problem._evaluate(x + move)[1] - gradient, move).nan_to_num(0.0, 0.0, 0.0)
+    trial, turned = problem._evaluate(x + move)
+    bend = dot(turned - gradient, move).where(trial.isfinite(), 0.0).nan_to_num(0.0, 0.0, 0.0)
     return ratio(_MARGIN * dot(move, move), bend.abs(), reach)
