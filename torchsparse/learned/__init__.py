@@ -1,1 +1,39 @@
-"""learned."""
+"""Trainable solvers, their checkpoints, and the Lightning modules that train them.
+
+Names load on first use, so that ``Unrolled`` and ``Implicit`` never import Lightning.
+"""
+
+from importlib import import_module
+from typing import Any
+
+_HOMES = {
+    "Unrolled": "unrolled",
+    "Implicit": "implicit",
+    "UnrolledRefinement": "refinement",
+    "LISTA": "layers",
+    "ConvProx": "layers",
+    "Dictionary": "layers",
+    "save": "checkpoints",
+    "load": "checkpoints",
+    "Inversion": "models",
+    "RelaxedInversion": "models",
+    "SpikeRefinement": "models",
+    "InverseData": "batches",
+    "ArrayData": "arrays",
+    "LinearData": "experiments",
+    "SQGData": "experiments",
+    "DeconvolutionData": "experiments",
+    "SpikeData": "experiments",
+    "PredictionWriter": "writer",
+}
+__all__ = [*_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(_HOMES)

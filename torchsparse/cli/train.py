@@ -1,0 +1,197 @@
+"""``torchsparse fit|validate|test|predict``: LightningCLI over the learned solvers."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from torchsparse import learned
+from torchsparse.cli.options import show_progress
+from torchsparse.cli.train_config import inline_configs, reworded
+from torchsparse.io.atomic import check_outputs, same_file
+from torchsparse.learned.batches import InverseData
+from torchsparse.learned.checkpoints import load, read_checkpoint
+from torchsparse.learned.training import Estimator
+from torchsparse.learned.writer import PredictionWriter
+
+# Lightning's advice on matters that these data modules and defaults settle on purpose.
+_ADVICE = (
+    ".*does not have many workers",
+    ".*`tensorboardX` has been removed",
+    ".*smaller than the logging interval",
+    r".*isinstance\(treespec, LeafSpec\)",
+    ".*Couldn't infer the batch indices",
+    "The dirpath has changed",
+)
+
+
+class _Parser(LightningArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings, allow_abbrev=False)
+
+    def add_lightning_class_args(self, *args: Any, **kwargs: Any) -> list[str]:
+        # A checkpoint can stand in for the model, and `_Command` says so if both are missing.
+        return super().add_lightning_class_args(*args, **kwargs | {"required": False})
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise ValueError(message) from ex
+
+
+class _SaveConfig(SaveConfigCallback):
+    """Records the settings of a training run beside its logs, unless they were read from there."""
+
+    def __init__(self, *args: Any, sources: Sequence[Path]) -> None:
+        super().__init__(*args, overwrite=True)
+        self._sources = sources
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit" and trainer.loggers:
+            target = Path(str(trainer.log_dir), self.config_filename)
+            if not any(same_file(target, source) for source in self._sources):
+                super().setup(trainer, pl_module, stage)
+
+
+class _Command(LightningCLI):
+    def __init__(self, argv: Sequence[str]) -> None:
+        words, self._sources = inline_configs(argv)
+        self._name = words[0]
+        for name in learned.__all__:  # the parser knows a class by its short name once it is loaded
+            getattr(learned, name)
+        super().__init__(
+            Estimator,
+            InverseData,
+            subclass_mode_model=True,
+            subclass_mode_data=True,
+            save_config_callback=_SaveConfig,
+            save_config_kwargs={"sources": self._sources},
+            trainer_defaults={
+                "enable_progress_bar": show_progress(),
+                "num_sanity_val_steps": 0,
+                "enable_model_summary": False,
+            },
+            seed_everything_default=0,
+            parser_class=_Parser,
+            parser_kwargs={"prog": "torchsparse"},
+            args=words,
+            load_from_checkpoint_support=False,
+        )
+
+    def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
+        # Building the parsers of the other three would only take time.
+        fixed = {"weights_only", "return_predictions"}
+        return {self._name: LightningCLI.subcommands()[self._name] | fixed}
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        for name in ("operator", "shape", "bounds"):
+            parser.link_arguments(f"data.{name}", f"model.init_args.{name}", apply_on="instantiate")
+        text = "the .npy file that predict writes; predictions.npy in the run's folder by default"
+        parser.add_argument("-o", "--output", type=str | None, default=None, help=text)
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        self.config = parser.parse_args(args)
+        options = self.config[self._name]
+        self._root = Path(options.trainer.default_root_dir or ".")
+        # Kept from LightningCLI, which would build whatever classes the file names.
+        self._checkpoint = self._find_checkpoint(options.ckpt_path)
+        options.ckpt_path = None
+        if options.get("data") is None or (options.get("model") is None and not self._checkpoint):
+            missing = "data" if options.get("data") is None else "model"
+            raise ValueError(f"no {missing} is given; use for example --config lista.yaml")
+
+    def _find_checkpoint(self, given: object) -> Path | None:
+        if given is None:
+            if self._name != "fit":
+                warnings.warn("no --ckpt_path is given, so the model is untrained", stacklevel=1)
+            return None
+        path = Path(str(given))
+        if str(given) == "last":
+            found = sorted(self._root.glob("**/last.ckpt"), key=lambda file: file.stat().st_mtime)
+            if not found and self._name == "fit":
+                warnings.warn(
+                    f"{self._root} has no last.ckpt, so training starts anew", stacklevel=1
+                )
+                return None
+            if not found:
+                raise ValueError(f"{self._root} has no last.ckpt; run torchsparse fit first")
+            path = found[-1]
+        if "optimizer_states" not in read_checkpoint(path) and self._name == "fit":
+            raise ValueError(f"{path} holds a model and no training state, so it cannot resume")
+        return path
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        settings = self.config_init[self._name].trainer
+        given = settings.callbacks or []
+        callbacks = list(given) if isinstance(given, list) else [given]
+        saving = settings.enable_checkpointing is not False and self._name == "fit"
+        if saving and not any(isinstance(callback, ModelCheckpoint) for callback in callbacks):
+            callbacks.append(
+                ModelCheckpoint(
+                    filename="last", save_on_train_epoch_end=True, enable_version_counter=False
+                )
+            )
+        if self._name == "predict":
+            callbacks.append(PredictionWriter(self._output()))
+        return super().instantiate_trainer(callbacks=callbacks, **kwargs)
+
+    def _output(self) -> Path:
+        options = self.config[self._name]
+        if options.output is None:
+            self._root.mkdir(parents=True, exist_ok=True)
+        output = Path(options.output or self._root / "predictions.npy")
+        files = [v for v in options.data.get("init_args", {}).values() if isinstance(v, str)]
+        check_outputs([output], [*files, *self._sources, self._checkpoint])
+        return output
+
+    def after_instantiate_classes(self) -> None:
+        if self.model is None and self._checkpoint is not None:
+            self.model = load(self._checkpoint).train()
+            if not isinstance(self.model, Estimator):
+                raise ValueError(f"{self._checkpoint} holds no Lightning module; give --config")
+            self.datamodule.operator = self.model.operator
+
+    def fit(self, **arguments: Any) -> None:
+        self._call(self.trainer.fit, arguments)
+        if self.trainer.is_global_zero:
+            for name, value in self.trainer.callback_metrics.items():
+                print(f"{name}: {float(value):.4g}")
+            if path := getattr(self.trainer.checkpoint_callback, "best_model_path", None):
+                print(f"checkpoint: {path}")
+
+    def validate(self, **arguments: Any) -> None:
+        self._call(self.trainer.validate, arguments)
+
+    def test(self, **arguments: Any) -> None:
+        self._call(self.trainer.test, arguments)
+
+    def predict(self, **arguments: Any) -> None:
+        self._call(self.trainer.predict, arguments | {"return_predictions": False})
+        if self.trainer.is_global_zero:
+            print(f"estimates: {self._output()}")
+
+    def _call(self, method: Any, arguments: dict[str, Any]) -> None:
+        method(**arguments | {"ckpt_path": self._checkpoint, "weights_only": True})
+
+
+def run(argv: Sequence[str]) -> None:
+    """Run the subcommand ``argv[0]``. Bad input raises ``ValueError``."""
+    # Lightning's notes would come between a mistake and the one line that names it.
+    logs = {logging.getLogger(name): 0 for name in ("pytorch_lightning", "lightning_fabric")}
+    for log in logs:
+        logs[log] = log.level
+        log.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            for message in _ADVICE:
+                warnings.filterwarnings("ignore", message)
+            _Command(argv)
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        raise ValueError(reworded(str(error))) from error
+    finally:
+        for log, level in logs.items():
+            log.setLevel(level)

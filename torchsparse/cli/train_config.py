@@ -1,0 +1,85 @@
+"""Finds and reads the configs of the training commands, and shortens the parser's complaints."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import yaml
+
+from torchsparse.cli.config import MAX_CONFIG_BYTES, _entries
+from torchsparse.io.text import read_text, reading
+
+_PACKAGE = Path(__file__).parent.parent
+# A wheel holds the configs inside the package, and a checkout beside it.
+_FOLDERS = (_PACKAGE / "learned" / "configs", _PACKAGE.parent / "lightning_configs")
+_FILLER = (
+    r"Does not validate|Subtypes:|Errors:|Given value|Expected a path|Expected a <class 'NoneType'>"
+    r"|Problem with given class_path|Import path .* does not correspond"
+)
+
+
+def find_config(name: str) -> Path:
+    """The file ``name``, or else the shipped config of that name."""
+    path = Path(name)
+    if path.exists() or path.parent not in (Path(), Path("lightning_configs")):
+        return path
+    shipped = {file.name: file for folder in _FOLDERS for file in sorted(folder.glob("*.yaml"))}
+    if path.name not in shipped:
+        raise ValueError(f"{name}: no such file; the shipped configs are {', '.join(shipped)}")
+    return shipped[path.name]
+
+
+def inline_configs(argv: Sequence[str]) -> tuple[list[str], list[Path]]:
+    """The words with each config file replaced by its clean text, and those files."""
+    words, files, rest = [], [], iter(argv)
+    for word in rest:
+        flag, equals, name = word.partition("=")
+        if flag in ("--config", "-c"):
+            if not (name := name if equals else next(rest, "")):
+                raise ValueError("--config needs the name of a YAML file")
+            files.append(find_config(name))
+            word = f"--config={_clean_text(files[-1])}"
+        words.append(word)
+    return words, files
+
+
+def _clean_text(path: Path) -> str:
+    with reading(path) as file:
+        document = yaml.MappingNode(
+            "tag:yaml.org,2002:map", _entries(read_text(file, MAX_CONFIG_BYTES))
+        )
+        _check(document, [])
+    return yaml.serialize(document)
+
+
+def _check(node: yaml.Node, visited: list[yaml.Node]) -> None:
+    """Refuse what YAML would let pass in silence."""
+    visited.append(node)
+    if len(visited) > 10_000:
+        raise ValueError("it holds more than 10,000 values; keep arrays in files of their own")
+    if isinstance(node, yaml.ScalarNode):
+        if "\ufffd" in node.value:
+            line = node.start_mark.line + 1
+            raise ValueError(f"line {line} is in a legacy code page; save the file as UTF-8")
+        return
+    children = node.value
+    if isinstance(node, yaml.MappingNode):
+        names = [key.value for key, _ in node.value]
+        for index, (key, _) in enumerate(node.value):
+            if key.value in names[:index]:
+                line = key.start_mark.line + 1
+                raise ValueError(f"{key.value!r:.60} is set again on line {line}; keep one")
+        children = [part for pair in node.value for part in pair]
+    for child in children:
+        _check(child, visited)
+
+
+def reworded(message: str) -> str:
+    """The cause in jsonargparse's account, which lists every type that it tried."""
+    keys = re.findall(r'Parser key "([\w.]+)"', message)
+    lines = [line.strip(" -") for line in re.sub(r'Parser key ".*?":', "", message).splitlines()]
+    causes = [line for line in lines if line and not re.match(_FILLER, line)]
+    wrong_kind = [line for line in lines if "does not correspond to a subclass" in line]
+    cause = re.sub(r"<class '([\w.]+)'>", r"\1", (causes or wrong_kind or [message])[0])
+    cause = re.sub(r"Expected a dot import path string: (.*)", r"no class is called \1", cause)
+    return f"in {'.'.join(dict.fromkeys(keys))}: {cause:.400}" if keys else f"{cause:.400}"

@@ -1,0 +1,131 @@
+"""The base of the data modules: seeded splits, held-out observations and shards."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningDataModule
+from torch import nn
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from torchsparse.core.checks import check_count, check_number
+from torchsparse.learned.training import Batch
+
+_SPLITS = ("train", "val", "test", "predict")
+
+
+class InverseData(LightningDataModule):
+    """Items of one inverse problem. A subclass sets ``operator`` and defines ``draw``.
+
+    Each epoch trains on new items. No split depends on the number of processes.
+
+    Args:
+        batch_size: Items in each step, over all processes together.
+        train_size: Items in each epoch.
+        val_size: Items to validate on.
+        test_size: Items to test on. ``predict`` takes the same ones.
+        holdout: If positive, train and validate without the truth: hide this share of the
+            observations from the solver, and score its prediction of them.
+        seed: Fixes the operator and all items.
+    """
+
+    operator: nn.Module | None = None
+    shape: Sequence[int] | None = None
+    bounds: Sequence[float | None] | None = None
+
+    def __init__(
+        self,
+        batch_size: int = 32,
+        train_size: int = 1024,
+        val_size: int = 256,
+        test_size: int = 1024,
+        holdout: float = 0.0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.batch_size = check_count("batch_size", batch_size)
+        self.seed = check_count("seed", seed, minimum=0)
+        self.holdout = check_number("holdout", holdout, allow_zero=True)
+        if holdout >= 1:
+            raise ValueError(f"holdout must be below 1, found {holdout}")
+        counts = zip(_SPLITS, (train_size, val_size, test_size, test_size), strict=True)
+        self.sizes = {split: check_count(f"{split}_size", count) for split, count in counts}
+
+    def draw(self, count: int, seed: int) -> Batch:
+        """``count`` items: data ``y``, and where they exist the truth ``x`` and a start ``x0``."""
+        raise NotImplementedError
+
+    def items(self, split: str, epoch: int = 0) -> Batch:
+        """All of ``"train"``, ``"val"``, ``"test"`` or ``"predict"``, as a model receives them."""
+        stream = min(_SPLITS.index(split), _SPLITS.index("test"))
+        random = np.random.default_rng([self.seed, stream, epoch])
+        with torch.no_grad():
+            items = dict(self._source(split, random))
+        if self.holdout and split != "predict" and (split != "test" or "x" not in items):
+            y = items["y"]
+            hidden = torch.from_numpy(random.random(y.shape) < self.holdout).to(y.device)
+            items.pop("x", None)
+            items.update(y=y.masked_fill(hidden, torch.nan), held=y.masked_fill(~hidden, torch.nan))
+        double = self.trainer is not None and str(self.trainer.precision).startswith("64")
+        real = torch.float64 if double else torch.float32
+        return {k: v.to(real.to_complex() if v.is_complex() else real) for k, v in items.items()}
+
+    def _source(self, split: str, random: np.random.Generator) -> Batch:
+        return self.draw(self.sizes[split], int(random.integers(2**63)))
+
+    def _loader(self, split: str) -> DataLoader:
+        trainer = self.trainer
+        place = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
+        items = _Split(self, split)
+        return DataLoader(items, batch_size=None, sampler=_Shards(items, self.batch_size, *place))
+
+    def train_dataloader(self) -> DataLoader:
+        return self._loader("train")
+
+    def val_dataloader(self) -> DataLoader:
+        return self._loader("val")
+
+    def test_dataloader(self) -> DataLoader:
+        return self._loader("test")
+
+    def predict_dataloader(self) -> DataLoader:
+        return self._loader("predict")
+
+
+class _Split(Dataset):
+    """Maps ``(epoch, indices)`` to a batch, keeping one epoch's items."""
+
+    def __init__(self, data: InverseData, split: str) -> None:
+        self._data, self._split = data, split
+        self._kept: dict[int, Batch] = {}
+
+    def __len__(self) -> int:
+        return self._data.sizes[self._split]
+
+    def __getitem__(self, key: tuple[int, list[int]]) -> Batch:
+        epoch = key[0] if self._split == "train" else 0
+        if epoch not in self._kept:
+            self._kept = {epoch: self._data.items(self._split, epoch)}
+        index = torch.tensor(key[1], device="cpu")
+        return {"index": index} | {name: v[index] for name, v in self._kept[epoch].items()}
+
+
+class _Shards(DistributedSampler):
+    """One process's part of each batch, padded with the index -1 so that all keep in step.
+
+    Lightning's own sampler would repeat items unmarked, and make batches grow with the processes.
+    """
+
+    def __init__(self, items: _Split, batch_size: int, rank: int, processes: int) -> None:
+        super().__init__(items, processes, rank, shuffle=False)
+        self._count, self._batch_size = len(items), batch_size
+
+    def __len__(self) -> int:
+        return -(-self._count // self._batch_size)
+
+    def __iter__(self) -> Iterator[Any]:
+        for start in range(0, self._count, self._batch_size):
+            batch = list(range(start, min(start + self._batch_size, self._count)))
+            batch += [-1] * (-len(batch) % self.num_replicas)
+            yield self.epoch, batch[self.rank :: self.num_replicas]

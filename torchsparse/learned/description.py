@@ -1,0 +1,110 @@
+"""A module as the arguments of its constructor, in tensors and primitives, and back."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+_PACKAGES = ("operators", "penalties", "losses", "dynamics", "solvers", "spikes", "learned")
+_KNOWN = {"torch.nn", *(f"torchsparse.{name}" for name in _PACKAGES)}
+
+# The arguments that these classes do not keep under their own name.
+_RENAMED: dict[tuple[str, str], Callable[[Any], Any]] = {
+    ("Blur", "boundary"): lambda m: "circular" if m._circular else "zero",
+    ("Downsample", "factor"): lambda m: m.factor[0] if m._every_axis else m.factor,
+    ("GaussianPSF", "background"): lambda m: m.degree,
+    ("GroupL1", "groups"): lambda m: m.size if m.labels is None else m.labels,
+    ("Lorenz96", "size"): lambda m: m.input_shape and m.input_shape[0],
+}
+
+
+def class_name(kind: type) -> str:
+    """The public name of a class of torch or torchsparse, and the full name of any other."""
+    package = ".".join(kind.__module__.split(".")[:2])
+    return f"{package if package in _KNOWN else kind.__module__}.{kind.__qualname__}"
+
+
+def describe(value: Any) -> Any:
+    """``value`` in tensors and primitives; what has no such form becomes ``{"opaque": what}``."""
+    if value is None or type(value) in (bool, int, float, complex, str):
+        return value
+    if isinstance(value, Tensor):
+        return {"parameter": value.detach()} if isinstance(value, nn.Parameter) else value.detach()
+    if isinstance(value, list | tuple | nn.ModuleList):
+        items = [describe(item) for item in value]
+        return tuple(items) if isinstance(value, tuple) else items
+    if type(value) is nn.Sequential:
+        return {"sequence": {name: describe(child) for name, child in value._modules.items()}}
+    if not isinstance(value, nn.Module):
+        return {"opaque": f"a {type(value).__name__}"}
+    name, arguments = class_name(type(value)), {}
+    for key, parameter in inspect.signature(type(value)).parameters.items():
+        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            continue
+        if name.startswith("torch.nn.") and key in ("device", "dtype", "bias"):
+            arguments[key] = value.bias is not None if key == "bias" else None
+        elif name.startswith("torchsparse.") and (type(value).__name__, key) in _RENAMED:
+            arguments[key] = describe(_RENAMED[type(value).__name__, key](value))
+        elif hasattr(value, key):
+            arguments[key] = describe(getattr(value, key))
+        elif key == "shape" and hasattr(value, "input_shape"):
+            arguments[key] = describe(value.input_shape)
+        else:
+            return {"opaque": f"{name}, which does not keep its argument {key} as an attribute"}
+    return {"class": name, "arguments": arguments}
+
+
+def rebuild(description: Any, classes: Mapping[str, type]) -> Any:
+    """Undo :func:`describe`. Only ``classes`` and the libraries' public modules are ever built."""
+    if isinstance(description, list | tuple):
+        return type(description)(rebuild(item, classes) for item in description)
+    if not isinstance(description, dict):
+        return description
+    if "parameter" in description:
+        return nn.Parameter(description["parameter"])
+    if "sequence" in description:
+        sequence = nn.Sequential()
+        for name, child in description["sequence"].items():
+            sequence.add_module(name, rebuild(child, classes))
+        return sequence
+    if "opaque" in description:
+        raise ValueError(
+            f"its model holds {description['opaque']}; build the model yourself and use "
+            "learned.load(path, into=model), or give --config"
+        )
+    kind = _allowed(description["class"], classes)
+    return kind(**{key: rebuild(item, classes) for key, item in description["arguments"].items()})
+
+
+def _allowed(name: str, classes: Mapping[str, type]) -> type:
+    package, _, short = name.rpartition(".")
+    if package in _KNOWN and short in (home := import_module(package)).__all__:
+        kind = getattr(home, short)
+        if isinstance(kind, type) and issubclass(kind, nn.Module):
+            return kind
+    if short in classes:
+        return classes[short]
+    raise ValueError(
+        f"it names the class {name!r:.80}, and a checkpoint may import nothing; if that class is "
+        "yours, use learned.load(path, classes=[...]), or give --config"
+    )
+
+
+def differences(old: Any, new: Any, name: str = "model") -> Iterator[str]:
+    """The names of the settings and constants in which two descriptions differ."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in [key for key in old if key in new and key != "parameter"]:
+            inner = name if key in ("arguments", "sequence") else f"{name}.{key}"
+            yield from differences(old[key], new[key], inner)
+    elif isinstance(old, list | tuple) and isinstance(new, list | tuple) and len(old) == len(new):
+        for index, pair in enumerate(zip(old, new, strict=True)):
+            yield from differences(*pair, f"{name}.{index}")
+    elif isinstance(old, Tensor) and isinstance(new, Tensor):
+        one, other = (tensor.cpu().to(torch.complex128) for tensor in (old, new))
+        if one.shape != other.shape or (one - other).norm() > 1e-4 * one.norm():
+            yield name
+    elif isinstance(old, Tensor) or isinstance(new, Tensor) or old != new:
+        yield name

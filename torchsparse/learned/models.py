@@ -1,0 +1,234 @@
+"""The Lightning modules: a learned solver with the statement of its problem."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsparse.core.batch import energy, total
+from torchsparse.core.checks import check_number, check_shape
+from torchsparse.core.linearization import stages
+from torchsparse.core.loss import Loss
+from torchsparse.core.penalty import Penalty
+from torchsparse.core.problem import Problem
+from torchsparse.core.trial import trial_points
+from torchsparse.learned.factors import Factors
+from torchsparse.learned.implicit import Implicit
+from torchsparse.learned.layers import LISTA, Dictionary
+from torchsparse.learned.refinement import UnrolledRefinement
+from torchsparse.learned.training import Batch, Estimator
+from torchsparse.learned.unrolled import Unrolled
+from torchsparse.operators import FIR, Saturation
+from torchsparse.penalties.weighted import Weighted
+from torchsparse.spikes import SpikeOperator, refine_step
+from torchsparse.spikes.domain import shortest
+
+_WEIGHT_LIMIT = 1e8
+
+
+class _Recovery(Estimator):
+    """Scored against the truth ``x``, or without one against the observations ``held`` out."""
+
+    operator: nn.Module
+
+    def _model(self) -> Any:
+        return self.operator
+
+    def squared_error(self, estimate: Tensor, batch: Batch) -> Tensor:
+        if "x" in batch:
+            return total(energy(estimate - _like(batch["x"], estimate)))
+        with trial_points():
+            return Problem(self._model(), batch["held"]).misfit(estimate)
+
+    def reference(self, batch: Batch) -> Tensor:
+        return total(energy(batch["x"] if "x" in batch else batch["held"].nan_to_num()))
+
+
+class Inversion(_Recovery):
+    """A learned solver and its problem: ``model(y, x0=None)`` gives ``(batch, *shape)``.
+
+    Args:
+        solver: An ``Unrolled`` or an ``Implicit`` solver.
+        operator: The problem's forward model. On the command line it comes from the data module,
+            as do the shape and the bounds.
+        penalty: The problem's penalty.
+        shape: One unknown's shape, if the operator does not tell it.
+        bounds: The lowest and the highest value of the unknown.
+        loss: Replaces least squares in the problem.
+        learn_weight: Learn a factor on the penalty's weight.
+        learn_dictionary: Learn the atoms of the operator's first stage.
+        learn_matrices: Give an ``Unrolled`` solver ``LISTA.of`` the operator.
+        learning_rate: Adam's rate for factors, such as steps and thresholds.
+        network_rate: Its rate for matrices, dictionaries and networks.
+
+    Example:
+        >>> from torchsparse import operators, penalties, solvers
+        >>> network = Unrolled(solvers.FISTA(), depth=8)
+        >>> model = Inversion(network, operators.Matrix(torch.eye(2)), penalties.L1(1.0))
+        >>> model(torch.tensor([[3.0, 0.2]])).detach().round(decimals=2)
+        tensor([[2.5000, 0.0000]])
+    """
+
+    def __init__(
+        self,
+        solver: Unrolled | Implicit,
+        operator: nn.Module,
+        penalty: Penalty | None = None,
+        *,
+        shape: Sequence[int] | None = None,
+        bounds: Sequence[float | None] | None = None,
+        loss: Loss | None = None,
+        learn_weight: bool = False,
+        learn_dictionary: bool = False,
+        learn_matrices: bool = False,
+        learning_rate: float = 0.02,
+        network_rate: float = 1e-3,
+    ) -> None:
+        super().__init__(learning_rate, network_rate)
+        if not isinstance(solver, Unrolled | Implicit):
+            raise TypeError(f"solver must be Unrolled or Implicit, found {type(solver).__name__}")
+        if learn_weight and not isinstance(penalty, Weighted):
+            raise ValueError(f"learn_weight needs a penalty with a weight, found {penalty!r}")
+        self.solver, self.operator, self.penalty, self.loss = solver, operator, penalty, loss
+        self.shape, self.bounds = None if shape is None else check_shape("shape", shape), bounds
+        self.learn_weight, self.learn_dictionary = learn_weight, learn_dictionary
+        self.learn_matrices = learn_matrices
+        self.factor = Factors(1, _WEIGHT_LIMIT, tied=True) if learn_weight else None
+        self.dictionary = Dictionary.of(operator, shape) if learn_dictionary else None
+        if learn_matrices and not isinstance(solver, Unrolled):
+            raise ValueError("learn_matrices needs an Unrolled solver")
+        if learn_matrices and solver.matrices is None:
+            solver.matrices = LISTA.of(operator, self.shape)
+
+    def _model(self) -> Any:
+        return self.operator if self.dictionary is None else self.dictionary.within(self.operator)
+
+    def problem(self, y: Tensor) -> Problem:
+        """The problem of the data ``y``, with the learned weight and dictionary."""
+        penalty = self.penalty
+        if self.factor is not None and isinstance(penalty, Weighted):
+            penalty = penalty.with_weight(penalty.weight * self.factor()[0])
+        return self._stated(self._model(), y, penalty)
+
+    def _stated(self, operator: Any, y: Tensor, penalty: Penalty | None) -> Problem:
+        return Problem(operator, y, penalty, shape=self.shape, bounds=self.bounds, loss=self.loss)
+
+    def forward(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
+        return self.solver(self.problem(y), x0).x
+
+    def untrained(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
+        return self.solver.classical(self._stated(self.operator, y, self.penalty), x0).x
+
+
+class RelaxedInversion(_Recovery):
+    """Learns the weight ``λ`` of saturated deconvolution through ``certified.MomentLayer``.
+
+    Args:
+        operator: ``nn.Sequential(FIR(taps), Saturation(chi))``. On the command line it comes from
+            the data module, as do the shape and the bounds.
+        shape: ``(length,)``.
+        bounds: The lowest and the highest value of the signal.
+        weight: The starting value of ``λ``.
+        delta: The penalty's ``δ``.
+        order: The order of the relaxation.
+        learning_rate: Adam's rate for the logarithm of ``λ``.
+    """
+
+    def __init__(
+        self,
+        operator: nn.Module,
+        shape: Sequence[int],
+        bounds: Sequence[float],
+        *,
+        weight: float = 0.15,
+        delta: float = 0.01,
+        order: int = 2,
+        learning_rate: float = 0.2,
+    ) -> None:
+        from torchsparse.certified import MomentLayer  # loads cvxpy
+
+        super().__init__(learning_rate)
+        parts: list[Any] = stages(operator)
+        if [type(part) for part in parts] != [FIR, Saturation] or not (shape and bounds):
+            raise ValueError(
+                "RelaxedInversion needs nn.Sequential(FIR(taps), Saturation(chi)), a shape and bounds"
+            )
+        self.operator, self.shape, self.bounds = operator, shape, bounds
+        self.weight, self.delta, self.order = check_number("weight", weight), delta, order
+        self.factor = Factors(1, _WEIGHT_LIMIT, tied=True)
+        self.layer = MomentLayer(
+            parts[0].taps, *shape, chi=parts[1].chi, delta=delta, bounds=bounds, order=order
+        )
+
+    @property
+    def learned_weight(self) -> Tensor:
+        """The present ``λ``."""
+        return self.weight * self.factor()[0]
+
+    def forward(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
+        return self.layer(y, self.learned_weight)[0]
+
+    def untrained(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
+        return self.layer(y, self.weight)[0]
+
+    def on_validation_epoch_end(self) -> None:
+        super().on_validation_epoch_end()
+        self.log("weight", self.learned_weight, prog_bar=True, sync_dist=True)
+
+
+class SpikeRefinement(Estimator):
+    """Refines rough positions: ``model(y, x0)`` maps ``(batch, k, d)`` to better ones.
+
+    The amplitudes start as the least-squares fit at ``x0``. The error of ``x0`` counts as 0 dB.
+
+    Args:
+        network: The learned steps.
+        operator: The measurements. On the command line they come from the data module.
+        complex_amplitudes: Whether the amplitudes are complex.
+        learning_rate: Adam's rate.
+    """
+
+    def __init__(
+        self,
+        network: UnrolledRefinement,
+        operator: SpikeOperator,
+        *,
+        complex_amplitudes: bool = False,
+        learning_rate: float = 0.05,
+    ) -> None:
+        super().__init__(learning_rate)
+        self.network, self.operator = network, operator
+        self.complex_amplitudes = complex_amplitudes
+
+    def _start(self, y: Tensor, x0: Tensor | None) -> tuple[SpikeOperator, Tensor, Tensor, Tensor]:
+        if x0 is None:
+            raise ValueError("SpikeRefinement needs rough positions x0, (batch, k, d)")
+        dtype = x0.dtype.to_complex() if self.complex_amplitudes else x0.dtype
+        # Spikes without amplitude cannot move, so this step fits the amplitudes alone.
+        _, amplitudes = refine_step(self.operator, y, x0, x0.new_zeros(x0.shape[:2], dtype=dtype))
+        return self.operator, y, x0, amplitudes
+
+    def forward(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
+        return self.network(*self._start(y, x0))[0]
+
+    def untrained(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
+        return self.network.classical(*self._start(y, x0))[0]
+
+    def squared_error(self, estimate: Tensor, batch: Batch) -> Tensor:
+        if "x" not in batch:
+            raise ValueError("SpikeRefinement is scored against true positions; give x, no holdout")
+        gaps = shortest(estimate - _like(batch["x"], estimate), self.operator.period)
+        return total(gaps.square())
+
+    def reference(self, batch: Batch) -> Tensor:
+        return self.squared_error(batch["x0"], batch)
+
+
+def _like(truth: Tensor, estimate: Tensor) -> Tensor:
+    if truth.shape != estimate.shape:
+        raise ValueError(
+            f"the items of x have shape {tuple(truth.shape[1:])} and the model's estimates "
+            f"{tuple(estimate.shape[1:])}; they must match"
+        )
+    return truth

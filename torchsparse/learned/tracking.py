@@ -1,0 +1,84 @@
+"""How a nonlinear model enters the graph of an unrolled solver."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsparse.core.batch import choose
+from torchsparse.core.linearization import Linearization, Operator, linearize
+from torchsparse.core.penalty import clip
+from torchsparse.core.problem import Problem
+
+
+def tracked(problem: Problem, second_order: bool) -> Problem:
+    """The same problem, for a solver whose steps are being recorded."""
+    operator = problem.operator
+    if not second_order and isinstance(operator, nn.Module):
+        if any(tensor.requires_grad for tensor in (*operator.parameters(), *operator.buffers())):
+            raise ValueError("a trainable operator or dictionary needs second_order=True")
+    kind = _Guarded if second_order else _FirstOrder
+    other = kind.__new__(kind)
+    vars(other).update(vars(problem))
+    return other
+
+
+class _Guarded(Problem):
+    """Keeps the points at which the model overflows out of the graph.
+
+    The solver rejects such a point, but zero times infinity in the backward pass would still put
+    NaN into the gradient of every parameter that the items share.
+    """
+
+    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.no_grad():
+            found = self.misfit(x)
+        finite, zero = found.isfinite(), torch.zeros_like(x)
+        misfit, gradient = super()._evaluate(choose(finite, x, clip(zero, self.bounds)))
+        return choose(finite, misfit, found), choose(finite, gradient, zero)
+
+
+class _FirstOrder(_Guarded):
+    """Lets the backward pass take each Jacobian as a constant."""
+
+    def _linearize(self, x: Tensor) -> Linearization:
+        return _ConstantJacobian(self.operator, x)
+
+
+class _ConstantJacobian(Linearization):
+    """The model's fastest derivatives, which carry no graph, joined to one as linear maps."""
+
+    def __init__(self, operator: Operator, x: Tensor) -> None:
+        with torch.no_grad():
+            local = self._local = linearize(operator, x.detach())
+        super().__init__(x, _Linear.apply(x, lambda _: local.value.clone(), local.vjp))
+
+    def jvp(self, v: Tensor) -> Tensor:
+        return _Linear.apply(v, self._local.jvp, self._local.vjp)
+
+    def vjp(self, w: Tensor) -> Tensor:
+        return _Linear.apply(w, self._local.vjp, self._local.jvp)
+
+    @torch.no_grad()
+    def matrix(self) -> Tensor:
+        return self._local.matrix()
+
+    @torch.no_grad()
+    def columns(self, index: Tensor) -> Tensor:
+        return self._local.columns(index)
+
+    @torch.no_grad()
+    def column_energy(self, weights: Tensor) -> Tensor | None:
+        return self._local.column_energy(weights)
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, apply: Operator, transpose: Callable) -> Tensor:
+        ctx.transpose = transpose
+        return apply(v)
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.transpose(seed), None, None

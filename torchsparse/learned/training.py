@@ -1,0 +1,151 @@
+"""What the Lightning modules share: the loss, the scores, the optimiser and the checkpoints."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+from torch import Tensor
+
+from torchsparse.core.batch import ratio
+from torchsparse.core.checks import check_number
+from torchsparse.learned import checkpoints
+from torchsparse.learned.factors import Factors
+from torchsparse.learned.layers import LISTA
+from torchsparse.learned.unrolled import Unrolled
+
+Batch = dict[str, Tensor]
+
+
+class _CheckpointIO(TorchCheckpointIO):
+    """Local files, written in one step and read without unpickling."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        checkpoints.write_checkpoint(checkpoint, path)
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return checkpoints.read_checkpoint(path)
+
+
+class Estimator(LightningModule):
+    """Trains ``module(y, x0=None) -> estimate`` on the logarithm of a batch's squared error.
+
+    The logarithm frees training from the scale of the data and of the error. Sums run over all
+    processes, so their number changes nothing. A subclass defines ``forward``, ``untrained``,
+    ``squared_error`` and ``reference``.
+
+    Args:
+        learning_rate: Adam's rate for factors, such as steps and thresholds.
+        network_rate: Its rate for matrices, dictionaries and networks. Both rates fall to zero
+            along a cosine.
+    """
+
+    def __init__(self, learning_rate: float = 0.02, network_rate: float = 1e-3) -> None:
+        super().__init__()
+        self.learning_rate = check_number("learning_rate", learning_rate)
+        self.network_rate = check_number("network_rate", network_rate, allow_zero=True)
+        self._sums: list[Tensor] = []
+
+    def untrained(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
+        """The estimate with nothing learned."""
+        raise NotImplementedError
+
+    def squared_error(self, estimate: Tensor, batch: Batch) -> Tensor:
+        """Each item's squared error, ``(batch,)``."""
+        raise NotImplementedError
+
+    def reference(self, batch: Batch) -> Tensor:
+        """Each item's share of the squared error that counts as 0 dB."""
+        raise NotImplementedError
+
+    def _total(self, batch: Batch, *values: Tensor) -> Tensor:
+        """The sum of each of ``values`` over this process's items, without the padding."""
+        return torch.stack(values).where(batch["index"] >= 0, 0).sum(1)
+
+    def _everywhere(self, sums: Tensor) -> Tensor:
+        return self.trainer.strategy.reduce(sums.detach().clone(), reduce_op="sum")
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        error = self.squared_error(self(batch["y"], batch.get("x0")), batch)
+        sums = self._total(batch, error, self.reference(batch))
+        whole, reference = self._everywhere(sums)
+        self.log("train_nmse_db", 10 * ratio(whole, reference).log10(), prog_bar=True, batch_size=1)
+        # DDP averages gradients, and waits for one from every parameter, used or not.
+        idle = sum(0 * p.sum().real for p in self.parameters() if p.requires_grad)
+        return self.trainer.world_size * ratio(sums[0], whole) + idle
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        sums = [p.grad.abs().sum().float() for p in self.parameters() if p.grad is not None]
+        if not torch.stack(sums).isfinite().all():
+            optimizer.zero_grad()
+            warnings.warn(
+                "Skipped a batch whose gradient was not finite; if that recurs, lower the "
+                "solver's step_size or the learning_rate.",
+                stacklevel=1,
+            )
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        estimates = (method(batch["y"], batch.get("x0")) for method in (self, self.untrained))
+        errors = [self.squared_error(estimate, batch) for estimate in estimates]
+        self._sums.append(self._total(batch, *errors, self.reference(batch)))
+
+    def test_step(self, batch: Batch, batch_idx: int) -> None:
+        self.validation_step(batch, batch_idx)
+
+    def predict_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        return self(batch["y"], batch.get("x0"))
+
+    def on_validation_epoch_end(self) -> None:
+        self._report("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._report("test")
+
+    def _report(self, split: str) -> None:
+        trained, untrained, reference = self._everywhere(torch.stack(self._sums).sum(0))
+        self._sums.clear()
+        scores = {
+            f"{split}_loss": trained / reference,
+            f"{split}_nmse_db": 10 * (trained / reference).log10(),
+            f"{split}_untrained_nmse_db": 10 * (untrained / reference).log10(),
+        }
+        self.log_dict(scores, prog_bar=True, sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        small = {p for m in self.modules() if isinstance(m, Factors) for p in m.parameters()}
+        small |= {m.w for m in self.modules() if isinstance(m, LISTA) and m.w is not None}
+        small |= {m.shares for m in self.modules() if isinstance(m, Unrolled)}  # type: ignore[arg-type]
+        trainable = [p for p in self.parameters() if p.requires_grad]
+        if not trainable:
+            raise ValueError("the model has nothing to train; set learn_weight or learn_dictionary")
+        optimizer = torch.optim.Adam(
+            [
+                {"params": [p for p in trainable if p in small], "lr": self.learning_rate},
+                {"params": [p for p in trainable if p not in small], "lr": self.network_rate},
+            ]
+        )
+        steps = max(self.trainer.estimated_stepping_batches, 0) or math.inf
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def setup(self, stage: str) -> None:
+        if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+            self.trainer.strategy.checkpoint_io = _CheckpointIO()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[checkpoints.KEY] = checkpoints.header(self)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoints.check_fit(checkpoint, self)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = None) -> Any:  # type: ignore[override]
+        """The same as :func:`torchsparse.learned.load`."""
+        model = checkpoints.load(checkpoint_path, classes=[cls])
+        return model if map_location is None else model.to(map_location)
