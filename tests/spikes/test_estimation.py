@@ -56,6 +56,16 @@ def test_a_distant_domain_in_other_units():
     assert_found(found, positions[0], data.amplitudes[0])
 
 
+@pytest.mark.parametrize("phase", [0.0, 0.2, 1.5])
+def test_one_sided_frequencies_do_not_pass_a_phase_off_as_a_shift(phase):
+    operator = Fourier(Fourier.regular(40).frequencies[40:])
+    positions = torch.tensor([[[0.2], [0.5], [0.9]]], dtype=DOUBLE)
+    angles = phase * torch.tensor([[1.0, -1.0, 0.5]], dtype=DOUBLE)
+    amplitudes = (1j * angles).exp() if phase else angles + 1
+    (found,) = estimate(operator, operator(positions, amplitudes), separation=0.1)
+    assert_found(found, positions[0], amplitudes[0])
+
+
 def test_amplitudes_over_six_decades():
     operator, data = small()
     amplitudes = torch.logspace(0, -6, 6, dtype=DOUBLE)

@@ -15,7 +15,7 @@ from torchsparse.io.atomic import PathLike
 
 __all__ = ["TiffStack"]
 
-MAX_PIXELS = 8192**2  # in one frame; the number of frames has no limit
+MAX_PIXELS = 5120**2  # in one frame; the number of frames has no limit
 
 
 class TiffStack:

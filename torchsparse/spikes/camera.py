@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d, max_pool2d
 
 _BIN = 30  # pixels at least behind each point of the variance curve
+_CORRELATION = 10  # pixels over which the squared detail is alike
 _MEDIAN_SQUARE = 0.45494  # of a standard normal variable
 
 
@@ -46,7 +47,13 @@ def measure_noise(frames: Tensor, sigma: float) -> NoiseCurve:
     taps = _blind_filter(size, sigma, frames)
 
     def filtered(taps: Tensor) -> Tensor:
-        return conv2d(conv2d(frames, taps.view(1, 1, -1, 1)), taps.view(1, 1, 1, -1)).flatten()
+        image = frames
+        for axis in (2, 3):  # conv2d would copy the frames once per tap
+            shifts = image.unfold(axis, size, 1).unbind(-1)
+            image = torch.zeros_like(shifts[0])
+            for tap, shifted in zip(taps, shifts, strict=True):
+                image.addcmul_(tap, shifted)
+        return image.flatten()
 
     detail, level = filtered(taps).square(), filtered(taps.square())
     # Grouping pixels by their own noisy level would flatten the slope; a wide mean is steadier.
@@ -77,6 +84,11 @@ def measure_noise(frames: Tensor, sigma: float) -> NoiseCurve:
         slope = slope.clamp(min=0)
         base = (weights @ (variances - slope * excess)).clamp(min=variances[0] / 2)
         fitted = base + slope * excess.clamp(min=0)
+    # Few bright pixels leave the slope open, and too low a slope splits emitters. Within its
+    # error, prefer that of a camera with no offset. Neighbouring details are not independent.
+    error = (_CORRELATION * 2 / (counts * (centred / fitted).square()).sum()).sqrt()
+    no_offset = base / means[0].maximum(base.sqrt())
+    slope = slope.maximum(no_offset.minimum(slope + 2 * error))
     return NoiseCurve(float(means[0]), max(float(base), least), float(slope))
 
 

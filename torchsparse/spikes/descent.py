@@ -26,6 +26,7 @@ class ProjectedDescent(nn.Module):
     It starts from the largest values of the back-projection, alternates line-searched steps on
     ``g = ||y - Aφ(θ)||²`` in the amplitudes and the positions, and after a delay merges the spikes
     that break the separation. :func:`estimate` is much faster and needs no count.
+    Here ``converged`` means that the descent settled; a large ``residual`` shows a local minimum.
 
     Args:
         separation: ``ε``, the least distance between true spikes. Spikes merge within ``0.7 ε``.

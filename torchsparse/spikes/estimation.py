@@ -1,7 +1,6 @@
-"""The default estimator: its arguments, the choice of amplitudes, and its verdict."""
+"""The default estimator: its arguments and its results."""
 
 import math
-from dataclasses import replace
 from typing import Literal
 
 import torch
@@ -9,23 +8,14 @@ from torch import Tensor
 
 from torchsparse.core.batch import ratio
 from torchsparse.core.checks import as_constant, check_count, check_number, check_tensor
-from torchsparse.core.result import Status, warn_unconverged
+from torchsparse.core.result import warn_unconverged
 from torchsparse.spikes.base import CHUNK, Box
 from torchsparse.spikes.domain import Domain
-from torchsparse.spikes.fitting import Fit
 from torchsparse.spikes.kernel import AnyOperator, as_operator
 from torchsparse.spikes.misfit import check_data
-from torchsparse.spikes.proposals import gains
-from torchsparse.spikes.pruning import significance
 from torchsparse.spikes.result import Spikes, strongest_first
-from torchsparse.spikes.search import (
-    at_noise_level,
-    blind_score,
-    is_exact,
-    is_mostly_explained,
-    search,
-)
 from torchsparse.spikes.task import Amplitudes, Geometry, Task
+from torchsparse.spikes.verdict import Answer, solve_as_stated, solve_either
 
 _KINDS = ("auto", "positive", "real", "complex")
 
@@ -93,8 +83,9 @@ def estimate(
         kind = "real" if amplitudes == "auto" else amplitudes
         sigma = None if deviation is None else deviation[part]
         task, scale = Task.of(model, y[part], sigma, geometry, kind, false_alarm)
-        flexible = amplitudes == "auto" and y.is_complex()
-        found += _solve(task, scale, y.shape[1:], max_iter, flexible)
+        solve = solve_either if amplitudes == "auto" and y.is_complex() else solve_as_stated
+        answers = solve(task, max_iter)
+        found += [_report(*pair, y.shape[1:]) for pair in zip(answers, scale, strict=True)]
     warn_unconverged("estimate", [item.status for item in found], stacklevel=4)
     return found
 
@@ -119,74 +110,8 @@ def _check_noise(noise: float | Tensor, y: Tensor) -> Tensor:
     return deviation
 
 
-def _solve(
-    task: Task, scale: Tensor, shape: torch.Size, max_iter: int, flexible: bool
-) -> list[Spikes]:
-    fit, status = _judged(task, max_iter)
-    found = [_report(task, fit, i, state, scale[i], shape) for i, state in enumerate(status)]
-    if not flexible:
-        return found
-    doubtful = scale.new_tensor([state is not Status.CONVERGED for state in status]).bool()
-    items = (~is_exact(task, fit) & (doubtful | _has_phases(task, fit))).nonzero()[:, 0]
-    if len(items):
-        other = replace(task.take(items), kind="complex")
-        rival, status = _judged(other, max_iter)
-        wins = blind_score(other, rival) < blind_score(task, fit)[items] - task.threshold
-        for i, (item, won) in enumerate(zip(items.tolist(), wins.tolist(), strict=True)):
-            if won:
-                found[item] = _report(other, rival, i, status[i], scale[item], shape)
-    return found
-
-
-def _has_phases(task: Task, fit: Fit) -> Tensor:
-    """Whether imaginary parts would gain more than chance, at the spikes or anywhere else."""
-    misfit, sizes = task.misfit, fit.cloud.sizes
-    variance = task.noise(fit.cloud, fit.cost)
-    expansion = misfit.expand(fit.cloud.positions, 0)
-    inner = expansion.analyze(misfit.weights * fit.residual, False).imag[..., 0]
-    gain = ratio(inner.square(), expansion.energies(misfit.weights)[..., 0]) * fit.cloud.active
-    anywhere = gains(task, 1j * fit.residual)[0].flatten(1).amax(1)
-    return (gain.sum(1) > (2 * sizes + task.threshold / 2) * variance) | (
-        anywhere > task.threshold * variance
-    )
-
-
-def _judged(task: Task, max_iter: int) -> tuple[Fit, list[Status]]:
-    """Search, then decide whether the data single the answer out."""
-    fit, sober, unfinished = search(task, max_iter)
-    exact = is_exact(task, fit)
-    trusted = exact.clone()
-    if not exact.all():
-        variance = task.noise(fit.cloud, fit.cost)
-        peak = gains(task, fit.residual)[0].flatten(1).amax(1)
-        leftover = peak > 2 * task.threshold * task.unexplained(fit.cloud, fit.cost)
-        if task.known:
-            # Enough false spikes reach any noise level; a criterion that ignores it tells.
-            advantage = blind_score(task, fit) - blind_score(task, sober)
-            overfitted = advantage > 5 * task.threshold
-            sound = at_noise_level(task, fit) & ~overfitted
-            items = (~sound & ~exact & (advantage > 0)).nonzero()[:, 0]
-            fit = fit.put(items, sober.take(items))
-        else:
-            # Many weak spikes look like noise. They are the likelier cause of a large residual
-            # when the spikes found reach down to the detection limit.
-            level = 2.5 * task.threshold * variance
-            rise = significance(task, fit, level).where(fit.cloud.active, torch.inf).amin(1)
-            distinct = (fit.cloud.sizes > 0) & (rise > level)
-            sound = distinct | is_mostly_explained(task, fit)
-        trusted |= sound & ~leftover
-    flags = torch.stack([unfinished, trusted & (task.freedom > 0)], 1).tolist()
-    return fit, [
-        Status.MAX_ITER if cut else Status.CONVERGED if good else Status.UNDETERMINED
-        for cut, good in flags
-    ]
-
-
-def _report(
-    task: Task, fit: Fit, item: int, status: Status, scale: Tensor, shape: torch.Size
-) -> Spikes:
-    index = torch.full((1,), item, device=scale.device)
-    task, fit = task.take(index), fit.take(index)
+def _report(answer: Answer, scale: Tensor, shape: torch.Size) -> Spikes:
+    task, fit, status = answer
     misfit, residual = task.misfit, fit.residual * (task.misfit.weights > 0)
     background = None
     if misfit.basis is not None:

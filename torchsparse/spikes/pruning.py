@@ -37,7 +37,9 @@ def significance(task: Task, fit: Fit, level: Tensor) -> Tensor:
     rise = ratio(power, variance)
     # Spikes that overlap, or lie at an image's edge, can trade amplitude against position. The
     # forecast is then far too low, even where the data plainly need the spike.
-    items, slots = ((rise <= level[:, None]) & (own > 2 * level[:, None])).nonzero().unbind(1)
+    # Separated spikes also share a little of their energy, which the forecast gets right.
+    suspect = own > (2 if task.geometry.overlapping else 8) * level[:, None]
+    items, slots = (suspect & (rise <= level[:, None])).nonzero().unbind(1)
     for part in torch.arange(len(items), device=items.device).split(_trials(task)):
         if len(part):
             item, slot = items[part], slots[part]

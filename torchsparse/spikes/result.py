@@ -34,7 +34,7 @@ class Spikes:
 
     @property
     def converged(self) -> bool:
-        """Whether the spikes can be trusted to explain the data."""
+        """Whether the status is ``converged``."""
         return self.status is Status.CONVERGED
 
 

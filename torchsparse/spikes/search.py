@@ -86,13 +86,13 @@ def search(task: Task, max_rounds: int) -> Outcome:
         # A gain under one variance is only a closer fit of the same model.
         record = score(task, fit) < score(task, best) - 1
         recovering = score(task, fit) < score(task, previous) - task.threshold
-        recovering |= ~is_mostly_explained(task, best) & (fit.cost < 0.9 * lowest)
+        recovering |= ~_is_credible(task, best) & (fit.cost < 0.9 * lowest)
         waited = torch.where(record, 0, waited + ~recovering)
         lowest = lowest.minimum(fit.cost)
         best, sober = _better(task, score, best, fit), _better(task, blind_score, sober, fit)
         patience = torch.where(at_noise_level(task, best), 1, _PATIENCE)
         lost = blind_score(task, fit) > blind_score(task, sober) + _LOST * task.threshold
-        going &= ~(lost & is_mostly_explained(task, sober))
+        going &= ~(lost & _is_credible(task, sober))
         going &= (waited < patience) & ~is_exact(task, fit)
     rough = (~is_exact(task, best) & (best.cloud.sizes > 0)).nonzero()[:, 0]
     if len(rough):
@@ -108,10 +108,20 @@ def at_noise_level(task: Task, fit: Fit) -> Tensor:
     return fit.cost <= 1.25**2 * task.variance * (spare + 5 * (2 * spare).sqrt())
 
 
+def _is_credible(task: Task, fit: Fit) -> Tensor:
+    """Whether a model is good enough to make a long search for a very different one pointless.
+
+    Where such a search is dear, it is enough that the spikes stand well clear of the residual.
+    """
+    price = task.threshold * fit.cloud.sizes * task.unexplained(fit.cloud, fit.cost)
+    clear = (task.whole - fit.cost > 2 * price) & (fit.cloud.sizes > 0)
+    return is_mostly_explained(task, fit) | (clear & (not task.geometry.small))
+
+
 def _plainly_finished(task: Task, fit: Fit, top: Tensor) -> Tensor:
-    """With many measurements and little left unexplained, no peak means no spike."""
+    """With many measurements and a credible model, no peak means no spike."""
     quiet = top < 0.75 * task.threshold * task.noise(fit.cloud, fit.cost)
-    return quiet & is_mostly_explained(task, fit) & (not task.geometry.small and not task.known)
+    return quiet & _is_credible(task, fit) & (not task.geometry.small and not task.known)
 
 
 def _better(task: Task, criterion: Callable[[Task, Fit], Tensor], old: Fit, new: Fit) -> Fit:
