@@ -140,13 +140,6 @@ def test_linearization_matches_autograd(shape, directions, settings):
             close(ours - last, pulled - last)
 
 
-@pytest.mark.parametrize("memory", [7e7, 1e9])
-def test_a_tape_large_enough_for_a_block_of_its_own_gives_the_same_gradient(memory):
-    b, w = noise(1, 200, 210).requires_grad_(), noise(1, 200, 210)
-    values = (flow((200, 210), steps=14, dt=2e-4, memory=size)(b) for size in (memory, 0))
-    close(*(torch.autograd.grad(value, b, w)[0] - w for value in values))
-
-
 @pytest.mark.parametrize("shape", SHAPES)
 def test_batch_equals_loop_and_vmap(shape):
     model, b = flow(shape), noise(3, *shape)

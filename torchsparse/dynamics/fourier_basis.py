@@ -10,7 +10,7 @@ from torchsparse.dynamics.spectral import HOST, Basis, Grid, Slopes, inverse_of
 
 # Up to this many bytes a field, a stack of four goes through its transforms in a core's cache.
 _CACHED = 2**17
-CACHE_LINE = 64
+_CACHE_LINE = 64
 
 
 class FourierBasis(Basis):
@@ -107,7 +107,7 @@ class _OneByOne(FourierBasis):
         self._product = self._keep.new_empty(batch, self._columns, ny).mT
         # The FFT transposes faster than a copy does, provided that the columns are not a power of
         # two apart, where they would compete for the same cache lines.
-        spaced = self._keep.new_zeros(nx // 2 + 1, batch * ny + CACHE_LINE // self._keep.itemsize)
+        spaced = self._keep.new_zeros(nx // 2 + 1, batch * ny + _CACHE_LINE // self._keep.itemsize)
         self._padded = spaced[:, : batch * ny].T.view(batch, ny, -1)
         self._kept = self._padded[..., : self._columns]
 

@@ -21,9 +21,6 @@ from torchsparse.dynamics.triads import Triads
 # The longest side on which matrix products beat FFTs.
 _DENSE_SIDE = 48
 
-# Up to this many bytes, a tape is cheaper left on the heap than copied to a block of its own.
-_HEAP_TAPE = 2**26
-
 # The fields that a tape holds for one stage, and for one step.
 _SLOPES = 4
 FIELDS_PER_STEP = _SLOPES * STAGES
@@ -113,8 +110,6 @@ class Integrator:
         size = (_SLOPES * room + self.stages - room) * b.numel() * b.element_size()
         remedy = "split the steps over several levels of Nested, or the batch into parts"
         check_memory(f"the gradient of {self.steps} SQG steps", size, remedy, b.device)
-        if store is None and size > _HEAP_TAPE and unwatched(b):
-            store = Store()
         places = None if store is None else store.take(room, _SLOPES * b.numel(), b)
 
         def rate(state: Tensor) -> Tensor:

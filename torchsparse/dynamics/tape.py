@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.dynamics.fourier_basis import CACHE_LINE
 from torchsparse.dynamics.spectral import Slopes
 
 
@@ -33,13 +31,5 @@ class Store:
         """A matrix in the dtype and on the device of ``like``. It overwrites the one before."""
         size = rows * columns * like.element_size()
         if self._block is None or len(self._block) < size or self._block.device != like.device:
-            self._block = _allocate(size, like.device)
+            self._block = torch.empty(size, dtype=torch.uint8, device=like.device)
         return self._block[:size].view(like.dtype).view(rows, columns)
-
-
-def _allocate(size: int, device: torch.device) -> Tensor:
-    if device.type != "cpu":
-        return torch.empty(size, dtype=torch.uint8, device=device)
-    # NumPy asks Linux for huge pages and torch does not; first writes to them are much cheaper.
-    block = torch.from_numpy(np.empty(size + CACHE_LINE, np.uint8))
-    return block[-block.data_ptr() % CACHE_LINE :]
