@@ -55,8 +55,8 @@ def summary(report: Mapping[Any, Any], units: str) -> str:
         f"dynamics {report['dynamics']}: coupling {report['coupling']:.3g} {speed} per "
         f"{units or 'unit'}, model error {report['model_error']:g}",
         f"prior: noise {report['noise_std']:.3g}, steady {report['steady_std']:.3g}, moving "
-        f"{report['moving_std']:.3g}, passing {report['passing_std']:.3g}, memory "
-        f"{report['memory_days']:.3g} days, sparse weight {report['sparse_weight']:.3g}",
+        f"{report['moving_std']:.3g}, passing {report['passing_std']:.3g}, "
+        f"sparse weight {report['sparse_weight']:.3g}",
     ]
     return "\n".join("".join(filter(str.isprintable, line)) for line in lines)
 

@@ -24,9 +24,13 @@ _REWEIGHTINGS = 3
 _MODEL_ERRORS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003)
 _ITERATIONS = 40  # in each descent
 _DESCENTS = 10
+_BRISK = 0.93  # a descent that gains this much is repeated at the same model error
 _WORTHWHILE = 0.98  # a change counts if it leaves at most this share of the held-out error
-# Fitting pixels far more closely than gaps can be predicted only slows the descent.
-_SLACK = 0.15
+# Noise added to the pixels, in held-out errors. Fitting them far more closely than gaps can be
+# predicted only slows the descent, so that is left to the last ones.
+_SLACK = 0.6
+_FINAL_SLACKS = (_SLACK, _SLACK, _SLACK / 2, _SLACK / 6)
+_SCATTER = 3.0  # in squared held-out errors of the analysis without motion
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,22 @@ class Analysis:
     held_out: int
     error_still: float
     error_moving: float
+
+
+@dataclass(frozen=True)
+class _Still:
+    analysis: StillAnalysis
+    cost: CoefficientCost
+    share: float
+    error: float
+
+
+@dataclass(frozen=True)
+class _Moving:
+    analysis: MovingAnalysis
+    model_error: float
+    scatter: float
+    error: float
 
 
 class _Study:
@@ -80,7 +100,7 @@ class _Study:
         """The root-mean-square error on the held-out pixels; NaN if there are none."""
         return (self.grid.images(spectra) - self.all)[self.hidden].square().mean().sqrt().item()
 
-    def still(self, y: Tensor, shares: tuple[float, ...]) -> "_Still":
+    def still(self, y: Tensor, shares: tuple[float, ...]) -> _Still:
         """The analysis without motion, for ever more sparse coefficients while that helps."""
         sea = StillSea(y, self.noise, self.prior, self.times, self.grid)
         analysis = sea.gaussian()
@@ -98,54 +118,41 @@ class _Study:
         return best
 
     def descend(
-        self, y: Tensor, still: "_Still", transport: Transport, start: "_Moving"
-    ) -> "_Moving":
+        self, y: Tensor, still: _Still, transport: Transport, start: _Moving, slack: float
+    ) -> _Moving:
         """One descent on the weak-constraint objective, in single precision."""
         self.report(f"analysing with motion, model error {start.model_error:g}")
         model = WeakConstraint(
             y.float(),
-            self.noise + (_SLACK * start.error) ** 2,
+            self.noise + (slack * start.error) ** 2,
             self.prior,
             still.analysis,
             self.times.diff(),
             transport,
             start.analysis,
             start.model_error,
+            start.scatter,
         )
         analysis = model.solve(still.share, _ITERATIONS)
-        return _Moving(analysis, start.model_error, self.error(analysis.spectra))
+        return replace(start, analysis=analysis, error=self.error(analysis.spectra))
 
-    def moving(self, still: "_Still", transport: Transport) -> "_Moving":
+    def moving(self, still: _Still, transport: Transport) -> _Moving:
         """Trust the flow more and more, from rest, while the held-out error falls."""
         spectra = (still.analysis.states + still.analysis.passing).to(torch.complex64)
-        last = _Moving(MovingAnalysis(spectra, spectra.real.new_zeros(3)), 1.0, still.error)
+        rest = MovingAnalysis(spectra, spectra.real.new_zeros(3))
+        last = _Moving(rest, 1.0, _SCATTER * still.error**2, still.error)
         tried: list[_Moving] = []
         level = 0
         while len(tried) < _DESCENTS:
             start = replace(last, model_error=_MODEL_ERRORS[level])
-            last = self.descend(self.kept, still, transport, start)
+            last = self.descend(self.kept, still, transport, start, _SLACK)
             tried.append(last)
             # The first descents may lose a little while they find the coupling.
             if len(tried) > 2 and not last.error < _WORTHWHILE * start.error:
                 break
-            if level < 2 or not last.error < 0.93 * start.error:
+            if level < 2 or not last.error < _BRISK * start.error:
                 level = min(level + 1, len(_MODEL_ERRORS) - 1)
         return min(tried, key=lambda one: one.error)
-
-
-@dataclass(frozen=True)
-class _Still:
-    analysis: StillAnalysis
-    cost: CoefficientCost
-    share: float
-    error: float
-
-
-@dataclass(frozen=True)
-class _Moving:
-    analysis: MovingAnalysis
-    model_error: float
-    error: float
 
 
 @torch.inference_mode(False)
@@ -206,8 +213,8 @@ def analyse(
     if not best.error < _WORTHWHILE * trial.error:
         return result
     moved = best
-    for _ in range(2):
-        moved = study.descend(study.all, final, transport, replace(moved, error=best.error))
+    for slack in _FINAL_SLACKS:
+        moved = study.descend(study.all, final, transport, replace(moved, error=best.error), slack)
     assert moved.analysis.cost is not None
     return replace(
         result,

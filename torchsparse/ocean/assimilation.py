@@ -9,22 +9,14 @@ import torch
 import xarray as xr
 from tqdm.auto import tqdm
 
-from torchsparse import __version__
 from torchsparse.core.checks import check_count, check_memory
-from torchsparse.io.netcdf_axes import kind_of
-from torchsparse.ocean import coverage, currents
-from torchsparse.ocean.analysis import Analysis, analyse
+from torchsparse.ocean import attributes, coverage, currents
+from torchsparse.ocean.analysis import analyse
 from torchsparse.ocean.geometry import DAY, Geometry
 from torchsparse.ocean.grid import Grid
 
 _QUANTITIES = ("temperature", "height", "tracer")
 _BYTES_PER_VALUE = 900
-# These describe the input's storage, or point to variables that the output does not have.
-_STALE = {
-    *("_FillValue", "missing_value", "scale_factor", "add_offset", "actual_range"),
-    *("valid_min", "valid_max", "valid_range", "_ChunkSizes"),
-    *("bounds", "coordinates", "grid_mapping", "ancillary_variables", "cell_measures"),
-}
 
 
 def assimilate(
@@ -109,7 +101,7 @@ def assimilate(
         whole[:, rows, columns] = np.where(water[rows, columns], images, np.nan)
         return geometry.labelled(whole, attrs)
 
-    moving = _currents(
+    moving = currents.best(
         field,
         quantity,
         unit=cropped(currents.swirl(analysis.spectra, grid, quantity == "height")),
@@ -119,7 +111,7 @@ def assimilate(
         latitude=None if geometry.latitude is None else geometry.latitude[rows],
     )
     completed = mean + spread * cropped(grid.images(analysis.spectra))
-    variables = {name: labelled(completed, _fresh(field.attrs))}
+    variables = {name: labelled(completed, attributes.fresh(field.attrs))}
     directions = ("eastward_sea_water", "northward_sea_water")
     if not geometry.x.angular:
         directions = ("sea_water_x", "sea_water_y")
@@ -129,8 +121,8 @@ def assimilate(
     flags = {"flag_values": np.int8([0, 1]), "flag_meanings": "not_observed observed"}
     variables["observed"] = geometry.labelled(np.isfinite(values).astype(np.int8), flags)
 
-    report = _report(analysis, spread, math.sqrt(dy * dx), usual, quantity, grid)
-    return _with_cf_coordinates(xr.Dataset(variables, attrs=report))
+    report = attributes.report(analysis, spread, math.sqrt(dy * dx), usual, quantity, grid)
+    return attributes.with_cf_coordinates(xr.Dataset(variables, attrs=report))
 
 
 def _check(field: xr.DataArray, quantity: str | None, device: torch.device | str) -> None:
@@ -160,11 +152,11 @@ def _water(geometry: Geometry, seen: np.ndarray, sea: Any, name: object) -> np.n
         raise ValueError(f"{name} is missing everywhere; take a longer period or a wider region")
     if sea is None:
         water = coverage.infer_sea(seen)
-        if not water.all():
+        if (never := ~seen.any(0)).any():
             warnings.warn(
-                f"{1 - water.mean():.1%} of the pixels are never observed and are left as land; "
-                "to say where the sea is, give a mask (--sea NAME) or no land (--sea all; in "
-                "Python, sea=True)",
+                f"of {never.sum():,} pixels that are never observed, {(~water).sum():,} look like "
+                "land and stay missing; to settle this, give a mask (--sea NAME) or say that there "
+                "is no land (--sea all; in Python, sea=True)",
                 stacklevel=3,
             )
         return water
@@ -183,79 +175,3 @@ def _extent(wet: np.ndarray, wraps: bool) -> slice:
     """The lines from the first to the last that holds sea."""
     lines = np.flatnonzero(wet)
     return slice(None) if wraps else slice(lines[0], lines[-1] + 1)
-
-
-def _currents(
-    field: xr.DataArray,
-    quantity: str,
-    *,
-    unit: np.ndarray,
-    spread: float,
-    flow: np.ndarray,
-    lengths: np.ndarray,
-    latitude: np.ndarray | None,
-) -> currents.Currents:
-    """The best currents that the field allows. ``flow`` is in the grid's lengths a second."""
-    if quantity == "height" and latitude is not None:
-        return currents.balanced(
-            spread * unit, lengths, latitude, currents.metres_per_unit(field) or 1.0
-        )
-    if flow.any():
-        v, u = (flow[0] * unit + flow[1:, None, None, None]) * lengths
-        return currents.Currents(u, v, "SQG and drift, fitted to the motion between the images")
-    if quantity == "temperature" and latitude is not None:
-        return currents.balanced(spread * unit, lengths, latitude, None)
-    return currents.Currents(*np.zeros_like(unit), "zero, since no motion was fitted")
-
-
-def _report(
-    analysis: Analysis, spread: float, pixel: float, usual: float, quantity: str, grid: Grid
-) -> dict[str, Any]:
-    """The global attributes, in the field's units, metres and days."""
-    coupling, drift_y, drift_x = (analysis.flow * pixel / usual).tolist()
-    prior, used = analysis.prior, bool(analysis.flow.any())
-    moving = prior.moving.flatten()[1:]
-
-    def deviation(spectrum: torch.Tensor) -> float:
-        field = torch.fft.irfft2(spectrum, grid.shape)[0, 0] - spectrum[0, 0] / math.prod(
-            grid.shape
-        )
-        return spread * field.clamp(min=0).sqrt().item()
-
-    return {
-        "Conventions": "CF-1.8",
-        "source": f"torchsparse {__version__}, weak-constraint sparse 4D-Var",
-        "quantity": quantity,
-        "dynamics": "on" if used else "off",
-        "coupling": coupling * (pixel if quantity == "height" else 1) / (spread or 1.0),
-        "drift_u": drift_x,
-        "drift_v": drift_y,
-        "model_error": analysis.model_error,
-        "sparse_weight": analysis.cost.weight,
-        "sparse_eps": analysis.cost.eps,
-        "noise_std": spread * prior.noise.sqrt().item(),
-        "cloud_edge_noise_std": spread * prior.edge_noise.sqrt().item(),
-        "steady_std": deviation(prior.steady),
-        "moving_std": deviation(prior.moving),
-        "passing_std": deviation(prior.passing),
-        "memory_days": usual / DAY * (moving.sum() / (moving @ prior.rate.flatten()[1:])).item(),
-        "held_out_pixels": analysis.held_out,
-        "cross_validated_error": spread * (analysis.error_moving if used else analysis.error_still),
-        "cross_validated_error_dynamics_off": spread * analysis.error_still,
-        "cross_validated_error_dynamics_on": spread * analysis.error_moving,
-    }
-
-
-def _fresh(attrs: dict[Any, Any]) -> dict[str, Any]:
-    return {key: value for key, value in attrs.items() if key not in _STALE}
-
-
-def _with_cf_coordinates(data: xr.Dataset) -> xr.Dataset:
-    data = data.copy()  # the attributes must not be those of the caller's coordinates
-    for name in data.coords:
-        variable, kind = data.variables[name], kind_of(data[name])
-        variable.attrs = _fresh(variable.attrs)
-        if kind in ("latitude", "longitude"):
-            units = "degrees_north" if kind == "latitude" else "degrees_east"
-            variable.attrs |= {"units": units, "standard_name": kind}
-    return data

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 _HIDDEN = 0.15  # the share of the observed pixels that validation hides
+_SPECK = 20  # pixels
 _FEWEST = 200  # observed pixels that leave enough to validate on
 
 
@@ -12,6 +13,7 @@ def infer_sea(seen: np.ndarray) -> np.ndarray:
 
     A patch that is never observed is land, unless clouds explain it. Next to a coast the sea is
     seen about as often as anywhere; next to a place where all clouds happened to meet, just once.
+    Such a place is also no larger than independent clouds would leave in all.
     """
     counts = seen.sum(0)
     usual = counts[counts > 0].mean()
@@ -22,9 +24,14 @@ def infer_sea(seen: np.ndarray) -> np.ndarray:
     rims[counts == 0] = 0
     sizes = np.bincount(rims.ravel(), minlength=number + 1)
     extra = np.bincount(rims.ravel(), counts.ravel() - 1.0, number + 1)
-    # A short rim says little, so it gets the benefit of the doubt where clouds are that common.
-    chance = (1 - usual / len(seen)) ** len(seen) > 0.01
-    cloud = extra <= 0.4 * (usual - 1) * sizes + chance * 1.5 * np.sqrt(sizes * usual)
+    clear = usual / len(seen)
+    for _ in range(20):  # the chance of clear sky; `usual` leaves out the pixels that had none
+        clear = usual / len(seen) * (1 - (1 - clear) ** len(seen))
+    never = (1 - clear) ** len(seen)
+    areas = np.bincount(patches.ravel(), minlength=number + 1)
+    plausible = areas <= 1.5 * never / (1 - never) * (counts > 0).sum()
+    # The rim of a speck says too little.
+    cloud = plausible & ((extra <= 0.3 * (usual - 1) * sizes) | (areas <= _SPECK))
     return (counts > 0) | cloud[patches]
 
 
@@ -56,7 +63,7 @@ def hold_out(seen: np.ndarray, sea: np.ndarray, seed: int) -> np.ndarray:
     if seen.sum() < _FEWEST:
         return np.zeros_like(seen)
     rng = np.random.default_rng(seed)
-    width = max(1.5, np.sqrt(sea.sum()) / 16)
+    width = max(1.5, np.sqrt(sea.sum()) / 11)
     field = ndimage.gaussian_filter(rng.normal(size=seen.shape), (0, width, width), mode="wrap")
     field -= field.mean((1, 2), keepdims=True)
     borrowed = np.roll(~seen, rng.integers(1, max(2, len(seen))), 0)

@@ -22,7 +22,7 @@ _TEMPERATURE = re.compile(r"(°|deg(rees?)?)?[ _]?(c|k|celsius|centigrade|kelvin
 _HEIGHT_NAMES = re.compile(r"(^|_)(adt|sla|ssha?|zos|zeta|eta|sea_surface_height|sea_level)($|_)")
 
 
-def metres_per_unit(field: xr.DataArray) -> float | None:
+def _metres_per_unit(field: xr.DataArray) -> float | None:
     """What one unit of the field is in metres, if it is a length."""
     match = re.fullmatch(r"(|c|centi|m|milli)(m|meters?|metres?)", units_of(field))
     return _LENGTHS[match[1]] if match else None
@@ -34,7 +34,7 @@ def quantity_of(field: xr.DataArray) -> str:
     names = f"{standard}_{field.name}".lower()
     if _TEMPERATURE.fullmatch(units_of(field)):
         return "temperature"
-    if _HEIGHT_NAMES.search(names) or (metres_per_unit(field) and not standard):
+    if _HEIGHT_NAMES.search(names) or (_metres_per_unit(field) and not standard):
         return "height"
     return "temperature" if not units_of(field) and re.search("sst|temp", names) else "tracer"
 
@@ -57,7 +57,7 @@ def swirl(spectra: Tensor, grid: Grid, height: bool) -> Tensor:
     return torch.stack([slope_x, -slope_y])
 
 
-def balanced(
+def _balanced(
     unit: np.ndarray, lengths: np.ndarray, latitude: np.ndarray, metres: float | None
 ) -> Currents:
     """The currents that a balance with the Earth's rotation gives, with no fitted number.
@@ -76,3 +76,24 @@ def balanced(
     v, u = _NOMINAL_COUPLING * np.sign(coriolis) * unit
     source = f"SQG at a nominal {_NOMINAL_COUPLING:.1f} m/s per kelvin, not fitted: a pattern only"
     return Currents(u, v, source)
+
+
+def best(
+    field: xr.DataArray,
+    quantity: str,
+    *,
+    unit: np.ndarray,
+    spread: float,
+    flow: np.ndarray,
+    lengths: np.ndarray,
+    latitude: np.ndarray | None,
+) -> Currents:
+    """The best currents that the field allows. ``flow`` is in the grid's lengths a second."""
+    if quantity == "height" and latitude is not None:
+        return _balanced(spread * unit, lengths, latitude, _metres_per_unit(field) or 1.0)
+    if flow.any():
+        v, u = (flow[0] * unit + flow[1:, None, None, None]) * lengths
+        return Currents(u, v, "SQG and drift, fitted to the motion between the images")
+    if quantity == "temperature" and latitude is not None:
+        return _balanced(spread * unit, lengths, latitude, None)
+    return Currents(*np.zeros_like(unit), "zero, since no motion was fitted")

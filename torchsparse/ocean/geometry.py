@@ -96,7 +96,8 @@ def _seconds(times: xr.DataArray) -> np.ndarray:
     ):
         days = [f"{n // 10000:04}-{n // 100 % 100:02}-{n % 100:02}" for n in numbers.astype(int)]
         with suppress(ValueError):  # dates written as 20170514
-            return np.array(days, "M8[D]").astype(float) * DAY
+            numbers = np.array(days, "M8[D]").astype(float)
+            return (numbers - numbers.min()) * DAY
     return (numbers - numbers.min()) * _scale(times, _SECONDS, "day")
 
 
@@ -114,12 +115,12 @@ class Geometry:
         self._field, self.axes = field, find_axes(field)
         along = [coordinate(field, dim) for dim in (self.axes.y, self.axes.x)]
         latitudes = [c for c in field.coords.values() if kind_of(c) == "latitude"]
-        if any(c.ndim == 2 for c in latitudes) and not all(map(units_of, along)):
-            if kind_of(along[0]) != "latitude" or kind_of(along[1]) != "longitude":
-                raise ValueError(
-                    f"{field.name} is on a curved grid or a swath; put it on a grid of latitude "
-                    "and longitude, or give y and x in metres"
-                )
+        regular = [kind_of(c) for c in along] == ["latitude", "longitude"]
+        if any(c.ndim == 2 for c in latitudes) and not (regular or all(map(units_of, along))):
+            raise ValueError(
+                f"{field.name} is on a curved grid or a swath; put it on a grid of latitude "
+                "and longitude, or give y and x in metres"
+            )
         self.y, self.x = map(Line.of, along)
         times = None if self.axes.time is None else coordinate(field, self.axes.time)
         seconds = np.zeros(1) if times is None else _seconds(times)

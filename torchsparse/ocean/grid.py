@@ -46,7 +46,7 @@ class Grid:
         return ky[:, None], kx[None]
 
     def derivatives(self, like: Tensor) -> Tensor:
-        """The spectra of ``∂/∂y`` and ``∂/∂x``, stacked. A Nyquist wave has no slope on the grid."""
+        """The spectra of ``∂/∂y`` and ``∂/∂x``, stacked. A Nyquist wave has no slope."""
         ky, kx = self.wavenumbers(like)
         ky[self.shape[0] // 2] *= self.shape[0] % 2
         kx[:, -1] *= self.shape[1] % 2

@@ -17,7 +17,7 @@ from torchsparse.ocean.transport import Transport
 # After a pause of this many usual intervals the flow predicts nothing, and is left out.
 _LONGEST = 4.0
 # The preconditioner takes this share of the data's mean weight: gaps have none, pixels far more.
-_DATA_SHARE = 0.3
+_DATA_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class MovingAnalysis:
 class WeakConstraint(nn.Module):
     """From a change of the states and of the flow to standardised misfits and coefficients.
 
-    The coefficients ``c_l`` are what the nested model ``s_l = m + ρ_l (f_l(s_{l-1}) - m) + H_l c_l``
+    The coefficients ``c_l`` are what the model ``s_l = m + ρ_l (f_l(s_{l-1}) - m) + H_l c_l``
     needs in order to pass through the states. With the states as unknowns, all levels run as one
     batch and no error is carried further than one interval, so a chaotic flow does no harm. The
     unknown ``(1, n)`` is scaled so that the objective's curvature is near one.
@@ -46,6 +46,7 @@ class WeakConstraint(nn.Module):
         transport: The maps ``f_l``.
         start: The analysis that a zero unknown stands for.
         model_error: The share of the change between images that the flow is not to explain.
+        scatter: The variance that a model error of one adds to each resolved wave per interval.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class WeakConstraint(nn.Module):
         transport: Transport,
         start: MovingAnalysis,
         model_error: float,
+        scatter: float,
     ) -> None:
         super().__init__()
         self.transport, self.grid = transport, transport.grid
@@ -67,9 +69,7 @@ class WeakConstraint(nn.Module):
         waves = transport.resolved
         memory, variance = prior.tightened(model_error, waves).recursion(intervals)
         # Errors of position put variance in the finest waves, however smooth the field is.
-        variance[1:] += (
-            model_error * prior.moving[waves].median() * waves * intervals[:, None, None]
-        )
+        variance[1:] += model_error * scatter * transport.flat * intervals[:, None, None]
         paused = (intervals > _LONGEST)[:, None, None]
         loose_memory, loose_variance = prior.recursion(intervals)
         variance[1:] = variance[1:].maximum(paused * loose_variance[1:])

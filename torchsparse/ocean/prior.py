@@ -49,12 +49,12 @@ class Prior:
         return torch.fft.irfft2(spectra, grid.shape)
 
     def recursion(self, intervals: Tensor) -> tuple[Tensor, Tensor]:
-        """The memory ``ρ_l`` over each interval; the variance of the first state and corrections."""
+        """The memory ``ρ_l`` of each interval; the variance of first state and corrections."""
         decay = -intervals[:, None, None] * self.rate
         return decay.exp(), torch.cat([self.moving[None], -self.moving * (2 * decay).expm1()])
 
     def tightened(self, error: float, waves: Tensor) -> "Prior":
-        """The prior once a model explains all but the share ``error`` of the change in ``waves``."""
+        """The prior once a model explains all but a share ``error`` of the change in ``waves``."""
         if error == 1:
             return self
         explained = (1 - error) * self.passing * waves
@@ -103,8 +103,11 @@ class _Family:
 
     def roughness(self, parameters: Tensor) -> Tensor:
         """Keeps the curves smooth, and near their start where the data say nothing."""
-        bends = parameters[:-5].view(4, _KNOTS).diff(n=2)
-        return _STIFFNESS * bends.square().sum() + 0.02 * (parameters - self.start).square().sum()
+        curves = parameters[:-5].view(4, _KNOTS)
+        # A spectrum that flattens out at the pixel scale is noise, and must be counted as such.
+        rises = curves[:3, -4:].diff().relu()
+        shape = curves.diff(n=2).square().sum() + 20 * rises.square().sum()
+        return _STIFFNESS * shape + 0.02 * (parameters - self.start).square().sum()
 
 
 def _draw_groups(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -112,7 +115,8 @@ def _draw_groups(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     count, ny, nx = seen.shape
     totals = seen.sum((1, 2))
     chosen = rng.choice(count, min(_CENTRES, (totals > 0).sum()), False, totals / totals.sum())
-    shares = rng.multinomial(_GROUPS, totals[chosen] / totals[chosen].sum())
+    number = np.clip(totals.sum() // 12, 16, _GROUPS)
+    shares = rng.multinomial(number, totals[chosen] / totals[chosen].sum())
     groups = []
     for image, share in zip(chosen, shares, strict=True):
         near = np.arange(max(0, image - _REACH), min(count, image + _REACH + 1))
@@ -179,7 +183,7 @@ def fit_prior(y: Tensor, edge: Tensor, times: Tensor, grid: Grid, seed: int) -> 
         seed: Of the choice of groups.
     """
     likelihood = _Likelihood(y, edge, times, grid, seed)
-    family = _Family(grid, times)
+    family, groups = _Family(grid, times), len(likelihood.values)
 
     def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
         with torch.enable_grad():
@@ -187,7 +191,7 @@ def fit_prior(y: Tensor, edge: Tensor, times: Tensor, grid: Grid, seed: int) -> 
             value, surrogate = likelihood(family(parameters))
             roughness = family.roughness(parameters)
             (gradient,) = torch.autograd.grad(surrogate + roughness, parameters)
-        return (value + roughness).item() / _GROUPS, gradient.numpy(force=True) / _GROUPS
+        return (value + roughness).item() / groups, gradient.numpy(force=True) / groups
 
     start = family.start.numpy(force=True)
     bounds = [(-30.0, 5.0)] * (3 * _KNOTS) + [(-10.0, 5.0)] * (_KNOTS + 3) + [(-6.0, 6.0)] * 2

@@ -43,6 +43,9 @@ class Transport:
         self._loss = torch.where(kept > 0, 1 / self._gain, 0)
         self.resolved = torch.zeros_like(modulus, dtype=torch.bool)
         self.resolved[self._rows, self._columns] = kept > 0
+        # The spectrum of a field whose buoyancy is white, with a typical value of one.
+        self.flat = torch.zeros_like(modulus)
+        self.flat[self._rows, self._columns] = (self._loss / self._loss.median()).square()
 
     def _buoyancy(self, spectra: Tensor) -> Tensor:
         return self.coarse.images(self._regrid(spectra, self.coarse, self._gain))

@@ -15,15 +15,15 @@ _REACH = 2  # neighbours come from this many images on either side
 _BLOCK = 4096
 
 
-def _earlier_neighbours(points: np.ndarray, area: int) -> np.ndarray:
+def _earlier_neighbours(points: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """For each (image, row, column), the nearest ones before it in the list; -1 fills the rest."""
     found = np.full((len(points), _NEIGHBOURS), -1)
     start = 1
     while start < len(points):
         stop = min(2 * start + 64, len(points))
         # One image away counts as far as the spacing of the points so far, at every level.
-        scaled = points[:stop] * (1.5 * math.sqrt(area / stop), 1, 1)
-        tree = KDTree(scaled)
+        scaled = points[:stop] * (1.5 * math.sqrt(len(points) / stop), 1, 1)
+        tree = KDTree(scaled, boxsize=(0, *shape))  # the grid is periodic, time is not
         for first in range(start, stop, _BLOCK):
             own = np.arange(first, min(first + _BLOCK, stop))
             near = tree.query(scaled[own], min(2 * _NEIGHBOURS, stop))[1]
@@ -51,7 +51,7 @@ class Whitening:
 
     def __init__(self, points: Tensor, noise: Tensor, prior: Prior, times: Tensor, grid: Grid):
         order = np.random.default_rng(0).permutation(len(points))
-        near = _earlier_neighbours(points.numpy(force=True)[order], len(points))
+        near = _earlier_neighbours(points.numpy(force=True)[order], grid.shape)
         columns = np.column_stack([np.where(near < 0, -1, order[near]), order])[order.argsort()]
         index = torch.as_tensor(columns, device=points.device)
         own = index[:, -1:]

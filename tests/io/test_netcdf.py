@@ -1,0 +1,195 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+from torchsparse.io import netcdf
+from torchsparse.io.netcdf import Selection, find_files, read_field, write_dataset
+from torchsparse.ocean.geometry import Geometry
+
+DAYS = [0.0, 1.0, 3.0]
+
+
+@pytest.fixture
+def clean():
+    values = np.random.default_rng(0).uniform(15, 25, (3, 6, 8)).round(2)
+    values[0, :2], values[:, 5] = np.nan, np.nan
+    return xr.Dataset(
+        {
+            "sst": (("time", "lat", "lon"), values, {"units": "degC"}),
+            "mask": (("lat", "lon"), np.isfinite(values[1]).astype("i1")),
+        },
+        {
+            "time": ("time", DAYS, {"units": "days since 2017-02-28"}),
+            "lat": 35.0 + np.arange(6),
+            "lon": -3.5 + np.arange(8),
+        },
+    )
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(*datasets, save=None, **wanted):
+        for number, data in enumerate(datasets):
+            data.to_netcdf(tmp_path / f"{9 - number}.nc", **(save or {}))
+        return read_field(find_files([tmp_path]), Selection(**({"var": "sst"} | wanted)))
+
+    return read
+
+
+def assert_same(found, clean):
+    field, sea = found
+    geometry = Geometry(field)
+    np.testing.assert_allclose(geometry.images(), clean.sst, atol=1e-4)
+    np.testing.assert_allclose(geometry.seconds, np.multiply(DAYS, 86400))
+    np.testing.assert_allclose(geometry.dx[0], 111195 * np.cos(np.radians(35)), rtol=1e-4)
+    if sea is not None:
+        assert (geometry.mask(sea) == clean["mask"].values).all()
+
+
+def calendar(name):
+    return lambda d: d.assign_coords(time=d.time.assign_attrs(calendar=name))
+
+
+def plain_variables(data, lat, lon):
+    bare = data.drop_vars(["lat", "lon"]).rename(lat="a", lon="b")
+    return bare.assign(nav_lat=lat, nav_lon=lon)
+
+
+FORMS = {
+    "order": lambda d: d.transpose("lon", "time", "lat"),
+    "spelling": lambda d: d.rename(lat="LATITUDE", lon="Longitude", time="valid_time"),
+    "descending": lambda d: d.sortby("lat", ascending=False),
+    "seam": lambda d: d.assign_coords(lon=d.lon % 360).sortby("lon"),
+    "date line": lambda d: d.assign_coords(lon=(d.lon + 360) % 360 - 180).sortby("lon"),
+    "depth": lambda d: d.expand_dims(zlev=[0.0], axis=1),
+    "unsorted": lambda d: d.isel(time=[2, 0, 1]),
+    "noleap": calendar("noleap"),
+    "360_day": calendar("360_day"),
+    "text dates": lambda d: d.assign_coords(time=["2017-02-28", "2017-03-01", "2017-03-03"]),
+    "digit dates": lambda d: d.assign_coords(time=[20170228, 20170301, 20170303]),
+    "hours": lambda d: d.assign_coords(time=("time", [0, 24, 72], {"units": "hours"})),
+    "variables": lambda d: plain_variables(d, ("a", d.lat.values), ("b", d.lon.values)),
+    "meshes": lambda d: plain_variables(
+        d, *((("a", "b"), m) for m in np.meshgrid(d.lat, d.lon, indexing="ij"))
+    ),
+    "default fill": lambda d: d.assign(sst=d.sst.fillna(9.96921e36)),
+    "valid range": lambda d: d.assign(sst=d.sst.fillna(-5).assign_attrs(valid_range=[-2.0, 40.0])),
+    "stale range": lambda d: d.assign(sst=d.sst.assign_attrs(valid_min=270.0)),
+    "missing land": lambda d: d.assign(mask=d["mask"].where(d["mask"] == 1)),
+    "mask in time": lambda d: d.assign(
+        mask=d["mask"].expand_dims(time=d.time.values)
+    ).assign_coords(time=d.time),
+    "flags": lambda d: d.assign(
+        mask=(2 - d["mask"]).assign_attrs(flag_masks=[1, 2, 4], flag_meanings="water land lake")
+    ),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_forms_of_one_field(read, clean, form):
+    assert_same(read(FORMS[form](clean), sea="mask"), clean)
+
+
+@pytest.mark.parametrize("version", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_packed_integers_with_a_packed_range(read, clean, version):
+    packing = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 20.0, "_FillValue": -32768}
+    data = clean.copy(deep=True)
+    data.sst[0, 0, 0] = 90
+    data.sst.attrs |= {"valid_min": np.int16(-600), "valid_max": np.int16(600)}
+    assert_same(read(data, save={"format": version, "encoding": {"sst": packing}}), clean)
+
+
+def test_an_undeclared_fill_is_missing_with_a_warning(read, clean):
+    with pytest.warns(UserWarning, match="-999"):
+        assert_same(read(clean.fillna(-999)), clean)
+
+
+def test_a_group_and_a_land_mask(read, clean):
+    data = clean.assign(mask=1 - clean["mask"])
+    assert_same(read(data, save={"group": "ocean"}, var="ocean/sst", land="mask"), clean)
+
+
+@pytest.mark.parametrize("stated", ["axis", "scalar", "attribute"])
+def test_one_file_a_day(read, clean, stated):
+    def day(index):
+        if stated != "attribute":
+            return clean.isel(time=[index] if stated == "axis" else index)
+        date = xr.decode_cf(clean).time.values[index]
+        return clean.isel(time=index, drop=True).assign_attrs(time_coverage_start=f"{date}Z")
+
+    days = [day(index) for index in range(3)]
+    assert_same(read(*days, sea="mask"), clean)
+    assert read(*days, period="2017-03")[0].sizes["time"] == 2
+
+
+@pytest.mark.parametrize("form", ["order", "descending", "seam"])
+@pytest.mark.parametrize("region", ["-2,2,36,39", "358,2,36,39"])
+def test_a_region_in_either_convention(read, clean, form, region):
+    field, sea = read(FORMS[form](clean), region=region, sea="mask")
+    np.testing.assert_array_equal(Geometry(field).images(), clean.sst[:, 1:5, 2:6])
+    assert (np.diff(field.lon) == 1).all()
+    assert sea.size == 16
+
+
+@pytest.mark.parametrize(
+    ("period", "count"), [("2017-02-28,2017-03-01", 2), (",2017-02", 1), ("2017-03-02,", 1)]
+)
+def test_a_period_includes_its_ends(read, clean, period, count):
+    assert read(calendar("noleap")(clean), period=period)[0].sizes["time"] == count
+
+
+def test_levels_and_quality(read, clean):
+    deep = xr.concat([clean.sst + 1, clean.sst], "depth")
+    data = clean.assign(sst=deep, quality_level=(clean.sst > 20) * 5)
+    field, _ = read(data, select="depth=1", min_quality=4)
+    np.testing.assert_array_equal(field.squeeze(), clean.sst.where(clean.sst > 20))
+
+
+@pytest.mark.parametrize(
+    ("wanted", "message"),
+    [
+        ({"var": "SST"}, "--var from sst, mask"),
+        ({"var": None}, "several variables"),
+        ({"sea": "sst"}, "not a mask"),
+        ({"sea": "lat"}, "must have the dimensions"),
+        ({"region": "1,2,3"}, "WEST,EAST"),
+        ({"region": "50,60,0,5"}, "covers -3.5,3.5,35,40"),
+        ({"period": "14/05/2017"}, "START,END"),
+        ({"period": "2020"}, "no image in --period"),
+        ({"select": "depth=0"}, "DIMENSION=INDEX"),
+        ({"min_quality": 3}, "no quality_level"),
+    ],
+)
+def test_bad_options_name_their_flag(read, clean, wanted, message):
+    with pytest.raises(ValueError, match=message):
+        read(clean, **wanted)
+
+
+def test_files_of_different_grids_are_refused(read, clean):
+    with pytest.raises(ValueError, match="differ in grid"):
+        read(clean, clean.assign_coords(lon=clean.lon + 0.5))
+
+
+@pytest.mark.parametrize("version", ["NETCDF3_CLASSIC", "NETCDF4"])
+@pytest.mark.parametrize("kept", [0, 0.5])
+def test_a_file_cut_short_is_refused(tmp_path, clean, version, kept):
+    path = tmp_path / "in.nc"
+    clean.to_netcdf(path, format=version)
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
+    with pytest.raises(ValueError, match=r"cannot read in\.nc"):
+        read_field([path], Selection("sst"))
+
+
+def test_the_size_limit_applies_after_selection(read, clean, monkeypatch):
+    monkeypatch.setattr(netcdf, "MAX_VALUES", 100)
+    with pytest.raises(ValueError, match="--region or --period"):
+        read(clean)
+    assert read(clean, period="2017-02")[0].size == 48
+
+
+def test_writing_keeps_the_calendar(read, clean, tmp_path):
+    field, _ = read(calendar("360_day")(clean))
+    write_dataset(field.to_dataset(), tmp_path / "out.nc")
+    with xr.open_dataset(tmp_path / "out.nc", decode_cf=False) as written:
+        assert (written.time.calendar, list(written.time.values)) == ("360_day", DAYS)
+        assert "_FillValue" not in written.lat.attrs

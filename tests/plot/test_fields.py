@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+from matplotlib.quiver import Quiver
+
+from torchsparse.datasets.clouds import cloudy_sea
+from torchsparse.plot.canvas import new_figure
+from torchsparse.plot.fields import completion, field
+
+
+@pytest.fixture(scope="module")
+def sea():
+    return cloudy_sea(12, 4, cloud=0.5).to_xarray()
+
+
+def test_a_map_is_upright_whatever_the_layout(sea):
+    day = sea.isel(time=0)
+    flipped = day.transpose("x", "y").sortby("y", ascending=False)
+    ax = new_figure().add_subplot()
+    assert field(flipped.truth, flipped.u, flipped.v, ax=ax) is ax
+    mesh, arrows = ax.collections
+    np.testing.assert_array_equal(mesh.get_array(), day.truth)
+    np.testing.assert_array_equal(arrows.U, day.u.values.ravel())
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x [km]", "y [km]")
+
+
+def test_a_region_across_the_seam_is_drawn_in_one_piece(sea):
+    image = sea.truth[0].rename(x="lon").assign_coords(lon=np.arange(-6, 6) % 360).sortby("lon")
+    assert np.ptp(field(image).get_xlim()) == 12
+
+
+def test_completion_has_a_row_for_each_time(sea):
+    panels = completion(sea.sst, sea.assign(sst=sea.truth), others={"$x": sea.truth}, images=[1, 3])
+    assert panels.shape == (2, 3)
+    assert panels[1, 0].get_title("left") == "observed, 2000-01-04"
+    assert [isinstance(ax.collections[-1], Quiver) for ax in panels[0]] == [False, True, False]
+    panels[0, 0].figure.draw_without_rendering()
+
+
+def test_several_times_are_refused(sea):
+    with pytest.raises(ValueError, match="isel"):
+        field(sea.truth)

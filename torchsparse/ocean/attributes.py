@@ -1,0 +1,76 @@
+"""The attributes of the output: what was chosen, and what the CF conventions ask for."""
+
+import math
+from typing import Any
+
+import torch
+import xarray as xr
+
+from torchsparse import __version__
+from torchsparse.io.netcdf_axes import kind_of
+from torchsparse.ocean.analysis import Analysis
+from torchsparse.ocean.geometry import DAY
+from torchsparse.ocean.grid import Grid
+
+# These describe the input's storage, or point to variables that the output does not have.
+_STALE = {
+    *("_FillValue", "missing_value", "scale_factor", "add_offset", "actual_range"),
+    *("valid_min", "valid_max", "valid_range", "_ChunkSizes"),
+    *("bounds", "coordinates", "grid_mapping", "ancillary_variables", "cell_measures"),
+}
+
+
+def report(
+    analysis: Analysis, spread: float, pixel: float, usual: float, quantity: str, grid: Grid
+) -> dict[str, Any]:
+    """The global attributes, in the field's units, metres and days."""
+    coupling, drift_y, drift_x = (analysis.flow * pixel / usual).tolist()
+    prior, used = analysis.prior, bool(analysis.flow.any())
+    moving = prior.moving.flatten()[1:]
+    memory = usual / DAY * (moving.sum() / (moving @ prior.rate.flatten()[1:])).item()
+
+    def deviation(spectrum: torch.Tensor) -> float:
+        field = torch.fft.irfft2(spectrum, grid.shape)[0, 0] - spectrum[0, 0] / math.prod(
+            grid.shape
+        )
+        return spread * field.clamp(min=0).sqrt().item()
+
+    return {
+        "Conventions": "CF-1.8",
+        "source": f"torchsparse {__version__}, weak-constraint sparse 4D-Var",
+        "quantity": quantity,
+        "dynamics": "on" if used else "off",
+        "coupling": coupling * (pixel if quantity == "height" else 1) / (spread or 1.0),
+        "drift_u": drift_x,
+        "drift_v": drift_y,
+        "model_error": analysis.model_error,
+        "sparse_weight": analysis.cost.weight,
+        "sparse_eps": analysis.cost.eps,
+        "noise_std": spread * prior.noise.sqrt().item(),
+        "cloud_edge_noise_std": spread * prior.edge_noise.sqrt().item(),
+        "steady_std": deviation(prior.steady),
+        "moving_std": deviation(prior.moving),
+        "passing_std": deviation(prior.passing),
+        "memory_days": memory if len(analysis.spectra) > 1 else math.nan,
+        "held_out_pixels": analysis.held_out,
+        "cross_validated_error": spread * (analysis.error_moving if used else analysis.error_still),
+        "cross_validated_error_dynamics_off": spread * analysis.error_still,
+        "cross_validated_error_dynamics_on": spread * analysis.error_moving,
+    }
+
+
+def fresh(attrs: dict[Any, Any]) -> dict[str, Any]:
+    """The input's attributes that still hold for the output."""
+    return {key: value for key, value in attrs.items() if key not in _STALE}
+
+
+def with_cf_coordinates(data: xr.Dataset) -> xr.Dataset:
+    """The dataset with standard units and names on latitude and longitude."""
+    data = data.copy()  # the attributes must not be those of the caller's coordinates
+    for name in data.coords:
+        variable, kind = data.variables[name], kind_of(data[name])
+        variable.attrs = fresh(variable.attrs)
+        if kind in ("latitude", "longitude"):
+            units = "degrees_north" if kind == "latitude" else "degrees_east"
+            variable.attrs |= {"units": units, "standard_name": kind}
+    return data
