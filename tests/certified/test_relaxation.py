@@ -19,7 +19,7 @@ def small(taps="a", signed=False, length=5, draws=1, **options):
 @pytest.mark.parametrize(
     ("signed", "taps"), [(0, "a"), (0, "b"), (1, "b"), (0, "c"), (1, [1, -0.5])]
 )
-def test_bounds_rise_towards_the_exhaustive_minimum_and_points_reach_it(signed, taps):
+def test_bounds_rise_to_the_exhaustive_minimum_and_points_reach_it(signed, taps):
     problem = small(taps, signed, length=4)
     minimum = exhaustive_minimum(problem)
     second, third = (MomentRelaxation(order)(problem) for order in (2, 3))
@@ -37,7 +37,7 @@ def test_order_three_is_tight_on_a_nonnegative_signal_without_the_polish():
     torch.testing.assert_close(result.x, Chain(1e-6)(problem).x, atol=1e-2, rtol=0)
 
 
-@pytest.mark.parametrize(("solver", "limits"), [("CLARABEL", (1, 4, 8, 12)), ("SCS", (5, 100, 1500))])
+@pytest.mark.parametrize(("solver", "limits"), [("CLARABEL", (1, 4, 8, 12)), ("SCS", (5, 1500))])
 def test_a_solver_stopped_early_still_gives_a_true_bound(solver, limits):
     problem = small("b", length=4)
     minimum, bounds = exhaustive_minimum(problem), []

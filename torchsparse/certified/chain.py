@@ -26,7 +26,6 @@ from torchsparse.core.result import Result, Status, warn_unconverged
 
 MOST_TAPS = 6
 _GROUP = 2**15  # samples solved together
-_PLAIN_ROUNDS = 4
 _SWEEPS = 5  # of the polish in each round
 _STATUSES = (Status.MAX_ITER, Status.CONVERGED, Status.STALLED)
 _OPEN, _CLOSED, _STUCK = range(3)
@@ -104,7 +103,9 @@ class Chain(nn.Module):
     def _search(self, criterion: Criterion, x: Tensor, bar: tqdm) -> _Outcome:
         zone, width = dead_zone(criterion), criterion.high - criterion.low
         # A tilt loosens the bounds of wide intervals. Where the penalty holds most unknowns firmly
-        # at zero, it pays only on the spikes, and once their intervals are narrow.
+        # at zero, it pays only on the spikes, and once their intervals are narrow. A loose
+        # tolerance is usually met sooner without it.
+        plain_rounds = 7 if self.tol >= 5e-4 else 4
         room = torch.stack([-criterion.low, criterion.high]).clamp(max=width / 64)
         soft = (zone < room).any(0).double().mean(1, True) > 0.5
         terms = Terms(criterion, x, torch.zeros_like(soft).expand_as(x))
@@ -145,7 +146,7 @@ class Chain(nn.Module):
             if not host[-1].any():
                 break
             mesh = split(mesh, pieces, counts, host[:-1])
-            terms = Terms(criterion, x, soft | ((x != 0) & (len(history) > _PLAIN_ROUNDS)))
+            terms = Terms(criterion, x, soft | ((x != 0) & (len(history) > plain_rounds)))
 
         x = polish(criterion, x, width / 256)
         upper = criterion.objective(x)

@@ -1,16 +1,18 @@
 """The moment relaxation of Castella, Pesquet and Marmin as a solver."""
 
 from collections.abc import Mapping
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 from tqdm import tqdm
 
 from torchsparse.certified.conic import ConicSolver, Solution
 from torchsparse.certified.criterion import Criterion, read_criterion
-from torchsparse.certified.polish import polish
+from torchsparse.certified.polish import polish, splice
 from torchsparse.certified.report import certified_result
 from torchsparse.certified.toeplitz import Ratio, check_order, geman_mcclure, relax, saturating
 from torchsparse.core.penalty import NoPenalty
@@ -135,8 +137,16 @@ def _box_and_penalty(item: Criterion) -> tuple[tuple[float, float], Ratio]:
 
 def _refine(item: Criterion, x: Tensor, start: Tensor) -> Tensor:
     """The best local minimum around the first moments, which blur where the bound is loose."""
+
+    def best_of(starts: Tensor) -> Tensor:
+        copies = item[torch.zeros(len(starts), dtype=torch.long, device=x.device)]
+        radius = (copies.high - copies.low) / 32
+        found = polish(copies, starts.clamp(copies.low, copies.high), radius, scan=33)
+        return reduce(partial(splice, item), found.split(1))
+
     cuts = x.new_tensor(_CUTS)[:, None] * x.abs().max()
-    starts = torch.cat([x.where(x.abs() >= cuts, item.anchor), start])
-    copies = item[torch.zeros(len(starts), dtype=torch.long, device=x.device)]
-    found = polish(copies, starts, (copies.high - copies.low) / 32, scan=33)
-    return found[copies.objective(found).argmin()][None]
+    x = best_of(torch.cat([x.where(x.abs() >= cuts, item.anchor), start]))
+    # One unknown at a time, a spike cannot move to the next sample: shift every third.
+    rank = (x != 0).cumsum(1) % 3
+    picked = x * (rank == torch.arange(3, device=x.device)[:, None])
+    return best_of(torch.cat([x, *(x - picked + pad(picked, (by, -by)) for by in (1, -1))]))
