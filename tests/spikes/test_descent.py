@@ -44,7 +44,7 @@ def test_batch_equals_loop(kind, scale):
 def test_torus_and_image():
     positions, amplitudes = torch.tensor([[[0.999, 0.5], [0.4, 0.001]]]), torch.ones(1, 2)
     torus = Fourier.regular(8, 2)
-    (found,) = ProjectedDescent(0.2, 2, spacing=0.04)(torus, torus(positions, amplitudes))
+    (found,) = ProjectedDescent(0.2, 2)(torus, torus(positions, amplitudes))
     assert match(found.positions, positions[0], 1e-4, period=1).jaccard == 1
     image, positions = GaussianPSF((16, 16), 1.0), 4 + 8 * positions
     (found,) = ProjectedDescent(3, 2, spacing=1)(image, image(positions, amplitudes) + 0.1)

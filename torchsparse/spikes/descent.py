@@ -18,6 +18,7 @@ from torchsparse.spikes.kernel import AnyOperator, as_operator
 from torchsparse.spikes.misfit import Misfit, check_data, normalise
 from torchsparse.spikes.result import Spikes, strongest_first
 from torchsparse.spikes.spectral import back_project, largest
+from torchsparse.spikes.task import atom_widths
 
 
 class ProjectedDescent(nn.Module):
@@ -32,7 +33,8 @@ class ProjectedDescent(nn.Module):
         separation: ``ε``, the least distance between true spikes. Spikes merge within ``0.7 ε``.
         count: ``k``, the number of spikes expected.
         overparametrization: The descent starts from this many times ``count`` spikes.
-        spacing: The step of the initial grid, ``ε_g``; by default the separation.
+        spacing: The step of the initial grid, ``ε_g``. By default the separation, or less if
+            so coarse a grid could step over a spike.
         domain: One ``(low, high)`` per axis; the operator's own by default.
         amplitudes: ``"real"`` or ``"complex"``.
         project: Whether to merge at all.
@@ -50,7 +52,7 @@ class ProjectedDescent(nn.Module):
         >>> from torchsparse.spikes import Fourier
         >>> operator = Fourier.regular(20)
         >>> y = operator(torch.tensor([[[0.23], [0.61]]]), torch.tensor([[2.0, 1.0]]))
-        >>> (found,) = ProjectedDescent(0.1, 2, spacing=0.01, overparametrization=8)(operator, y)
+        >>> (found,) = ProjectedDescent(0.1, 2)(operator, y)
         >>> found.positions.flatten().round(decimals=3)
         tensor([0.2300, 0.6100])
     """
@@ -79,7 +81,7 @@ class ProjectedDescent(nn.Module):
         self.separation = check_number("separation", separation)
         self.count = check_count("count", count)
         self.overparametrization = check_count("overparametrization", overparametrization)
-        self.spacing = self.separation if spacing is None else check_number("spacing", spacing)
+        self.spacing = None if spacing is None else check_number("spacing", spacing)
         self.delay = check_count("delay", delay, 0)
         self.prune = check_number("prune", prune, allow_zero=True)
         self.max_iter = check_count("max_iter", max_iter, 0)
@@ -96,7 +98,8 @@ class ProjectedDescent(nn.Module):
             raise ValueError("complex amplitudes need complex y; use amplitudes='real'")
         box = model.domain if self.domain is None else self.domain
         domain = Domain(box, model.dimension, model.period, scale)
-        z, axes = back_project(model, y, self.spacing, box)
+        coarsest = 2.5 * float(atom_widths(model, domain).min())
+        z, axes = back_project(model, y, self.spacing or min(self.separation, coarsest), box)
         z = z if self.amplitudes == "complex" else z.real
         cloud = largest(z, axes, self.overparametrization * self.count)
         misfit = Misfit.of(model, y)

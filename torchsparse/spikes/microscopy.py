@@ -12,7 +12,7 @@ from torchsparse.spikes.camera import clean
 from torchsparse.spikes.tile_fit import Model, Tiles, choose_background, choose_sigma, fit_tiles
 from torchsparse.spikes.tiling import Tiling
 
-SIGMA_RANGE = 0.5, 8.0  # in pixels
+SIGMA_RANGE = 0.4, 8.0  # in pixels
 _BLOCK = 2**19  # pixels of the frames that are read, calibrated and fitted together
 _SMALLEST = 5
 

@@ -22,12 +22,28 @@ _OVERLAP = 1.8
 _PROBES = 16
 
 
+def atom_widths(operator: SpikeOperator, domain: Domain) -> Tensor:
+    """``||φ|| / ||∂_j φ||`` for each axis: the scale on which an atom changes."""
+    low, atom = domain.low, operator.sample(domain.low)
+    # Multiples of irrational numbers spread evenly without falling on a pixel grid.
+    steps = (torch.arange(len(low), device=low.device).to(low) + 1.5).log()
+    shares = torch.arange(1, _PROBES + 1, device=low.device)[:, None] * steps % 1
+    probes = Expansion(operator, (low + shares * (domain.high - low))[None], atom.numel())
+    energy = probes.energies(low.new_ones(1, atom.numel()))[0].mean(0)
+    if not bool(energy.isfinite().all() and (energy > 0).all()):
+        raise ValueError(
+            "operator's atoms must be finite and change with every coordinate inside the "
+            f"domain {domain.box}; check the operator and the units of the domain"
+        )
+    return (energy[0] / energy[1:]).sqrt()
+
+
 @dataclass(frozen=True)
 class Geometry:
     """What an operator can resolve in a domain.
 
     Attributes:
-        width: ``||φ|| / ||∂_j φ||`` for each axis: the scale on which an atom changes.
+        width: See :func:`atom_widths`.
         axes: A grid with one point per width, on which ``scan`` back-projects.
     """
 
@@ -41,18 +57,7 @@ class Geometry:
 
     @classmethod
     def of(cls, operator: SpikeOperator, domain: Domain, separation: float) -> "Geometry":
-        low, atom = domain.low, operator.sample(domain.low)
-        # Multiples of irrational numbers spread evenly without falling on a pixel grid.
-        steps = (torch.arange(len(low), device=low.device).to(low) + 1.5).log()
-        shares = torch.arange(1, _PROBES + 1, device=low.device)[:, None] * steps % 1
-        probes = Expansion(operator, (low + shares * (domain.high - low))[None], atom.numel())
-        energy = probes.energies(low.new_ones(1, atom.numel()))[0].mean(0)
-        if not bool(energy.isfinite().all() and (energy > 0).all()):
-            raise ValueError(
-                "operator's atoms must be finite and change with every coordinate inside the "
-                f"domain {domain.box}; check the operator and the units of the domain"
-            )
-        width = (energy[0] / energy[1:]).sqrt()
+        width, atom = atom_widths(operator, domain), operator.sample(domain.low)
         axes = domain.grid(width.tolist())
         scan = operator.scan(axes, torch.float32)
         overlapping = separation < _OVERLAP * float(width.max())

@@ -54,7 +54,8 @@ class Tiling:
         inside = ((positions > -edge) & (positions < size + edge)).all(2)
         tile, slot = (cloud.active & inside & (depth > -slack)).nonzero().unbind(1)
         positions, depth = positions[tile, slot].clamp(0 * size, size), depth[tile, slot]
-        kept = _once_each(*(x.numpy(force=True) for x in (positions, tile, depth)), slack)
+        points, owners, depths = (x.numpy(force=True) for x in (positions, tile, depth))
+        kept = _once_each(points, owners, depths, slack)
         index = torch.from_numpy(kept).to(tile.device)
         return tile[index], slot[index], positions[index]
 
