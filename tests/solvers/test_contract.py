@@ -156,7 +156,8 @@ def test_a_solve_changes_nothing_and_keeps_no_graph(s):
     assert torch.equal(y, s.y)
     assert torch.equal(x0, s.result.x)
     assert torch.equal(random, torch.get_rng_state())
-    assert not (result.x.requires_grad or result.objective.requires_grad)
+    assert not result.x.requires_grad
+    assert not result.objective.requires_grad
     assert all(parameter.grad is None for parameter in operator.parameters())
     assert result.x.data_ptr() != x0.data_ptr()
     assert_close(result.x, x0, atol=1e-6, rtol=0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -55,9 +56,14 @@ class LinearMap(Linearization):
     """The linearisation of a :class:`LinearOperator`."""
 
     def __init__(self, operator: LinearOperator, x: Tensor) -> None:
-        super().__init__(x, operator(x))
+        self.x = x
         self._operator = operator
         self._shared = operator._is_shared(len(x))
+
+    @cached_property
+    def value(self) -> Tensor:  # type: ignore[override]
+        """Computed on request, since the derivatives do not need it."""
+        return self._operator(self.x)
 
     def jvp(self, v: Tensor) -> Tensor:
         return self._operator(v)

@@ -75,13 +75,13 @@ class _MatrixMap(LinearMap):
             found = self._matrix.mT.take_along_dim(index[..., None], 1)
         else:
             found = self._matrix.mT.index_select(0, index.flatten()).unflatten(0, index.shape)
-        return found.to(self.value.dtype)
+        return found.to(torch.promote_types(found.dtype, self.x.dtype))
 
     def column_energy(self, weights: Tensor) -> Tensor:
         squares = energy(self._matrix)
         return _multiply(weights[:, None], squares).reshape(self.x.shape)
 
     def matrix(self) -> Tensor:
-        if self.value.is_complex():
+        if self.x.is_complex() or self._matrix.is_complex():
             return super().matrix()
         return self._matrix.expand(len(self.x), -1, -1)

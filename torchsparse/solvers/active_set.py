@@ -17,6 +17,7 @@ from torchsparse.solvers.state import CLASSICAL, State, Tuning, settle
 _FIRST_BLOCK = 24
 _PASSES = 3
 _RIDGE = 1e-13
+_HUGE = 1e40
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class WorkingState(State):
     shared: _Shared
     point: Tensor
     correlation: Tensor  # Aᵀ(y - A x), half of the negative gradient
-    excess: Tensor  # of |correlation| over half the weight, in column units; Inf on the support
+    excess: Tensor  # of |correlation| over half the weight, in column units; huge on the support
     entering: Tensor
     count: Tensor
     width: int = 0
@@ -78,13 +79,14 @@ class ActiveSet(Solver[WorkingState]):
                 "ActiveSet needs one real operators.Matrix, penalties.L1, least squares and no "
                 "bounds; for other problems use torchsparse.solve"
             )
-        objective, point = problem.objective(x), x.flatten(1).double()
+        problem._cost(problem.operator(x))  # checks the shapes
+        point = x.flatten(1).double()
         columns = cast(problem.operator.A, point).mT  # type: ignore[attr-defined]
         reuse = problem._weights is None and len(columns) <= min(4096, 16 * len(x))
         gram = columns @ columns.mT if reuse else None
-        norms = columns.square().sum(1) if gram is None else gram.diagonal()
+        norms = torch.einsum("ij,ij->i", columns, columns) if gram is None else gram.diagonal()
         shared = _Shared(columns, gram, norms.where(norms > 0, 1.0).rsqrt())
-        entering = torch.full_like(objective, _FIRST_BLOCK, dtype=torch.long)
+        entering = point.new_full((len(x),), _FIRST_BLOCK, dtype=torch.long)
         return self._state(problem, shared, point, entering, x)
 
     def step(
@@ -99,15 +101,18 @@ class ActiveSet(Solver[WorkingState]):
         target = torch.addcmul(pull, half, sign, value=-1)
 
         # The ridge only damps the step, so repeated columns do no harm and it leaves no bias.
+        # An entry is held still by a huge diagonal, which spares a masked copy of the matrix.
         diagonal = gram.diagonal(dim1=1, dim2=2)
-        ridge = _RIDGE * diagonal + (diagonal == 0)
-        kept, move = used, torch.zeros_like(start)
+        plain = diagonal.clone()
+        damped = (1 + _RIDGE) * plain + (plain == 0)
+        held = _HUGE * damped
+        kept, move, residual = used, torch.zeros_like(start), target
         for count in range(_PASSES):
-            on = kept.to(gram.dtype)
-            system = gram * on[:, None] * on[..., None]
-            system.diagonal(dim1=1, dim2=2).add_(ridge.where(kept, 1.0))
-            residual = target - (move[:, None] @ gram)[:, 0] if count else target
-            move = move + solve_positive(system, residual * on).nan_to_num(0.0)
+            if count:
+                residual = target - (move[:, None] @ gram)[:, 0]
+            torch.where(kept, damped, held, out=diagonal)
+            move = move + solve_positive(gram.mT, residual).nan_to_num_(0.0) * kept
+            diagonal.copy_(plain)
             crossed = ((start + move) * sign < 0) & (half > 0)
             if count == 0:
                 # Up to the first change of sign the step is sure to descend.
@@ -122,8 +127,8 @@ class ActiveSet(Solver[WorkingState]):
         change += (half[:, None] * ((start[:, None] + moves).abs() - start[:, None].abs())).sum(2)
         bold = change[:, 0] < change[:, 1]
         point = state.point.scatter(1, index, start + move.where(bold[:, None], safe))
-        entering = (2 * state.entering).clamp(1)
-        entering = entering.minimum(state.count + _FIRST_BLOCK)
+        most = (state.count // 3).clamp(min=_FIRST_BLOCK)
+        entering = (2 * state.entering).clamp(min=1).minimum(most)
         entering = entering.where(bold | exact, state.entering // 4)
         following = self._state(problem, state.shared, point, entering, state.x)
         # With the optimum of the working set reached and no progress, rounding has the last word.
@@ -137,23 +142,24 @@ class ActiveSet(Solver[WorkingState]):
         residual = problem._target - point @ shared.columns
         weighted = residual if problem._weights is None else residual * problem._weights
         correlation = weighted @ shared.columns.mT
-        active, sign = point != 0, point.sign()
-        objective = torch.linalg.vecdot(residual, weighted) + 2 * (half * point.abs()).sum(1)
-        excess = (correlation.abs() - half).relu_().mul_(shared.scale)
-        least = torch.addcmul(correlation, half, sign, value=-1).mul_(shared.scale)
-        reference = (correlation * shared.scale).norm(dim=1) + 1e-6 * (point / shared.scale).norm(
-            dim=1
-        )
-        error = least.where(active, excess).norm(dim=1) / reference.clamp(min=1e-300)
-        size = active.sum(1)
-        excess.masked_fill_(active, torch.inf)
+        # Full-size arrays dominate the cost of a large batch, so two are reused throughout.
+        excess, sign = point.abs(), point.sign()
+        objective = torch.linalg.vecdot(residual, weighted) + 2 * excess.mul_(half).sum(1)
+        reference = torch.mul(correlation, shared.scale, out=excess).norm(dim=1)
+        reference += 1e-6 * torch.div(point, shared.scale, out=excess).norm(dim=1)
+        torch.addcmul(correlation, half, sign, value=-1, out=excess).abs_()
+        active = sign.abs_()
+        excess.addcmul_(half, active.sub_(1)).relu_().mul_(shared.scale)
+        error = 100 * excess.norm(dim=1) / reference.clamp(min=1e-300)
+        size = active.add_(1).sum(1).long()
+        excess.add_(active, alpha=1e300)
         # More columns than observations would make the system singular.
         room = (shared.columns.shape[1] - size).clamp(min=1)
-        count = (excess > 0).sum(1).minimum(size + entering.minimum(room))
+        count = torch.sign(excess, out=sign).sum(1).long().minimum(size + entering.minimum(room))
         return WorkingState(
             x=point.to(like.dtype).view(like.shape),
             objective=objective.to(like.dtype),
-            error=error * 100,
+            error=error,
             stalled=error < 0,
             shared=shared,
             point=point,

@@ -18,7 +18,7 @@ from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
 from torchsparse.solvers.subproblem import Surrogate
 
 # The continuation starts at this share of the weight that would keep every entry at zero.
-_FIRST_WEIGHT = 0.01
+_FIRST_WEIGHT = 0.5
 # Factors per iteration. The weight falls faster once the rounding is gone.
 _WEIGHT_DECAY, _LATE_WEIGHT_DECAY, _SMOOTHING_DECAY = 0.5, 0.2, 0.5
 _LAST_SMOOTHING = 5e-4

@@ -1,6 +1,7 @@
 """OMP for linear least squares, on a QR factorisation that grows by one column a step."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -26,6 +27,15 @@ class OrthogonalState(State):
     residual: Tensor
     scaling: Tensor  # one over each column's squared norm; zero once it is chosen
     rounding: Tensor  # the misfit below which a gain is noise
+    cancelled: Tensor  # whether a column has lost most of its length to the basis
+    sweeps: int = 1
+
+    def demand(self) -> Tensor:
+        # After a cancellation, Gram-Schmidt keeps the basis orthogonal only if it runs twice.
+        return 1 + self.cancelled.long()
+
+    def granted(self, size: int) -> Self:
+        return replace(self, sweeps=size)
 
 
 def init(problem: Problem, x: Tensor, k: int) -> OrthogonalState:
@@ -44,6 +54,7 @@ def init(problem: Problem, x: Tensor, k: int) -> OrthogonalState:
         residual=residual,
         scaling=ratio(diagonal.new_full((), 2), diagonal),
         rounding=(8 * torch.finfo(x.dtype).eps) ** 2 * misfit,
+        cancelled=misfit < 0,
     )
 
 
@@ -62,11 +73,11 @@ def step(problem: Problem, state: OrthogonalState, k: int) -> OrthogonalState:
     """Add one column. An item with no useful column left ends as it is."""
     gain, index, column = _best_column(problem, problem._linearize(state.x), state)
     rest, overlap = column[:, None], torch.zeros_like(state.coordinates)[:, None]
-    for _ in range(2):  # Gram-Schmidt twice keeps the basis orthogonal to rounding
+    for _ in range(state.sweeps):
         part = rest @ state.basis.mH
         rest, overlap = rest - part @ state.basis, overlap + part
-    length = norm(rest)
-    independent = length > 16 * torch.finfo(length.dtype).eps * norm(column)
+    length, whole = norm(rest), norm(column)
+    independent = length > 16 * torch.finfo(length.dtype).eps * whole
     useful = (gain > state.rounding) & independent & ~satisfied(problem, state.objective)
     unit = rest[:, 0] * ratio(useful.to(length), length)[:, None]
     coordinate = total(unit.conj() * state.residual)[:, None]
@@ -89,6 +100,7 @@ def step(problem: Problem, state: OrthogonalState, k: int) -> OrthogonalState:
         basis=torch.cat([state.basis, unit[:, None]], 1),
         triangle=triangle,
         coordinates=coordinates,
+        cancelled=state.cancelled | (length < 0.7 * whole),
         residual=residual,
         scaling=state.scaling.scatter(1, index, 0),
     )

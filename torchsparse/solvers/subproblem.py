@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.batch import choose, dot, energy, ratio, total
-from torchsparse.core.penalty import Bounds, Penalty, clip
+from torchsparse.core.penalty import Bounds, NoPenalty, Penalty, clip
 from torchsparse.solvers.quadratic import Model
 
 _FRACTIONS = (1.0, 0.3, 0.03)
@@ -84,6 +84,11 @@ def minimise_model(
     Afterwards it is a projected Newton step within the present signs.
     """
     x = z = model.x
+    if isinstance(surrogate.penalty, NoPenalty) and surrogate.bounds is None:
+        free = torch.ones_like(diagonal, dtype=torch.bool) if within is None else within
+        d = model.solve(-model.gradient, stiffness, free, diagonal, None)
+        d = choose(total(d).isfinite(), d, torch.zeros_like(d))
+        return x + d, total(stiffness * energy(d)) / 2 - dot(model.gradient, d) / 2
     cost = surrogate.elementwise(x)
     noise = 4 * torch.finfo(x.dtype).eps * total(cost)
 
