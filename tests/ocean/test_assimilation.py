@@ -4,7 +4,7 @@ import torch
 import xarray as xr
 
 from torchsparse.datasets.clouds import cloudy_sea
-from torchsparse.ocean import assimilate
+from torchsparse.ocean import assimilate, windows
 from torchsparse.ocean.currents import quantity_of
 
 
@@ -127,6 +127,25 @@ def test_repeated_times_and_long_pauses(small):
     result = assimilate(field[:, :10, :10], sea=True)
     assert result.sst.notnull().all()
     assert (result.sst[0].values == result.sst[1].values).all()
+
+
+@pytest.mark.parametrize("count", [1, 3, 40, 41, 365])
+@pytest.mark.parametrize("pixels", [100, 10**6])
+def test_windows_are_bounded_never_empty_and_weigh_each_image_once(count, pixels):
+    informative = (np.arange(count) < 50) | (np.arange(count) > 200)
+    total = np.zeros(count)
+    for part, weights in windows.split(informative, pixels):
+        total[part] += weights
+        assert 0 < informative[part].sum() <= (40 if pixels == 100 else 12)
+    assert np.allclose(total, 1)
+
+
+def test_a_long_sequence_is_joined_from_windows():
+    sea = cloudy_sea(10, 44, cloud=0.3, speed=0.02).to_xarray()
+    season = xr.DataArray(np.linspace(0, 8, 44), dims="time")
+    result = assimilate((sea.sst + season).rename("sst"), sea=True, dynamics=False)
+    assert result.windows == 2
+    assert (((result.sst - sea.truth - season) ** 2).mean(("y", "x")) ** 0.5).max() < 0.15
 
 
 @pytest.mark.parametrize("value", [0.0, 7.0])

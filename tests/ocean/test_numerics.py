@@ -90,7 +90,7 @@ def test_reweighting_reaches_a_stationary_point_of_the_moving_objective_at_rest(
 
     def slope(analysis):
         start = MovingAnalysis(analysis.states + analysis.passing, y.new_tensor([1e-12, 0, 0]))
-        transport = Transport(GRID, False, y)
+        transport = Transport(GRID, False, y, 96)
         model = WeakConstraint(y, noise, prior, analysis, TIMES.diff(), transport, start, 1.0, 0.0)
         x = y.new_zeros(1, *model.input_shape, requires_grad=True)
         misfit, coefficients = model(x)[0]
@@ -130,7 +130,9 @@ def test_transport_is_sqg_followed_by_a_shift(height, coupling):
     field -= field.mean()
     gain = torch.hypot(*GRID.wavenumbers(field)) if height else 1
     flow = field.new_tensor([coupling, 1.25 / 2, -0.8])
-    moved = Transport(GRID, height, field)(GRID.spectra(field), flow, field.new_tensor([2.0]), 8)
+    moved = Transport(GRID, height, field, 96)(
+        GRID.spectra(field), flow, field.new_tensor([2.0]), 8
+    )
     sqg = SQG(GRID.shape, dt=0.25, steps=8, size=GRID.size, stratification=1 / 0.7)
     sign = math.copysign(1, coupling)
     expected = sign * sqg(sign * GRID.images(gain * GRID.spectra(field))).roll((1, -2), (1, 2))
@@ -142,7 +144,7 @@ def test_a_coarser_dynamics_grid_moves_large_waves_as_the_full_grid_does():
     grid = Grid((128, 160), (1.0, 1.0))
     k = torch.hypot(*grid.wavenumbers(TIMES))
     spectra = grid.spectra(torch.randn(1, *grid.shape, dtype=torch.float64)) * (k < 0.3) * 10
-    transport = Transport(grid, False, TIMES)
+    transport = Transport(grid, False, TIMES, 96)
     moved = transport(spectra, TIMES.new_tensor([1, 0, 0]), TIMES.new_ones(1), 2)
     expected = SQG(grid.shape, dt=0.5, steps=2, size=grid.size)(grid.images(spectra))
     assert transport.coarse.shape < grid.shape

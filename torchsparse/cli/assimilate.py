@@ -32,6 +32,7 @@ def configure(parser: Parser) -> None:
     add("--min-quality", type=int, help="drop pixels whose quality_level is below this")
     add("--dynamics", type=bool, default=True, help="whether to try SQG advection")
     add("--no-dynamics", action="store_true", help="short for --dynamics false")
+    add("--dynamics-grid", type=int, default=128, help="about the side of the advection's grid")
     add(
         "--quantity",
         type=Literal["temperature", "height", "tracer"],
@@ -83,6 +84,7 @@ def run(args: Namespace) -> None:
         field,
         sea=True if all_sea else sea,
         dynamics=args.dynamics and not args.no_dynamics,
+        dynamics_grid=args.dynamics_grid,
         quantity=args.quantity,
         periodic=args.periodic,
         seed=args.seed,

@@ -34,7 +34,9 @@ def mask_invalid(field: xr.DataArray) -> xr.DataArray:
     if 2 * outside.sum() < np.isfinite(values).sum():
         values[outside] = np.nan
 
-    fills = np.isin(stored.astype(np.float32), np.float32(_CUSTOMARY_FILLS)) & np.isfinite(values)
+    fills = np.isin(
+        stored.astype(np.float32), np.array(_CUSTOMARY_FILLS, np.float32)
+    ) & np.isfinite(values)
     rest = stored[np.isfinite(values) & ~fills]
     if fills.any() and rest.size:
         # Packing that uses the whole range of its type puts real values on these numbers.

@@ -34,6 +34,17 @@ _SCATTER = 3.0  # in squared held-out errors of the analysis without motion
 
 
 @dataclass(frozen=True)
+class Settings:
+    """The arguments of ``assimilate`` by these names; ``report`` is told of each stage."""
+
+    dynamics: bool
+    dynamics_grid: int
+    seed: int
+    device: torch.device
+    report: Callable[[str], object]
+
+
+@dataclass(frozen=True)
 class Analysis:
     """The completed images, and what was chosen on the way. Units are those of :func:`analyse`.
 
@@ -163,12 +174,8 @@ def analyse(
     sea: np.ndarray,
     times: np.ndarray,
     grid: Grid,
-    *,
-    dynamics: bool,
     height: bool,
-    seed: int,
-    device: torch.device,
-    report: Callable[[str], object],
+    settings: Settings,
 ) -> Analysis:
     """Complete a sequence of images.
 
@@ -177,14 +184,13 @@ def analyse(
         sea: ``(y, x)``, true where a missing value is a cloud.
         times: Increasing, in units of the usual interval.
         grid: That the images are embedded in.
-        dynamics: Whether to try the flow.
         height: Whether the field is a streamfunction, and not a buoyancy.
-        seed: Of the held-out clouds and of the pixels that the prior is fitted to.
-        device: Where to compute.
-        report: Called with a description before each stage.
+        settings: The user's choices.
     """
-    y, clock = (torch.as_tensor(v, dtype=torch.float64, device=device) for v in (values, times))
-    study = _Study(y, sea, clock, grid, seed, report)
+    y, clock = (
+        torch.as_tensor(v, dtype=torch.float64, device=settings.device) for v in (values, times)
+    )
+    study = _Study(y, sea, clock, grid, settings.seed, settings.report)
     trial = study.still(study.kept, _SPARSE_SHARES)
     final = study.still(study.all, (trial.share,))
     if not final.analysis.converged:
@@ -204,10 +210,11 @@ def analyse(
         error_still=trial.error,
         error_moving=math.nan,
     )
-    if not (dynamics and result.held_out and np.isfinite(values).any((1, 2)).sum() > 1):
+    # Motion shows only between two images, and only if there is an error to lower.
+    if not (settings.dynamics and trial.error > 0 and np.isfinite(values).any((1, 2)).sum() > 1):
         return result
 
-    transport = Transport(grid, height, y.float())
+    transport = Transport(grid, height, y.float(), settings.dynamics_grid)
     best = study.moving(trial, transport)
     result = replace(result, error_moving=best.error)
     if not best.error < _WORTHWHILE * trial.error:

@@ -10,13 +10,15 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from torchsparse.core.checks import check_count, check_memory
-from torchsparse.ocean import attributes, coverage, currents
-from torchsparse.ocean.analysis import analyse
-from torchsparse.ocean.geometry import DAY, Geometry
-from torchsparse.ocean.grid import Grid
+from torchsparse.ocean import attributes, coverage, currents, windows
+from torchsparse.ocean.analysis import Settings
+from torchsparse.ocean.geometry import Geometry
+from torchsparse.ocean.scene import Scene
 
 _QUANTITIES = ("temperature", "height", "tracer")
-_BYTES_PER_VALUE = 900
+_BYTES_PER_VALUE = 80
+_BYTES_IN_WINDOW = 1000
+_REMEDY = "take a part of the field (--region, --period)"
 
 
 def assimilate(
@@ -24,6 +26,7 @@ def assimilate(
     *,
     sea: xr.DataArray | np.ndarray | bool | None = None,
     dynamics: bool = True,
+    dynamics_grid: int = 128,
     quantity: str | None = None,
     periodic: bool | None = None,
     seed: int = 0,
@@ -36,6 +39,7 @@ def assimilate(
     and the coefficients ``c_l`` are a dense plus a sparse part. The spectra behind ``m``, ``ρ`` and
     ``H`` and the noise are fitted to the observed pixels. The sparse weight and the trust in ``f``
     are chosen on pixels hidden under borrowed clouds, and ``f`` is dropped if it does not help.
+    A long sequence is analysed in overlapping windows, each with its own weights.
 
     Args:
         field: Images along time, latitude and longitude (or y and x in metres or kilometres), in
@@ -43,6 +47,8 @@ def assimilate(
         sea: Nonzero at sea; True if there is no land. By default land is what is never observed,
             apart from patches that the clouds explain.
         dynamics: Whether to try SQG advection.
+        dynamics_grid: Advection runs on about the square of this many points, and on at least
+            one pixel in nine. Raise it if the flow moves detail that this grid misses.
         quantity: ``"temperature"``, ``"height"`` or ``"tracer"``. By default units and names tell.
         periodic: Whether opposite edges join. By default the data tell, for each axis.
         seed: Of the held-out clouds and of the pixels that the prior is fitted to.
@@ -61,7 +67,9 @@ def assimilate(
         >>> list(filled), bool(filled.sst.notnull().all())
         (['sst', 'u', 'v', 'observed'], True)
     """
-    _check(field, quantity, device)
+    _check(field, quantity)
+    dynamics_grid = check_count("dynamics_grid", dynamics_grid, minimum=8)
+    seed, device = check_count("seed", seed, minimum=0), torch.device(device)
     name = "field" if field.name is None else field.name
     quantity = quantity or currents.quantity_of(field)
     geometry = Geometry(field)
@@ -69,63 +77,38 @@ def assimilate(
     water = _water(geometry, np.isfinite(values), sea, name)
     values[:, ~water] = np.nan
 
-    wraps = [coverage.wraps(values, axis) if periodic is None else periodic for axis in (1, 2)]
-    wraps[1] |= periodic is None and geometry.circles_globe
-    rows, columns = (_extent(water.any(1 - axis), wraps[axis]) for axis in (0, 1))
-    inner = values[:, rows, columns]
-    spacings = np.stack(np.broadcast_arrays(geometry.dy, geometry.dx))[:, None, rows, columns]
-    dy, dx = spacings.mean((1, 2, 3))
-    grid = Grid.around(inner.shape[1:], dy / dx, (wraps[0], wraps[1]))
-    mean, spread = float(np.nanmean(inner)), float(np.nanstd(inner))
-    intervals = np.diff(geometry.seconds)
-    usual = float(np.quantile(intervals, 0.75, method="higher")) if len(intervals) else DAY
+    scene = Scene(geometry, values, water, periodic)
+    parts = windows.split(np.isfinite(values).any((1, 2)), scene.water.size)
+    largest = max(len(weights) for _, weights in parts) * math.prod(scene.grid.shape)
+    check_memory(f"a window of {largest:,} values", _BYTES_IN_WINDOW * largest, _REMEDY, device)
 
-    with tqdm(desc="assimilate", bar_format="{desc} [{elapsed}]", disable=not progress) as bar:
-        analysis = analyse(
-            (inner - mean) / (spread or 1.0),
-            water[rows, columns],
-            (geometry.seconds - geometry.seconds[0]) / usual,
-            grid,
-            dynamics=dynamics and spread > 0,
-            height=quantity == "height",
-            seed=check_count("seed", seed, minimum=0),
-            device=torch.device(device),
-            report=bar.set_description_str,
-        )
+    images = np.zeros((3, *values.shape), np.result_type(field.dtype, np.float32))
+    metres, sources, reports = currents.metres_per_unit(field) or 1.0, [], []
+    style = "{desc} [{n}/{total} windows, {elapsed}]"
+    with tqdm(parts, "assimilate", bar_format=style, leave=False, disable=not progress) as bar:
+        settings = Settings(dynamics, dynamics_grid, seed, device, bar.set_description_str)
+        for part, weights in bar:
+            done = scene.complete(values[part], geometry.seconds[part], quantity, metres, settings)
+            images[:, part, scene.rows, scene.columns] += weights[:, None, None] * done.images
+            sources.append(done.source)
+            reports.append(done.report)
+    images[..., ~water] = np.nan
 
-    def cropped(images: torch.Tensor) -> np.ndarray:
-        return images[..., : inner.shape[1], : inner.shape[2]].numpy(force=True)
-
-    def labelled(images: np.ndarray, attrs: dict[str, Any]) -> xr.DataArray:
-        whole = np.full(values.shape, np.nan, np.result_type(field.dtype, np.float32))
-        whole[:, rows, columns] = np.where(water[rows, columns], images, np.nan)
-        return geometry.labelled(whole, attrs)
-
-    moving = currents.best(
-        field,
-        quantity,
-        unit=cropped(currents.swirl(analysis.spectra, grid, quantity == "height")),
-        spread=spread,
-        flow=analysis.flow.numpy(force=True) / usual,
-        lengths=spacings / np.reshape(grid.spacing, (2, 1, 1, 1)),
-        latitude=None if geometry.latitude is None else geometry.latitude[rows],
-    )
-    completed = mean + spread * cropped(grid.images(analysis.spectra))
-    variables = {name: labelled(completed, attributes.fresh(field.attrs))}
+    variables = {name: geometry.labelled(images[0], attributes.fresh(field.attrs))}
     directions = ("eastward_sea_water", "northward_sea_water")
     if not geometry.x.angular:
         directions = ("sea_water_x", "sea_water_y")
-    for key, part, direction in zip("uv", (moving.u, moving.v), directions, strict=True):
+    comment = "; in other windows ".join(dict.fromkeys(sources))
+    for key, current, direction in zip("uv", images[1:], directions, strict=True):
         attrs = {"units": "m s-1", "standard_name": f"{direction}_velocity"}
-        variables[key] = labelled(part, attrs | {"comment": moving.source})
-    flags = {"flag_values": np.int8([0, 1]), "flag_meanings": "not_observed observed"}
+        variables[key] = geometry.labelled(current, attrs | {"comment": comment})
+    flags = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "not_observed observed"}
     variables["observed"] = geometry.labelled(np.isfinite(values).astype(np.int8), flags)
 
-    report = attributes.report(analysis, spread, math.sqrt(dy * dx), usual, quantity, grid)
-    return attributes.with_cf_coordinates(xr.Dataset(variables, attrs=report))
+    return attributes.with_cf_coordinates(xr.Dataset(variables, attrs=attributes.pooled(reports)))
 
 
-def _check(field: xr.DataArray, quantity: str | None, device: torch.device | str) -> None:
+def _check(field: xr.DataArray, quantity: str | None) -> None:
     if not isinstance(field, xr.DataArray):
         raise TypeError(
             f"field must be an xarray.DataArray, found {type(field).__name__}; "
@@ -139,12 +122,7 @@ def _check(field: xr.DataArray, quantity: str | None, device: torch.device | str
         raise ValueError(f"quantity must be one of {', '.join(_QUANTITIES)}, found {quantity!r}")
     if {"_FillValue", "scale_factor"} & field.attrs.keys() and field.dtype.kind != "f":
         raise ValueError("field is still packed; open its file with mask_and_scale=True")
-    check_memory(
-        f"a field of {field.size:,} values",
-        _BYTES_PER_VALUE * field.size,
-        "take a part of it (--region, --period)",
-        torch.device(device),
-    )
+    check_memory(f"a field of {field.size:,} values", _BYTES_PER_VALUE * field.size, _REMEDY)
 
 
 def _water(geometry: Geometry, seen: np.ndarray, sea: Any, name: object) -> np.ndarray:
@@ -169,9 +147,3 @@ def _water(geometry: Geometry, seen: np.ndarray, sea: Any, name: object) -> np.n
             "with --land (in Python, sea=mask == 0)"
         )
     return water
-
-
-def _extent(wet: np.ndarray, wraps: bool) -> slice:
-    """The lines from the first to the last that holds sea."""
-    lines = np.flatnonzero(wet)
-    return slice(None) if wraps else slice(lines[0], lines[-1] + 1)

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 import xarray as xr
 
@@ -57,6 +58,22 @@ def report(
         "cross_validated_error_dynamics_off": spread * analysis.error_still,
         "cross_validated_error_dynamics_on": spread * analysis.error_moving,
     }
+
+
+def pooled(reports: list[dict[str, Any]]) -> dict[str, Any]:
+    """One report for all windows: errors over all their held-out pixels, means of the rest."""
+    merged = reports[0] | {"windows": len(reports)}
+    counts = np.array([one["held_out_pixels"] for one in reports])
+    for key in [key for key, value in merged.items() if isinstance(value, float)]:
+        values = np.array([one[key] for one in reports])
+        if (known := np.isfinite(values)).any():
+            if key.startswith("cross_validated"):
+                merged[key] = math.sqrt(np.average(values[known] ** 2, weights=counts[known]))
+            else:
+                merged[key] = float(values[known].mean())
+    if 0 < (used := sum(one["dynamics"] == "on" for one in reports)) < len(reports):
+        merged["dynamics"] = f"on in {used} of {len(reports)} windows"
+    return merged | {"held_out_pixels": int(counts.sum())}
 
 
 def fresh(attrs: dict[Any, Any]) -> dict[str, Any]:

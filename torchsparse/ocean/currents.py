@@ -22,7 +22,7 @@ _TEMPERATURE = re.compile(r"(°|deg(rees?)?)?[ _]?(c|k|celsius|centigrade|kelvin
 _HEIGHT_NAMES = re.compile(r"(^|_)(adt|sla|ssha?|zos|zeta|eta|sea_surface_height|sea_level)($|_)")
 
 
-def _metres_per_unit(field: xr.DataArray) -> float | None:
+def metres_per_unit(field: xr.DataArray) -> float | None:
     """What one unit of the field is in metres, if it is a length."""
     match = re.fullmatch(r"(|c|centi|m|milli)(m|meters?|metres?)", units_of(field))
     return _LENGTHS[match[1]] if match else None
@@ -34,7 +34,7 @@ def quantity_of(field: xr.DataArray) -> str:
     names = f"{standard}_{field.name}".lower()
     if _TEMPERATURE.fullmatch(units_of(field)):
         return "temperature"
-    if _HEIGHT_NAMES.search(names) or (_metres_per_unit(field) and not standard):
+    if _HEIGHT_NAMES.search(names) or (metres_per_unit(field) and not standard):
         return "height"
     return "temperature" if not units_of(field) and re.search("sst|temp", names) else "tracer"
 
@@ -57,43 +57,29 @@ def swirl(spectra: Tensor, grid: Grid, height: bool) -> Tensor:
     return torch.stack([slope_x, -slope_y])
 
 
-def _balanced(
-    unit: np.ndarray, lengths: np.ndarray, latitude: np.ndarray, metres: float | None
-) -> Currents:
-    """The currents that a balance with the Earth's rotation gives, with no fitted number.
+def _coriolis(latitude: np.ndarray) -> np.ndarray:
+    return np.where(
+        abs(latitude) < _EQUATORIAL, np.nan, 2 * _ROTATION * np.sin(np.radians(latitude))
+    )
 
-    Args:
-        unit: :func:`swirl`, in the field's units.
-        lengths: The grid's unit of length along y and x in metres, ``(2, 1, y, x)``.
-        latitude: In degrees.
-        metres: One unit of a height; None for a temperature.
-    """
-    coriolis = 2 * _ROTATION * np.sin(np.radians(latitude))
-    coriolis = np.where(abs(latitude) < _EQUATORIAL, np.nan, coriolis)
-    if metres is not None:
-        v, u = _GRAVITY * metres / coriolis * unit / lengths[::-1]
-        return Currents(u, v, "geostrophic, from the slope of the completed height")
-    v, u = _NOMINAL_COUPLING * np.sign(coriolis) * unit
+
+# Below, `unit` is `swirl` of the field, and `lengths` the grid's unit along y and x in metres.
+
+
+def fitted(unit: np.ndarray, lengths: np.ndarray, flow: np.ndarray) -> Currents:
+    """The currents that moved the images; ``flow`` is in the grid's lengths a second."""
+    v, u = (flow[0] * unit + flow[1:, None, None, None]) * lengths
+    return Currents(u, v, "SQG and drift, fitted to the motion between the images")
+
+
+def geostrophic(unit: np.ndarray, lengths: np.ndarray, latitude: np.ndarray) -> Currents:
+    """``(g / f) ∇⊥η`` for a height in metres."""
+    v, u = _GRAVITY / _coriolis(latitude) * unit / lengths[::-1]
+    return Currents(u, v, "geostrophic, from the slope of the completed height")
+
+
+def nominal(unit: np.ndarray, latitude: np.ndarray) -> Currents:
+    """SQG's currents for a temperature in kelvin, in water of typical stratification."""
+    v, u = _NOMINAL_COUPLING * np.sign(_coriolis(latitude)) * unit
     source = f"SQG at a nominal {_NOMINAL_COUPLING:.1f} m/s per kelvin, not fitted: a pattern only"
     return Currents(u, v, source)
-
-
-def best(
-    field: xr.DataArray,
-    quantity: str,
-    *,
-    unit: np.ndarray,
-    spread: float,
-    flow: np.ndarray,
-    lengths: np.ndarray,
-    latitude: np.ndarray | None,
-) -> Currents:
-    """The best currents that the field allows. ``flow`` is in the grid's lengths a second."""
-    if quantity == "height" and latitude is not None:
-        return _balanced(spread * unit, lengths, latitude, _metres_per_unit(field) or 1.0)
-    if flow.any():
-        v, u = (flow[0] * unit + flow[1:, None, None, None]) * lengths
-        return Currents(u, v, "SQG and drift, fitted to the motion between the images")
-    if quantity == "temperature" and latitude is not None:
-        return _balanced(spread * unit, lengths, latitude, None)
-    return Currents(*np.zeros_like(unit), "zero, since no motion was fitted")

@@ -89,8 +89,8 @@ class _Family:
         ).clamp(min=self.lowest**2 / 4)
         place = ((squared.log() / 2 - math.log(self.lowest)) / self.step).clamp(0, _KNOTS - 1)
         knot = place.detach().long().clamp(max=_KNOTS - 2).flatten()
-        ends = (curves.index_select(1, knot + i).view(4, *place.shape) for i in (0, 1))
-        values = torch.lerp(*ends, place - knot.view_as(place)).exp()
+        below, above = (curves.index_select(1, knot + i).view(4, *place.shape) for i in (0, 1))
+        values = torch.lerp(below, above, place - knot.view_as(place)).exp()
         steady, moving, passing = values[:3] * (math.tau / squared)
         return Prior(
             steady=torch.where(self.origin, self.pixels, steady),

@@ -21,7 +21,7 @@ class QuasiNewtonState(State):
     first_norm: Tensor
     scale: Tensor
     length: Tensor
-    pairs: tuple[tuple[Tensor, Tensor, Tensor], ...] = ()
+    pairs: tuple[tuple[Tensor, Tensor, Tensor], ...]
 
     def select(self, index: Tensor) -> "QuasiNewtonState":
         pairs = tuple((s[index], y[index], r[index]) for s, y, r in self.pairs)
@@ -44,6 +44,7 @@ class QuasiNewton(Solver[QuasiNewtonState]):
             first_norm=norm(gradient),
             scale=0.1 * one,
             length=one,
+            pairs=(),
         )
 
     def step(

@@ -8,9 +8,7 @@ from torch import Tensor
 from torchsparse.dynamics import SQG
 from torchsparse.ocean.grid import Grid, fast_size
 
-# Advection runs on at most this many points, or on one point in `_THINNING` of a larger grid.
-_POINTS = 96**2
-_THINNING = 9
+_THINNING = 9  # the most pixels for each point of the coarser grid
 # Above RK4's limit for a uniform flow: the peak speed holds in a few pixels of one image only.
 _CFL = 1.6
 # A flow that needs more steps scrambles the field between two images.
@@ -22,13 +20,13 @@ class Transport:
     """The maps ``f_l``, on spectra. A ``flow`` is ``(coupling, drift along y, drift along x)``.
 
     The velocity is ``drift + coupling ∇⊥ψ``, where ``ψ̂ = ŝ / |k|`` for a field ``s`` that acts as
-    buoyancy, and ``ψ = s`` for a height. SQG advects the waves that a coarser grid resolves; the
-    drift moves all of them.
+    buoyancy, and ``ψ = s`` for a height. SQG advects the waves that a coarser grid of about
+    ``side²`` points resolves; the drift moves all of them.
     """
 
-    def __init__(self, grid: Grid, height: bool, like: Tensor) -> None:
+    def __init__(self, grid: Grid, height: bool, like: Tensor, side: int) -> None:
         area = math.prod(grid.shape)
-        scale = math.sqrt(max(_POINTS / area, 1 / _THINNING))
+        scale = math.sqrt(max(side**2 / area, 1 / _THINNING))
         ny, nx = (max(4, min(n, fast_size(n * scale))) for n in grid.shape)
         self.grid, self.coarse = grid, Grid((ny, nx), (grid.size[0] / ny, grid.size[1] / nx))
         self._unit = SQG((ny, nx), dt=1.0, size=grid.size)
