@@ -29,6 +29,11 @@ class Falling(nn.Module):
         return torch.exp(-u)
 
 
+class Logarithm(nn.Module):
+    def forward(self, u):
+        return u.log()
+
+
 class Root(penalties.Penalty):
     def elementwise(self, x):
         return 0.2 * ((x.abs() + 0.01).sqrt() - 0.1)
@@ -180,6 +185,12 @@ def test_one_synchronisation_a_round(monkeypatch):
             Chain(1e-9, max_iter=rounds)(problem)
         counts.append(counter.count)
     assert counts[1] - counts[0] <= 3
+
+
+def test_a_nonlinearity_that_is_undefined_at_zero():
+    y = torch.tensor([[-1.0, 0.5, -3.0]], dtype=torch.float64)
+    result = Chain()(ts.Problem(Logarithm(), y, bounds=(0.1, 1)))
+    torch.testing.assert_close(result.x, y.exp().clamp(0.1, 1), atol=1e-6, rtol=0)
 
 
 class Shrinking(penalties.Penalty):

@@ -37,7 +37,7 @@ def test_order_three_is_tight_on_a_nonnegative_signal_without_the_polish():
     torch.testing.assert_close(result.x, Chain(1e-6)(problem).x, atol=1e-2, rtol=0)
 
 
-@pytest.mark.parametrize(("solver", "limits"), [("CLARABEL", (1, 4, 8, 12)), ("SCS", (5, 1500))])
+@pytest.mark.parametrize(("solver", "limits"), [("CLARABEL", (1, 4, 8, 12)), ("SCS", (5, 600))])
 def test_a_solver_stopped_early_still_gives_a_true_bound(solver, limits):
     problem = small("b", length=4)
     minimum, bounds = exhaustive_minimum(problem), []

@@ -51,7 +51,7 @@ def _value(polynomial: Polynomial, x: float) -> float:
 
 def _where_nonnegative(polynomial: Polynomial, within: Range) -> Range:
     """The hull of the points of a range at which a polynomial is nonnegative, if any."""
-    cuts, size = _cuts(polynomial, *within), Polynomial(abs(polynomial.coef))
+    cuts, size = _cuts(polynomial, *within), Polynomial(np.abs(polynomial.coef))
     kept = [x for x in cuts if math.isfinite(x) and polynomial(x) >= -1e-9 * size(abs(x))]
     for a, b in pairwise(cuts):
         if not _value(polynomial, (a + b) / 2) < 0:

@@ -52,7 +52,7 @@ def _path_slack(terms: Terms, mesh: Mesh, path: Tensor, points: Tensor, best: Te
 
     def above(x: Tensor) -> tuple[Tensor, Tensor]:
         fit = terms.fit(criterion.convolve(x.T).T, terms.constants)
-        return fit - least_fit, terms.price(x, cells) - least_price
+        return (fit - least_fit).nan_to_num_(), terms.price(x, cells) - least_price
 
     # A sample's slack goes to its unknowns by their parts in the width of the filter's output.
     fit, price = above(points.take(path))

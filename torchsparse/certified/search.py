@@ -56,7 +56,7 @@ class Search:
     @property
     def finite(self) -> np.ndarray:
         """Which variables have a finite range."""
-        return np.isfinite(list(self.box.values())).all(1)
+        return np.array([np.isfinite(ends).all() for ends in self.box.values()])
 
     def __call__(self, model: Model) -> Outcome:
         descent, finite = Descent(model), self.finite

@@ -125,7 +125,8 @@ class Terms:
         data, weights = constants
         first, last = self.criterion.response(low), self.criterion.response(high)
         nearest = data.clamp(torch.minimum(first, last), torch.maximum(first, last))
-        return nearest.sub_(data).square_().mul_(weights)
+        # The margins carry no weight, but may lie outside the nonlinearity's domain.
+        return nearest.sub_(data).square_().mul_(weights).nan_to_num_(0, torch.inf)
 
     def price(self, x: Tensor, cell: Tensor) -> Tensor:
         """The unknowns' terms at the values ``x``."""
