@@ -37,17 +37,18 @@ def test_order_three_is_tight_on_a_nonnegative_signal_without_the_polish():
     torch.testing.assert_close(result.x, Chain(1e-6)(problem).x, atol=1e-2, rtol=0)
 
 
-@pytest.mark.parametrize(("solver", "limits"), [("CLARABEL", (1, 4, 8, 12)), ("SCS", (5, 600))])
-def test_a_solver_stopped_early_still_gives_a_true_bound(solver, limits):
+def test_an_inaccurate_solver_still_gives_a_true_bound():
     problem = small("b", length=4)
     minimum, bounds = exhaustive_minimum(problem), []
-    for limit in limits:
+    for limit in (1, 4, 8, 12):
         with pytest.warns(ts.ConvergenceWarning):
-            result = MomentRelaxation(3, solver=solver, max_iter=limit, polish=False)(problem)
+            result = MomentRelaxation(3, max_iter=limit, polish=False)(problem)
         assert result.status == ("max_iter",)
         bounds.append(result.lower_bound.item())
+    rough = MomentRelaxation(3, solver="SCS", tol=1e-5, polish=False)(problem).lower_bound
     assert max(bounds) <= minimum
-    assert bounds[-1] > bounds[0]
+    assert 0.5 * minimum < bounds[-1]
+    assert 0.5 * minimum < rough <= minimum
 
 
 @pytest.mark.parametrize("penalty", [penalties.L1(0.2), penalties.L2(0.2), None], ids=str)
