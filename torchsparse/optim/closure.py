@@ -118,6 +118,9 @@ class _SecantModel(Model):
         step = per_item(ratio(self._reach, norm(d), 1.0), d)
         return (self._operator.linearize(self.x + step * d).gradient - self.gradient) / step
 
+    def _unshared(self, shift: Tensor, diagonal: Tensor) -> Tensor:
+        return torch.ones_like(diagonal[:, :1])
+
     def bend(self, d: Tensor) -> Tensor:
         return dot(d, self.apply(d)).abs()
 

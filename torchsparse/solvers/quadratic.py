@@ -73,7 +73,25 @@ class Model:
 
     def _inverse(self, shift: Tensor, free: Tensor, diagonal: Tensor) -> Operator:
         """The inverse of ``H + shift`` on the entries ``free``, or an approximation."""
-        return (free / (diagonal + shift)).mul
+        return (free / (self._unshared(shift, diagonal * free) * diagonal + shift)).mul
+
+    def _unshared(self, shift: Tensor, diagonal: Tensor) -> Tensor:
+        """The share ``τ`` of a column's curvature that the other columns cannot absorb.
+
+        With more unknowns than data, the plain diagonal overstates how firmly an entry is held,
+        and CG crawls. For ``m`` rows in general position, ``1 / (τ diagonal + shift)`` is the
+        diagonal of the inverse when ``Σ τ diagonal / (τ diagonal + shift) = m (1 - τ)``.
+        """
+        rows = total(self._curvature > 0) * (1 + self._slope.is_complex())
+        firmness = ratio(diagonal, shift).detach().flatten(1)
+        share = torch.full_like(firmness[:, :1], 2.0**-16)
+        for bits in (8, 4, 2, 1, 0.5):  # bisection on the exponent
+            held = share * firmness
+            used = total(held / (1 + held)) * (1 + self.x.is_complex())
+            share = torch.where(
+                used[:, None] > rows[:, None] * (1 - share), share / 2**bits, share * 2**bits
+            )
+        return per_item(share, diagonal)
 
     def diagonal(self) -> Tensor:
         """The diagonal of ``H``: exact if that is affordable, and estimated otherwise."""
