@@ -119,7 +119,7 @@ def _draw(solution: "Solution", file: Path) -> None:
     import numpy as np
 
     from torchsparse.plot.canvas import new_figure
-    from torchsparse.plot.convergence import convergence
+    from torchsparse.plot.history import convergence
     from torchsparse.plot.paths import path
 
     figure = new_figure(10, 4)
