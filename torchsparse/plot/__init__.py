@@ -1,1 +1,24 @@
-"""plot."""
+"""Pictures that take and return matplotlib axes, and need no display.
+
+Without ``ax``, a function makes a figure that pyplot does not manage: save it with
+``ax.figure.savefig(name)``, or pass axes from ``plt.subplots()`` to show it in a window.
+"""
+
+from torchsparse.plot.fields import completion, field
+from torchsparse.plot.history import convergence
+from torchsparse.plot.paths import path
+from torchsparse.plot.signals import signal_fit, spike_train
+from torchsparse.plot.spikes import back_projection, localizations, spike_estimate, trajectories
+
+__all__ = [
+    "back_projection",
+    "completion",
+    "convergence",
+    "field",
+    "localizations",
+    "path",
+    "signal_fit",
+    "spike_estimate",
+    "spike_train",
+    "trajectories",
+]
