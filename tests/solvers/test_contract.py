@@ -134,6 +134,7 @@ def test_one_diverging_item_leaves_the_rest_alone(s, after):
         assert result.status[1] is ts.Status.DIVERGED
     else:
         assert result.objective[1].isfinite()
+        assert not result.converged[1]
 
 
 def test_inference_mode_and_a_meta_default_device(s):

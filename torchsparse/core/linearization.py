@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import as_real, from_real
+from torchsparse.core.batch import as_real, dot, from_real, norm, per_item, ratio
 from torchsparse.core.inference import ordinary, recorded
 
 Operator = Callable[[Tensor], Tensor]
@@ -85,7 +86,7 @@ class AutogradLinearization(Linearization):
                 "operator's output carries no gradient to its input; write it in torch "
                 "operations, without detach(), item() or NumPy"
             )
-        self._transposed: tuple[Tensor, Tensor] | None = None
+        self._operator = operator
         super().__init__(x, self._output if self._differentiable else self._output.detach())
 
     def _pull(self, output: Tensor, source: Tensor, seed: Tensor) -> Tensor:
@@ -97,23 +98,55 @@ class AutogradLinearization(Linearization):
         return self._pull(self._output, self._input, w)
 
     def jvp(self, v: Tensor) -> Tensor:
-        return self._pull(*self._transpose(), v)
+        if self._transposed is not None:
+            return self._pull(*self._transposed, v)
+        # Central differences, over the length that balances truncation against rounding.
+        size = norm(self.x).where(norm(self.x) > 0, 1.0)
+        step = ratio(torch.finfo(v.dtype).eps ** (1 / 3) * size, norm(v), 1.0).detach()
+        ahead, behind = (self._operator(self.x + s * per_item(step, v) * v) for s in (1, -1))
+        return (ahead - behind) / per_item(2 * step, ahead)
 
-    def _transpose(self) -> tuple[Tensor, Tensor]:
-        # The vjp is linear in its seed, so its own vjp is the jvp.
-        if self._transposed is None:
-            with torch.inference_mode(False), torch.enable_grad():
-                seed = torch.zeros_like(self._output, requires_grad=True)
-                (pulled,) = torch.autograd.grad(self._output, self._input, seed, create_graph=True)
-            self._transposed = pulled, seed
-        return self._transposed
+    @cached_property
+    def _transposed(self) -> tuple[Tensor, Tensor] | None:
+        """The vjp as a function of its seed, whose own vjp is the jvp.
+
+        None if the backward pass cannot be differentiated, as when it calls outside code.
+        """
+        with torch.inference_mode(False), torch.enable_grad(), suppress(RuntimeError):
+            seed = torch.zeros_like(self._output, requires_grad=True)
+            (pulled,) = torch.autograd.grad(self._output, self._input, seed, create_graph=True)
+            if not _has_foreign_backward(self._output) or self._passes_dot_test(pulled, seed):
+                return pulled, seed
+        return None
+
+    def _passes_dot_test(self, pulled: Tensor, seed: Tensor) -> bool:
+        # Autograd silently drops a branch whose backward leaves torch, so the result is checked.
+        w = torch.arange(seed.numel(), device=seed.device).view(seed.shape).to(seed.dtype).cos()
+        v = self.vjp(w).detach()
+        forward, backward = dot(self._pull(pulled, seed, v), w), dot(v, v)
+        return not ((forward - backward).abs() > 1e-3 * backward).any()
 
     def jvp_many(self, v: Tensor) -> Tensor:
-        self._transpose()
+        if self._transposed is None:
+            return super().jvp_many(v)
         return _vectorised(self.jvp, v, super().jvp_many)
 
     def vjp_many(self, w: Tensor) -> Tensor:
         return _vectorised(self.vjp, w, super().vjp_many)
+
+
+def _has_foreign_backward(output: Tensor) -> bool:
+    """Whether the graph holds an ``autograd.Function`` from outside this library."""
+    stack, seen = [output.grad_fn], set()
+    while stack:
+        node = stack.pop()
+        if node is not None and node not in seen:
+            function = getattr(node, "_forward_cls", None)
+            if function is not None and not function.__module__.startswith("torchsparse."):
+                return True
+            seen.add(node)
+            stack += [child for child, _ in node.next_functions]
+    return False
 
 
 def _vectorised(product: Operator, directions: Tensor, loop: Operator) -> Tensor:

@@ -9,7 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse.core.checks import check_batched
-from torchsparse.core.linearization import Linearization
+from torchsparse.core.linearization import AutogradLinearization, Linearization
+
+
+def _by_autograd(operator: nn.Module, x: Tensor) -> Linearization:
+    return AutogradLinearization(operator, x)
 
 
 class LinearOperator(nn.Module):
@@ -21,6 +25,12 @@ class LinearOperator(nn.Module):
 
     linear = True
     input_shape: tuple[int, ...] | None = None
+
+    def __init_subclass__(cls) -> None:
+        # A new forward under an inherited adjoint may be any map, so autograd must handle it.
+        if "forward" in vars(cls) and "adjoint" not in vars(cls):
+            cls.linear = False
+            cls.linearize = _by_autograd  # type: ignore[method-assign, assignment]
 
     def adjoint(self, y: Tensor) -> Tensor:
         """The conjugate transpose, applied to ``(batch, ...)`` measurements."""
