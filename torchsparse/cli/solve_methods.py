@@ -51,7 +51,7 @@ class Solution:
             for value, following in zip(values, [*values[1:], values[-1]], strict=True):
                 after = path(following).numpy(force=True)
                 for index in np.flatnonzero((before != 0) | (here != 0) | (after != 0)):
-                    yield value, index, here[index]
+                    yield value, int(index), here[index]
                 before, here = here, after
 
         return [path.parameter, "index", "x"], rows()

@@ -96,7 +96,9 @@ class Problem:
         missing = y.isnan()
         if missing.any():
             self._target = y.masked_fill(missing, 0)
-            self._weights = ~missing * (y.real.new_ones(()) if weights is None else self._weights)
+            self._weights = ~missing * (
+                y.real.new_ones(()) if self.weights is None else self.weights
+            )
         if hasattr(self._loss, "check"):
             self._loss.check(self._target)  # type: ignore[operator]
 

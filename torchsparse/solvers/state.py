@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -41,7 +41,7 @@ class State:
         return self
 
 
-def starting(x: Tensor, objective: Tensor) -> dict[str, Tensor]:
+def starting(x: Tensor, objective: Tensor) -> dict[str, Any]:
     """The fields of :class:`State` before the first step."""
     error = torch.full_like(objective, torch.inf)
     return {"x": x, "objective": objective, "error": error, "stalled": error < 0}
