@@ -30,6 +30,6 @@ data:
     test_size: 10000
 trainer:
   default_root_dir: outputs/lista
-  max_epochs: 8
+  max_epochs: 6
   gradient_clip_val: 1.0
   log_every_n_steps: 10

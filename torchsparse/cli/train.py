@@ -106,8 +106,6 @@ class _Command(LightningCLI):
 
     def _find_checkpoint(self, given: object) -> Path | None:
         if given is None:
-            if self._name != "fit":
-                warnings.warn("no --ckpt_path is given, so the model is untrained", stacklevel=1)
             return None
         path = Path(str(given))
         if str(given) == "last":
@@ -175,6 +173,8 @@ class _Command(LightningCLI):
             print(f"estimates: {self._output()}")
 
     def _call(self, method: Any, arguments: dict[str, Any]) -> None:
+        if self._checkpoint is None and self._name != "fit":
+            warnings.warn("no --ckpt_path is given, so the model is untrained", stacklevel=1)
         method(**arguments | {"ckpt_path": self._checkpoint, "weights_only": True})
 
 
@@ -187,6 +187,7 @@ def run(argv: Sequence[str]) -> None:
         log.setLevel(logging.WARNING)
     try:
         with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=DeprecationWarning)
             for message in _ADVICE:
                 warnings.filterwarnings("ignore", message)
             _Command(argv)

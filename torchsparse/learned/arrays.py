@@ -75,7 +75,7 @@ class ArrayData(InverseData):
         for name, array in self._arrays.items():
             if len(array) != count:
                 raise ValueError(
-                    f"{name} has shape {tuple(array.shape)} and y {tuple(self._arrays['y'].shape)}; "
+                    f"{name} has {len(array)} rows and y has {count}; "
                     "both need one item in each row, so transpose them if items are columns"
                 )
         self.operator, self.shape, self.bounds = operator, shape, bounds

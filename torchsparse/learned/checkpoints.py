@@ -96,7 +96,7 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
 
 
 def check_fit(checkpoint: Mapping[str, Any], model: nn.Module) -> None:
-    """Refuse a model that cannot take the checkpoint's tensors, and warn if it differs otherwise."""
+    """Refuse a model that cannot take the saved tensors, and warn of other differences."""
     saved, own = (
         {name: tuple(t.shape) for name, t in tensors.items() if isinstance(t, Tensor)}
         for tensors in (checkpoint["state_dict"], model.state_dict())

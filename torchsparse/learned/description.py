@@ -41,6 +41,8 @@ def describe(value: Any) -> Any:
     if not isinstance(value, nn.Module):
         return {"opaque": f"a {type(value).__name__}"}
     name, arguments = class_name(type(value)), {}
+    if name == "torchsparse.dynamics.Wrapped":
+        return {"opaque": "a function"}
     for key, parameter in inspect.signature(type(value)).parameters.items():
         if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             continue
@@ -81,7 +83,13 @@ def rebuild(description: Any, classes: Mapping[str, type]) -> Any:
 
 def _allowed(name: str, classes: Mapping[str, type]) -> type:
     package, _, short = name.rpartition(".")
-    if package in _KNOWN and short in (home := import_module(package)).__all__:
+    # The list of torch.nn itself leaves out most layers.
+    home = (
+        import_module(package.replace("torch.nn", "torch.nn.modules"))
+        if package in _KNOWN
+        else None
+    )
+    if home is not None and short in home.__all__:
         kind = getattr(home, short)
         if isinstance(kind, type) and issubclass(kind, nn.Module):
             return kind

@@ -56,7 +56,7 @@ class LISTA(nn.Module):
     ) -> "LISTA":
         """Matrices whose ``Q`` evens out the spectrum of the operator's Jacobian at zero.
 
-        Training tends towards such a matrix, and one number gets there far sooner than all of ``B``.
+        Training tends towards such a matrix, and one number gets there far sooner than ``B``.
         """
         dtype = torch.complex128 if has_complex_constants(operator) else torch.float64
         x = torch.zeros(1, *_shape_of(operator, shape), dtype=dtype, device=_device_of(operator))
@@ -116,9 +116,12 @@ class ConvProx(nn.Sequential):
         widths = [1, *[channels] * (layers - 1), 1]
         for index in range(layers):
             if index:
-                self.append(nn.SiLU())
+                self.append(nn.ReLU())
             ends = widths[index], widths[index + 1]
             self.append(kinds[dimension](*ends, kernel_size, padding="same", device="cpu"))
+        # He's scale keeps the signal alive through the hidden layers, where torch's shrinks it.
+        for convolution in [*self][:-1:2]:
+            nn.init.kaiming_normal_(convolution.weight)  # type: ignore[arg-type]
 
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim != 1 + self.dimension or x.is_complex():

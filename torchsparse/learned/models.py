@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchsparse.core.batch import energy, total
@@ -63,6 +62,7 @@ class Inversion(_Recovery):
         network_rate: Its rate for matrices, dictionaries and networks.
 
     Example:
+        >>> import torch
         >>> from torchsparse import operators, penalties, solvers
         >>> network = Unrolled(solvers.FISTA(), depth=8)
         >>> model = Inversion(network, operators.Matrix(torch.eye(2)), penalties.L1(1.0))
@@ -88,6 +88,8 @@ class Inversion(_Recovery):
         super().__init__(learning_rate, network_rate)
         if not isinstance(solver, Unrolled | Implicit):
             raise TypeError(f"solver must be Unrolled or Implicit, found {type(solver).__name__}")
+        if operator is None:
+            raise ValueError("the model needs an operator; give --data.matrix or --data.operator")
         if learn_weight and not isinstance(penalty, Weighted):
             raise ValueError(f"learn_weight needs a penalty with a weight, found {penalty!r}")
         self.solver, self.operator, self.penalty, self.loss = solver, operator, penalty, loss
@@ -152,7 +154,8 @@ class RelaxedInversion(_Recovery):
         parts: list[Any] = stages(operator)
         if [type(part) for part in parts] != [FIR, Saturation] or not (shape and bounds):
             raise ValueError(
-                "RelaxedInversion needs nn.Sequential(FIR(taps), Saturation(chi)), a shape and bounds"
+                "RelaxedInversion needs the operator nn.Sequential(FIR(taps), Saturation(chi)), "
+                "a shape and bounds"
             )
         self.operator, self.shape, self.bounds = operator, shape, bounds
         self.weight, self.delta, self.order = check_number("weight", weight), delta, order

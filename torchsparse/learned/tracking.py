@@ -1,6 +1,5 @@
 """How a nonlinear model enters the graph of an unrolled solver."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,14 +9,14 @@ from torchsparse.core.batch import choose
 from torchsparse.core.linearization import Linearization, Operator, linearize
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
+from torchsparse.dynamics.holdings import Holdings
 
 
 def tracked(problem: Problem, second_order: bool) -> Problem:
     """The same problem, for a solver whose steps are being recorded."""
     operator = problem.operator
-    if not second_order and isinstance(operator, nn.Module):
-        if any(tensor.requires_grad for tensor in (*operator.parameters(), *operator.buffers())):
-            raise ValueError("a trainable operator or dictionary needs second_order=True")
+    if not second_order and isinstance(operator, nn.Module) and Holdings(operator).trainable:
+        raise ValueError("a trainable operator or dictionary needs second_order=True")
     kind = _Guarded if second_order else _FirstOrder
     other = kind.__new__(kind)
     vars(other).update(vars(problem))
@@ -75,7 +74,7 @@ class _ConstantJacobian(Linearization):
 
 class _Linear(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, v: Tensor, apply: Operator, transpose: Callable) -> Tensor:
+    def forward(ctx: Any, v: Tensor, apply: Operator, transpose: Operator) -> Tensor:
         ctx.transpose = transpose
         return apply(v)
 

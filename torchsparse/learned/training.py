@@ -135,6 +135,8 @@ class Estimator(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def setup(self, stage: str) -> None:
+        # Lightning converts after loading, which would round a double-precision checkpoint.
+        self.trainer.precision_plugin.convert_module(self)
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
             self.trainer.strategy.checkpoint_io = _CheckpointIO()
 

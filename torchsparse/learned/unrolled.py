@@ -1,14 +1,13 @@
 """A fixed number of a solver's own steps, as a trainable network."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from torchsparse.core.batch import cast, energy, per_item, ratio, total
 from torchsparse.core.checks import check_broadcast, check_count, check_number, check_shape
@@ -19,6 +18,7 @@ from torchsparse.core.result import Result, Status, warn_unconverged
 from torchsparse.core.trial import trial_points
 from torchsparse.learned.factors import Factors
 from torchsparse.learned.layers import LISTA, Dictionary
+from torchsparse.learned.recomputation import check_recomputable, recomputed
 from torchsparse.learned.tracking import tracked
 from torchsparse.penalties import L0
 from torchsparse.solvers import FISTA, IHT, ISTA, GaussNewton, Solver
@@ -136,12 +136,15 @@ class Unrolled(nn.Module):
         with torch.inference_mode(False), torch.set_grad_enabled(tracking), trial_points():
             self.solver.check(problem)
             x = problem._start(x0).clone()
-            layers = self._layers(x)
+            factors = enumerate(self._factors(x))
+            if recompute := self.checkpoint and tracking:
+                check_recomputable(self, problem, x)
 
             def step(problem: Problem, state: State) -> State:
-                if self.checkpoint and tracking:
-                    return checkpoint(next(layers), problem, state, use_reentrant=False)
-                return next(layers)(problem, state)
+                index, own = next(factors)
+                if recompute:
+                    return recomputed(partial(self._layer, index), self, own, problem, state)
+                return self._layer(index, own, problem, state)
 
             result = iterate(
                 step,
@@ -161,14 +164,12 @@ class Unrolled(nn.Module):
         """What the solver gives at this depth with nothing learned."""
         return variant(self.solver, max_iter=self.depth, tol=0.0)._run(problem, x0)
 
-    def _layers(self, x: Tensor) -> Iterator[Callable[[Problem, State], State]]:
+    def _factors(self, x: Tensor) -> list[dict[str, Tensor]]:
+        """Each layer's factors, by name."""
         if self.shape is not None:
             check_broadcast("Unrolled's shape", x.new_empty(1, *self.shape), "the unknown", x)
         factors = {key: module(x).unbind() for key, module in self.factors.items()}
-        for index in range(self.depth):
-            yield partial(
-                self._layer, index, {key: values[index] for key, values in factors.items()}
-            )
+        return [{key: factors[key][index] for key in factors} for index in range(self.depth)]
 
     @trial_points()  # again, for the second run that checkpointing makes
     def _layer(self, index: int, factors: dict[str, Any], problem: Problem, state: State) -> State:

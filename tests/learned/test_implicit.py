@@ -1,0 +1,139 @@
+import pytest
+import torch
+from torch import nn
+
+import torchsparse as ts
+from torchsparse import losses, penalties, solvers
+from torchsparse import operators as ops
+from torchsparse.datasets.linear import sparse_vectors
+from torchsparse.datasets.sqg import sparse_sqg
+from torchsparse.learned import Implicit
+
+pytestmark = pytest.mark.filterwarnings("error::torchsparse.ConvergenceWarning")
+
+PENALTIES = {
+    "l1": penalties.L1,
+    "l2": penalties.L2,
+    "group": lambda weight: penalties.GroupL1(weight, 2),
+    "logsum": lambda weight: penalties.LogSum(weight, 20 * weight),
+    "geman": lambda weight: penalties.GemanMcClure(weight, 1.0),
+    "l0": lambda weight: penalties.L0(weight / 5),
+    "sparsity": lambda weight: penalties.Sparsity(2),
+    "none": lambda weight: None,
+}
+
+
+def check(problem_of, *inputs, solver=None):
+    """Compare the derivative along one direction in each input with a central difference."""
+    inputs = [torch.as_tensor(v, dtype=getattr(v, "dtype", torch.float64)) for v in inputs]
+    inputs = [value.clone().requires_grad_() for value in inputs]
+    layer = Implicit(solver)
+    x = layer(problem_of(*inputs)).x
+    seed = torch.randn_like(x)
+    found = torch.autograd.grad(x, inputs, seed, materialize_grads=True)
+    assert any(gradient.any() for gradient in found)
+    for index, gradient in enumerate(found):
+        move, ends = 1e-4 * torch.randn_like(gradient), []
+        for sign in (1, -1):
+            moved = [v.detach() + (sign * move if n == index else 0) for n, v in enumerate(inputs)]
+            ends.append(layer(problem_of(*moved), x.detach()).x)
+        expected = (seed.conj() * (ends[0] - ends[1])).real.sum() / 2
+        torch.testing.assert_close(
+            (gradient.conj() * move).real.sum(), expected, rtol=5e-3, atol=2e-7
+        )
+    return x
+
+
+@pytest.fixture
+def data():
+    return sparse_vectors(3, 12, 8, density=0.4, noise=0.03)
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+@pytest.mark.parametrize("kind", ["linear", "saturated", "complex"])
+def test_gradients_in_data_operator_and_penalty(data, name, kind):
+    def problem(y, matrix, weight, chi):
+        after = [ops.Saturation(chi)] if kind == "saturated" else []
+        return ts.Problem(nn.Sequential(ops.Matrix(matrix), *after), y, PENALTIES[name](weight))
+
+    y, matrix = data.y, data.matrix
+    if kind == "complex":
+        y, matrix = y * (1 + 0.3j), matrix + 0.2j * torch.randn_like(matrix)
+    check(problem, y / (2 + y.abs()) if kind == "saturated" else y, matrix, 0.03, 2.0)
+
+
+def test_gradients_in_bounds_and_weights_with_missing_data_and_a_loss(data):
+    def problem(y, high, weights):
+        y = y.index_fill(1, torch.tensor([0]), torch.nan)
+        options = {"bounds": (-0.4, high), "weights": weights, "loss": losses.Huber(0.2)}
+        return ts.Problem(ops.Matrix(data.matrix), y, penalties.L1(0.02), **options)
+
+    x = check(problem, data.y, 0.3, torch.linspace(1, 2, 12).double())
+    assert all((x == value).any() for value in (0, 0.3, -0.4))
+
+
+def test_gradients_through_nested_dynamics():
+    data = sparse_sqg(2, 2, samples=12, levels=2, shape=(4, 4), steps=1, variance=1.0)
+    check(lambda y, w: ts.Problem(data.model, y, penalties.LogSum(w, 0.5)), data.y, 0.02)
+
+
+def test_parameters_that_another_network_produces(data):
+    def problem(y, first, second):
+        hidden = torch.tanh(y @ first)  # so y reaches the solution by three roads
+        matrix = data.matrix + 0.05 * (hidden @ second)[:, None]
+        return ts.Problem(ops.Matrix(matrix), y, penalties.L1(0.05 * (hidden @ second).exp()))
+
+    check(problem, data.y, 0.3 * torch.randn(12, 4).double(), 0.3 * torch.randn(4, 8).double())
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_lasso_has_its_analytic_derivative(data, scale, dtype):
+    weight = torch.full((3, 1), 0.1 * scale, dtype=dtype, requires_grad=True)
+    y = (scale * data.y * torch.tensor([[1], [0], [1]])).to(dtype)
+    problem = ts.Problem(ops.Matrix(data.matrix), y, penalties.L1(weight))
+    with torch.device("meta"):
+        result = Implicit(solvers.FISTA())(problem)
+        (found,) = torch.autograd.grad(result.x.sum(), weight, retain_graph=True)
+        (slope,) = torch.autograd.grad(result.objective.sum(), weight)
+    for x, gradient in zip(result.x.detach().double(), found, strict=True):
+        columns = data.matrix[:, x != 0]
+        expected = -torch.linalg.solve(2 * columns.T @ columns, x[x != 0].sign()).sum()
+        assert gradient.item() == pytest.approx(expected.item(), rel=1e-3)
+    torch.testing.assert_close(slope[:, 0], result.x.abs().sum(1), rtol=1e-3, atol=0)
+
+
+def test_ridge_regression_keeps_its_curvature_at_zero():
+    y = torch.zeros(1, 2, requires_grad=True)
+    Implicit()(ts.Problem(nn.Identity(), y, penalties.L2(3.0))).x.sum().backward()
+    assert y.grad.tolist() == [pytest.approx([0.25, 0.25])]
+
+
+def test_the_graph_does_not_grow_with_the_iterations(data):
+    def saved(tol):
+        sizes, problem = [], data.problem().replace(y=data.y.clone().requires_grad_())
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t) or t, lambda t: t):
+            iterations = Implicit(solvers.ISTA(tol=tol))(problem).iterations.max()
+        return sum(map(torch.numel, sizes)), iterations
+
+    (small, few), (large, many) = saved(0.1), saved(1e-10)
+    assert many > 4 * few
+    assert small == large > 0
+
+
+def test_without_gradients_it_is_the_solver(data):
+    expected = solvers.FISTA()(data.problem()).x
+    found = Implicit(solvers.FISTA())(data.problem()).x
+    assert torch.equal(found, expected)
+    assert not found.requires_grad
+    with torch.inference_mode():
+        assert torch.equal(Implicit(solvers.FISTA())(data.problem()).x, expected)
+
+
+def test_a_solution_that_is_not_unique_warns_unless_damped():
+    y = torch.ones(1, 1, dtype=torch.float64, requires_grad=True)
+    problem = ts.Problem(ops.Matrix([[1.0, 1.0]]), y)
+    with pytest.warns(ts.ConvergenceWarning, match="give damping"):
+        Implicit(solvers.FISTA(), max_iter=40)(problem).x[0, 0].backward()
+    (found,) = torch.autograd.grad(Implicit(solvers.FISTA(), damping=1e-4)(problem).x[0, 0], y)
+    assert found.item() == pytest.approx(0.5, rel=1e-3)

@@ -1,0 +1,94 @@
+"""Gradient checkpointing for layers that differentiate inside.
+
+``torch.utils.checkpoint`` would run a layer again for every derivative that the layer itself takes.
+Here the first run records nothing, and so takes the models' fast paths too.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from torchsparse.core.problem import Problem
+from torchsparse.dynamics.holdings import Holdings
+from torchsparse.dynamics.recursion import _pull, _random_state, _set_random_state
+from torchsparse.solvers.state import State
+
+Layer = Callable[[dict[str, Tensor], Problem, State], State]
+
+
+class _Inputs:
+    """Every tensor of a problem and a network that a gradient may reach."""
+
+    def __init__(self, network: nn.Module, problem: Problem) -> None:
+        parts = network, problem.operator, problem._penalty, problem._loss
+        self.holdings = Holdings(nn.ModuleList(p for p in parts if isinstance(p, nn.Module)))
+        self._problem = problem
+        self.data = [problem._target, problem._weights, *(problem.bounds or ())]
+
+    def problem(self, data: Sequence[Tensor | None]) -> Problem:
+        """The problem with stand-ins for its ``data``."""
+        return self._problem._with(
+            _target=data[0], _weights=data[1], bounds=tuple(data[2:]) or None
+        )
+
+
+def check_recomputable(network: nn.Module, problem: Problem, x: Tensor) -> None:
+    """Refuse a trainable tensor that no module holds, since its gradient would be lost."""
+    inputs = _Inputs(network, problem)
+    bare = inputs.problem([None if t is None else t.detach() for t in inputs.data])
+    with inputs.holdings.restored([t.detach() for t in inputs.holdings.trainable]):
+        if bare.objective(x.detach()).requires_grad:
+            raise ValueError(
+                "checkpoint=True needs every trainable tensor of the problem to be a parameter or "
+                "buffer of its operator, penalty or loss; write that function as an nn.Module"
+            )
+
+
+def recomputed(
+    layer: Layer, network: nn.Module, factors: dict[str, Tensor], problem: Problem, state: State
+) -> State:
+    """``layer(factors, problem, state)``, keeping only its inputs for the backward pass."""
+    inputs = _Inputs(network, problem)
+    fields = {name: value for name, value in vars(state).items() if isinstance(value, Tensor)}
+    groups = [[*factors.values()], [*fields.values()], inputs.data, inputs.holdings.trainable]
+
+    def run(tensors: Sequence[Any]) -> tuple[Tensor, ...]:
+        rest = iter(tensors)
+        own, before, data, held = ([next(rest) for _ in group] for group in groups)
+        start = replace(state, **dict(zip(fields, before, strict=True)))
+        with inputs.holdings.restored(held):
+            after = layer(dict(zip(factors, own, strict=True)), inputs.problem(data), start)
+        return tuple(getattr(after, name) for name in fields)
+
+    outputs = _Recompute.apply(run, *(tensor for group in groups for tensor in group))
+    return replace(state, **dict(zip(fields, outputs, strict=True)))
+
+
+class _Recompute(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, run: Callable, *tensors: Any) -> tuple[Tensor, ...]:
+        ctx.run, ctx.device = run, next(t for t in tensors if t is not None).device
+        ctx.generators = _random_state(ctx.device)  # a network may use dropout
+        ctx.save_for_backward(*tensors)
+        ctx.set_materialize_grads(False)
+        return run([None if t is None else t.detach() for t in tensors])
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+        needs = ctx.needs_input_grad[1:]
+        tensors = [
+            None if t is None else t.detach().requires_grad_(needed)
+            for t, needed in zip(ctx.saved_tensors, needs, strict=True)
+        ]
+        present = _random_state(ctx.device)
+        _set_random_state(ctx.device, ctx.generators)
+        with torch.enable_grad():
+            outputs = ctx.run(tensors)
+        _set_random_state(ctx.device, present)
+        found = iter(_pull(outputs, seeds, [t for t in tensors if t is not None], False))
+        return None, *(None if t is None else next(found) for t in tensors)
