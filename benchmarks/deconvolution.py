@@ -150,8 +150,8 @@ def draw_roc(outcomes: dict[str, Outcome], file: Path) -> None:
                 found = spike.flatten()[size.flatten().argsort(descending=True)]
                 found = found[: size.count_nonzero()]
                 rates = (~found).cumsum(0) / (~spike).sum(), found.cumsum(0) / spike.sum()
-                ax.plot(*rates, color=f"C{colour}", label=name)
-        ax.set(title=title, xlim=(-0.002, 0.08), ylim=(0, 1.02))
+                ax.plot(*rates, color=f"C{colour}", label=name, zorder=10 - colour)
+        ax.set(title=title, xlim=(-0.001, 0.045), ylim=(0, 1.02))
     key.axis("off")
     key.legend(*panels[0].get_legend_handles_labels(), loc="center")
     figure.supxlabel("false alarm rate")
