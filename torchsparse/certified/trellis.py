@@ -9,8 +9,9 @@ Lists differ in length, so all tables are flat, ordered by time and then by item
 recursion is then three tensor operations for the whole batch.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
@@ -84,7 +85,7 @@ def sweep(terms: Terms, mesh: Mesh) -> Sweep:
     to_go[-batch:] = 0
     for chunk in reversed(tables.chunks):
         boxes = tables.build(*chunk)
-        for source, target, cost in reversed(boxes.steps):
+        for source, target, cost in boxes.steps(backwards=True):
             to_go.scatter_reduce_(0, source, cost.add_(to_go.index_select(0, target)), "amin")
 
     excess = torch.full_like(to_go, torch.inf)
@@ -101,15 +102,16 @@ def sweep(terms: Terms, mesh: Mesh) -> Sweep:
         boxes.cost.sub_(to_go.index_select(0, boxes.source))
         best = boxes.target.masked_fill(boxes.cost > 0, states)
         successor.scatter_reduce_(0, boxes.source, best, "amin")
-        for source, target, cost in boxes.steps:
+        for source, target, cost in boxes.steps():
             excess.scatter_reduce_(0, target, cost.add_(excess.index_select(0, source)), "amin")
         sources = excess[tables.state_edges[chunk[0]] : tables.state_edges[chunk[1]]]
         interval_excess.scatter_reduce_(0, boxes.newest, sources, "amin")
 
-    visited = [torch.arange(batch, device=to_go.device)]
-    for _ in range(len(tables.states) - 1):
-        visited.append(successor.index_select(0, visited[-1]))
-    place = (torch.stack(visited) - tables.first_state) % mesh.counts[margin - 1 :]
+    visited = tables.first_state.clone()
+    state = visited[0]
+    for step in range(1, len(visited)):
+        state = torch.index_select(successor, 0, state, out=visited[step])
+    place = (visited - tables.first_state) % mesh.counts[margin - 1 :]
     path = tables.first_interval + pad(place, (0, 0, margin - 1, 0))
     return Sweep(to_go[:batch] + terms.criterion.constant, path, interval_excess)
 
@@ -121,8 +123,15 @@ class _Boxes:
     source: Tensor
     target: Tensor
     cost: Tensor
-    steps: list[tuple[Tensor, ...]]  # views of the three above, step by step
+    edges: list[int]  # where each step's boxes begin, and the last ones end
     newest: Tensor  # the last interval of each source state
+
+    def steps(self, backwards: bool = False) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Views of each step's boxes. Holding all at once would busy the garbage collector."""
+        order = range(len(self.edges) - 1)
+        for step in reversed(order) if backwards else order:
+            part = slice(self.edges[step], self.edges[step + 1])
+            yield self.source[part], self.target[part], self.cost[part]
 
 
 class _Tables:
@@ -184,5 +193,4 @@ class _Tables:
             [at(constant, margin).index_select(0, source) for constant in terms.constants],
         ).add_(self.prices.index_select(0, pick))
         source += offset
-        steps = list(zip(*(t.split_with_sizes(sizes) for t in (source, target, cost)), strict=True))
-        return _Boxes(source, target, cost, steps, picks[0])
+        return _Boxes(source, target, cost, [0, *accumulate(sizes)], picks[0])
