@@ -99,7 +99,7 @@ def _arrows(
     speed = np.hypot(u, v)
     if not (speed > 0).any():
         return
-    every = max(1, max(u.shape) // _ARROWS)
+    every = max(1, round(max(u.shape) / _ARROWS))
     pick = slice(every // 2, None, every)
     fast = float(f"{np.quantile(speed[speed > 0], 0.9):.1g}")
     arrows = ax.quiver(
