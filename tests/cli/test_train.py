@@ -143,6 +143,7 @@ def test_shipped_configs_are_found_in_a_wheel_and_yield_to_a_local_file(monkeypa
         ("", "", "fit --config list.yaml", "shipped configs are"),
         ("", "", "fit --trainer.max_epoch 3", "--trainer.max_epoch"),
         ("", "", "fit --trainer.strategy none", "strategy"),
+        ("", "", "fit --trainer.precision bf16-mixed", "need precision 32-true"),
         ("", "", "fit --ckpt_path y.npy", "not a checkpoint"),
         ("", "", "fit --ckpt_path none.ckpt", "none.ckpt: no such file"),
         ("", "", "test --ckpt_path last", "run torchsparse fit first"),

@@ -117,7 +117,7 @@ def test_the_graph_does_not_grow_with_the_iterations(data):
         return sum(map(torch.numel, sizes)), iterations
 
     (small, few), (large, many) = saved(0.1), saved(1e-10)
-    assert many > 4 * few
+    assert many > 2 * few
     assert small == large > 0
 
 

@@ -37,7 +37,8 @@ class _Parser(LightningArgumentParser):
 
     def add_lightning_class_args(self, *args: Any, **kwargs: Any) -> list[str]:
         # A checkpoint can stand in for the model, and `_Command` says so if both are missing.
-        return super().add_lightning_class_args(*args, **kwargs | {"required": False})
+        kwargs["required"] = False
+        return super().add_lightning_class_args(*args, **kwargs)
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(message) from ex
@@ -46,8 +47,8 @@ class _Parser(LightningArgumentParser):
 class _SaveConfig(SaveConfigCallback):
     """Records the settings of a training run beside its logs, unless they were read from there."""
 
-    def __init__(self, *args: Any, sources: Sequence[Path]) -> None:
-        super().__init__(*args, overwrite=True)
+    def __init__(self, parser: Any, config: Any, sources: Sequence[Path]) -> None:
+        super().__init__(parser, config, overwrite=True)
         self._sources = sources
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -90,8 +91,9 @@ class _Command(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         for name in ("operator", "shape", "bounds"):
             parser.link_arguments(f"data.{name}", f"model.init_args.{name}", apply_on="instantiate")
-        text = "the .npy file that predict writes; predictions.npy in the run's folder by default"
-        parser.add_argument("-o", "--output", type=str | None, default=None, help=text)
+        if self._name == "predict":
+            text = "the .npy file to write; predictions.npy in default_root_dir by default"
+            parser.add_argument("-o", "--output", type=str | None, default=None, help=text)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         self.config = parser.parse_args(args)

@@ -42,18 +42,12 @@ class LinearData(InverseData):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self._settings: dict[str, Any] = {
-            "density": density,
-            "noise": noise,
-            "dtype": torch.float32,
-        }
-        self.operator = Matrix(
-            sparse_vectors(1, rows, columns, seed=self.seed, **self._settings).matrix
-        )
+        self._settings: dict[str, Any] = {"density": density, "noise": noise}
+        first = sparse_vectors(1, rows, columns, seed=self.seed, **self._settings)
+        self.operator = Matrix(first.matrix.float())
 
     def draw(self, count: int, seed: int) -> Batch:
-        settings = self._settings | {"dtype": torch.float64}
-        data = sparse_vectors(count, matrix=self.operator.A, seed=seed, **settings)
+        data = sparse_vectors(count, matrix=self.operator.A, seed=seed, **self._settings)
         return {"y": data.y, "x": data.x}
 
 
@@ -121,9 +115,9 @@ class DeconvolutionData(InverseData):
     ) -> None:
         super().__init__(**kwargs)
         self._settings: dict[str, Any] = {"signed": signed, "density": density, "noise": noise}
-        problem = saturated_spikes(1, length, taps=taps, chi=chi, seed=self.seed, **self._settings)
-        self.shape, self.bounds = (length,), problem.bounds
-        self.operator = problem.problem().operator  # type: ignore[assignment]
+        first = saturated_spikes(1, length, taps=taps, chi=chi, seed=self.seed, **self._settings)
+        self.shape, self.bounds = (length,), first.bounds
+        self.operator = first.problem().operator  # type: ignore[assignment]
 
     def draw(self, count: int, seed: int) -> Batch:
         response: Any

@@ -121,7 +121,7 @@ class ConvProx(nn.Sequential):
             self.append(kinds[dimension](*ends, kernel_size, padding="same", device="cpu"))
         # He's scale keeps the signal alive through the hidden layers, where torch's shrinks it.
         for convolution in [*self][:-1:2]:
-            nn.init.kaiming_normal_(convolution.weight)  # type: ignore[arg-type]
+            nn.init.kaiming_normal_(convolution.weight)
 
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim != 1 + self.dimension or x.is_complex():
@@ -183,13 +183,13 @@ class Dictionary(SharedOperator):
         dtype = torch.promote_types(rows.dtype, atoms.dtype)
         return rows.to(dtype), atoms.to(dtype)
 
-    def within(self, operator: Operator) -> Operator:
+    def within(self, operator: Operator) -> nn.Module:
         """``operator`` with this dictionary in place of its first stage."""
         if type(operator) is nn.Sequential:
             first, *rest = operator
-            return nn.Sequential(self.within(first), *rest)  # type: ignore[arg-type]
+            return nn.Sequential(self.within(first), *rest)
         if isinstance(operator, Nested):
-            steps = nn.ModuleList([self.within(operator.steps[0]), *operator.steps[1:]])  # type: ignore[list-item]
+            steps = nn.ModuleList([self.within(operator.steps[0]), *operator.steps[1:]])
             return variant(operator, steps=steps)
         _require_linear(operator)
         return self

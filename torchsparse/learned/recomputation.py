@@ -54,7 +54,12 @@ def recomputed(
     """``layer(factors, problem, state)``, keeping only its inputs for the backward pass."""
     inputs = _Inputs(network, problem)
     fields = {name: value for name, value in vars(state).items() if isinstance(value, Tensor)}
-    groups = [[*factors.values()], [*fields.values()], inputs.data, inputs.holdings.trainable]
+    groups: list[list[Any]] = [
+        [*factors.values()],
+        [*fields.values()],
+        inputs.data,
+        inputs.holdings.trainable,
+    ]
 
     def run(tensors: Sequence[Any]) -> tuple[Tensor, ...]:
         rest = iter(tensors)

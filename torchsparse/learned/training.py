@@ -116,9 +116,11 @@ class Estimator(LightningModule):
         self.log_dict(scores, prog_bar=True, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        small = {p for m in self.modules() if isinstance(m, Factors) for p in m.parameters()}
-        small |= {m.w for m in self.modules() if isinstance(m, LISTA) and m.w is not None}
-        small |= {m.shares for m in self.modules() if isinstance(m, Unrolled)}  # type: ignore[arg-type]
+        small: set[object] = {
+            p for m in self.modules() if isinstance(m, Factors) for p in m.parameters()
+        }
+        small |= {m.w for m in self.modules() if isinstance(m, LISTA)}
+        small |= {m.shares for m in self.modules() if isinstance(m, Unrolled)}
         trainable = [p for p in self.parameters() if p.requires_grad]
         if not trainable:
             raise ValueError("the model has nothing to train; set learn_weight or learn_dictionary")
@@ -135,6 +137,8 @@ class Estimator(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def setup(self, stage: str) -> None:
+        if (precision := self.trainer.precision) not in ("32-true", "64-true"):
+            raise ValueError(f"the solvers need precision 32-true or 64-true, found {precision}")
         # Lightning converts after loading, which would round a double-precision checkpoint.
         self.trainer.precision_plugin.convert_module(self)
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:

@@ -103,7 +103,8 @@ class Unrolled(nn.Module):
         )
         if not set(self.learn) <= set(offered):
             raise ValueError(f"{name} can learn {', '.join(offered)}, found learn={learn!r}")
-        self.solver, self.depth = solver, check_count("depth", depth)
+        self.solver: Solver = solver
+        self.depth = check_count("depth", depth)
         self.tied, self.checkpoint, self.second_order = tied, checkpoint, second_order
         self.shape = None if shape is None else check_shape("shape", shape)
         self.factors = nn.ModuleDict()
@@ -192,7 +193,8 @@ class Unrolled(nn.Module):
         return replace(state, error=error, stalled=torch.zeros_like(state.stalled))
 
     def _blended(self, index: int, bounds: Bounds | None, z: Tensor, shrunk: Tensor) -> Tensor:
-        assert self.prox is not None and self.shares is not None  # noqa: PT018
+        assert self.prox is not None
+        assert self.shares is not None
         proposal = _of_layer(self.prox, index)(z)
         if proposal.shape != z.shape:
             raise ValueError(
