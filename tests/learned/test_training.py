@@ -53,6 +53,15 @@ def test_an_implicit_solver_learns_its_weight_and_dictionary():
     assert torch.equal(data.operator.A.float(), matrix)
 
 
+def test_the_untrained_score_stays_put_while_a_dictionary_is_learned():
+    data = small(train_size=64, holdout=0.2)
+    model, run = inversion(data, learn_dictionary=True, network_rate=0.1), trainer(max_epochs=1)
+    (before,) = run.validate(model, data, verbose=False)
+    run.fit(model, data)
+    assert run.callback_metrics["val_nmse_db"] != pytest.approx(before["val_nmse_db"], abs=0.1)
+    assert run.callback_metrics["val_untrained_nmse_db"] == pytest.approx(before["val_nmse_db"])
+
+
 def test_a_gradient_that_is_not_finite_is_skipped():
     data = small(train_size=8)
     model = inversion(data)

@@ -34,11 +34,12 @@ class _Recovery(Estimator):
     def _model(self) -> Any:
         return self.operator
 
-    def squared_error(self, estimate: Tensor, batch: Batch) -> Tensor:
+    def squared_error(self, estimate: Tensor, batch: Batch, trained: bool = True) -> Tensor:
         if "x" in batch:
             return total(energy(estimate - _like(batch["x"], estimate)))
         with trial_points():
-            return Problem(self._model(), batch["held"]).misfit(estimate)
+            model = self._model() if trained else self.operator
+            return Problem(model, batch["held"]).misfit(estimate)
 
     def reference(self, batch: Batch) -> Tensor:
         return total(energy(batch["x"] if "x" in batch else batch["held"].nan_to_num()))
@@ -218,7 +219,7 @@ class SpikeRefinement(Estimator):
     def untrained(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
         return self.network.classical(*self._start(y, x0))[0]
 
-    def squared_error(self, estimate: Tensor, batch: Batch) -> Tensor:
+    def squared_error(self, estimate: Tensor, batch: Batch, trained: bool = True) -> Tensor:
         if "x" not in batch:
             raise ValueError("SpikeRefinement is scored against true positions; give x, no holdout")
         gaps = shortest(estimate - _like(batch["x"], estimate), self.operator.period)

@@ -54,8 +54,8 @@ class Estimator(LightningModule):
         """The estimate with nothing learned."""
         raise NotImplementedError
 
-    def squared_error(self, estimate: Tensor, batch: Batch) -> Tensor:
-        """Each item's squared error, ``(batch,)``."""
+    def squared_error(self, estimate: Tensor, batch: Batch, trained: bool = True) -> Tensor:
+        """Each item's squared error, ``(batch,)``, of a ``trained`` or an untrained estimate."""
         raise NotImplementedError
 
     def reference(self, batch: Batch) -> Tensor:
@@ -89,9 +89,10 @@ class Estimator(LightningModule):
             )
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        estimates = (method(batch["y"], batch.get("x0")) for method in (self, self.untrained))
-        errors = [self.squared_error(estimate, batch) for estimate in estimates]
-        self._sums.append(self._total(batch, *errors, self.reference(batch)))
+        y, x0 = batch["y"], batch.get("x0")
+        trained = self.squared_error(self(y, x0), batch)
+        untrained = self.squared_error(self.untrained(y, x0), batch, trained=False)
+        self._sums.append(self._total(batch, trained, untrained, self.reference(batch)))
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
