@@ -81,7 +81,7 @@ def decibels(x: Tensor, truth: Tensor) -> float:
 
 def against_classical(run: Run, weights, most: int, kind=None, penalty=None) -> list[object]:
     """A row of the table; by default for the network's own solver and penalty."""
-    model = run.model
+    model, own = run.model, penalty is None
     kind, penalty = kind or type(model.solver.solver), penalty or model.penalty
     step, weight, error = run.tuned(kind, penalty, weights)
     # A longer run is better off with a lower weight.
@@ -89,9 +89,9 @@ def against_classical(run: Run, weights, most: int, kind=None, penalty=None) -> 
     trained = decibels(model(run.test["y"]), run.test["x"])
     return [
         f"{kind.__name__}, {type(penalty).__name__}, depth {model.solver.depth}",
-        f"{decibels(model.untrained(run.test['y']), run.test['x']):.1f}",
+        f"{decibels(model.untrained(run.test['y']), run.test['x']):.1f}" if own else "",
         f"{error:.1f} (step {step or 'adaptive'}, weight {weight:.2g})",
-        f"{trained:.1f}",
+        f"{trained:.1f}" if own else "",
         run.matched(kind, penalty, dict.fromkeys([None, step]), lower, most),
     ]
 
