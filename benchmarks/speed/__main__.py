@@ -25,7 +25,9 @@ def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=SUITES, default=SUITES)
     parser.add_argument("--part", choices=("comparisons", "report"), help="by default both")
-    parser.add_argument("--data", type=Path, help="outside data, in ocean/ and microscopy/")
+    parser.add_argument(
+        "--data", type=Path, help="a folder with alboranSST_small.nc, to time that too"
+    )
     args = parser.parse_args()
     print(f"torch {torch.__version__}, {args.device}, {torch.get_num_threads()} threads\n")
 

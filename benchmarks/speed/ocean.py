@@ -1,6 +1,5 @@
 """Time and memory of ``ocean.assimilate``, at the demo's size and ten times it."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
 import torch
@@ -25,23 +24,11 @@ def _measure(source: int | Path, device: torch.device) -> list[str]:
     return [name, shape, harness.seconds(seconds), *memory, result.dynamics]
 
 
-def comparisons(device: torch.device) -> Iterable[harness.Row]:
-    """None: no peer does this job."""
-    return []
-
-
-def report(device: torch.device, folder: Path | None = None) -> str:
-    """A table of whole runs with defaults; with ``folder``, on the Alboran Sea file too."""
+def report(device: torch.device, data: Path | None = None) -> str:
+    """A table of whole runs with defaults; with ``data``, on the Alboran Sea file too."""
     sources: list[int | Path] = [64, 200]
-    if folder is not None:
-        sources.append(folder / "alboranSST_small.nc")
+    if data is not None:
+        sources.append(data / "alboranSST_small.nc")
     rows = [harness.in_fresh_process(_measure, source, device) for source in sources]
     header = ["`ocean.assimilate`", "values", "time", "peak memory", "of which the run", "dynamics"]
     return harness.table(header, rows)
-
-
-if __name__ == "__main__":
-    parser = harness.parser(__doc__)
-    parser.add_argument("folder", type=Path, nargs="?", help="holds alboranSST_small.nc")
-    args = parser.parse_args()
-    print(report(args.device, args.folder))

@@ -23,7 +23,7 @@ def read_config(path: PathLike, options: Mapping[str, Action]) -> dict[str, Any]
     """
     with reading(path) as file:
         settings: dict[str, Any] = {}
-        for key, node in _entries(read_text(file, MAX_CONFIG_BYTES)):
+        for key, node in entries(read_text(file, MAX_CONFIG_BYTES)):
             where = f"on line {key.start_mark.line + 1}"
             name = str(key.value).lstrip("-").replace("-", "_")
             if name not in options:
@@ -42,7 +42,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"did you mean {close[0]}?" if close else "--help lists the options"
 
 
-def _entries(text: str) -> list[tuple[yaml.Node, yaml.Node]]:
+def entries(text: str) -> list[tuple[yaml.Node, yaml.Node]]:
     # Pasted text brings no-break spaces and code fences; comments may hold any character.
     text = re.sub(r"(?m)^```.*$", "", text.replace("\xa0", " "))
     text = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]", "\ufffd", text)

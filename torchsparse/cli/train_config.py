@@ -6,7 +6,7 @@ from pathlib import Path
 
 import yaml
 
-from torchsparse.cli.config import MAX_CONFIG_BYTES, _entries
+from torchsparse.cli.config import MAX_CONFIG_BYTES, entries
 from torchsparse.io.text import read_text, reading
 
 _PACKAGE = Path(__file__).parent.parent
@@ -46,7 +46,7 @@ def inline_configs(argv: Sequence[str]) -> tuple[list[str], list[Path]]:
 def _clean_text(path: Path) -> str:
     with reading(path) as file:
         document = yaml.MappingNode(
-            "tag:yaml.org,2002:map", _entries(read_text(file, MAX_CONFIG_BYTES))
+            "tag:yaml.org,2002:map", entries(read_text(file, MAX_CONFIG_BYTES))
         )
         _check(document, [])
     return yaml.serialize(document)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse.core.linearization import linearize
+from torchsparse.core.replay import Gradient, pull, random_state, set_random_state
 from torchsparse.core.trial import trial_points
 from torchsparse.dynamics.holdings import Holdings
 from torchsparse.dynamics.integrator import FIELDS_PER_STEP
@@ -16,8 +17,6 @@ from torchsparse.dynamics.levels import Level, observations
 from torchsparse.dynamics.modes import autocasting, transformed
 from torchsparse.dynamics.sqg import SQG
 from torchsparse.dynamics.tape import Store
-
-Gradient = Tensor | None
 
 
 def observe(
@@ -33,7 +32,7 @@ def observe(
     if not (x.requires_grad or holdings.trainable):
         return observations(levels, x)
 
-    generators = _random_state(x.device)
+    generators = random_state(x.device)
     state, kept, seen, cached = x.detach(), [], [], {}
     fields_to_end = list(accumulate(_fields_recorded(level.step) for level in reversed(levels)))
     # Gradients stay enabled, so that a trainable tensor the model does not own shows in the output.
@@ -49,10 +48,10 @@ def observe(
                 state = level.advance(state)
             if (value := level.observe(state)) is not None:
                 seen.append(value)
-    random = not all(map(torch.equal, generators, _random_state(x.device)))
+    random = not all(map(torch.equal, generators, random_state(x.device)))
     if random or holdings.modified() or any(value.requires_grad for value in seen):
         # Running these steps again would not give the same function of the same inputs.
-        _set_random_state(x.device, generators)
+        set_random_state(x.device, generators)
         return observations(levels, x)
     run = levels, holdings, stride, cached, kept, seen
     return _Recursion.apply(run, x, *holdings.trainable)
@@ -66,18 +65,6 @@ def _is_plain_sqg(step: nn.Module) -> TypeGuard[SQG]:
 def _fields_recorded(step: nn.Module) -> float:
     """How many states' worth a step's linearization holds; infinite if that is not known."""
     return FIELDS_PER_STEP * step.steps if _is_plain_sqg(step) else math.inf
-
-
-def _random_state(device: torch.device) -> list[Tensor]:
-    if device.type in ("cpu", "meta"):
-        return [torch.get_rng_state()]
-    return [torch.get_rng_state(), torch.get_device_module(device).get_rng_state(device)]
-
-
-def _set_random_state(device: torch.device, states: Sequence[Tensor]) -> None:
-    torch.set_rng_state(states[0])
-    if len(states) > 1:
-        torch.get_device_module(device).set_rng_state(states[1], device)
 
 
 class _Recursion(torch.autograd.Function):
@@ -108,29 +95,12 @@ class _Recursion(torch.autograd.Function):
         return None, *gradients
 
 
-def _pull(
-    outputs: Sequence[Gradient], seeds: Sequence[Gradient], inputs: Sequence[Tensor], graph: bool
-) -> list[Gradient]:
-    """``Σ D(output)ᵀ seed`` for each input; ``None`` stands for zero throughout."""
-    pairs = [
-        (output, seed)
-        for output, seed in zip(outputs, seeds, strict=True)
-        if output is not None and seed is not None and output.requires_grad
-    ]
-    if not pairs:
-        return [None] * len(inputs)
-    ends, weights = zip(*pairs, strict=True)
-    sources = [tensor for tensor in inputs if tensor.requires_grad]
-    found = iter(torch.autograd.grad(ends, sources, weights, create_graph=graph, allow_unused=True))
-    return [next(found) if tensor.requires_grad else None for tensor in inputs]
-
-
 def _through_graph(ctx: Any, x: Tensor, seeds: Sequence[Gradient], graph: bool) -> list[Gradient]:
     """The gradients from one graph over all levels, which a second derivative needs."""
     # Views, so that a parameter that also produced x is not reached through it a second time.
     inputs = [tensor.view_as(tensor) for tensor in (x, *ctx.holdings.trainable)]
     with ctx.holdings.restored(inputs[1:]):
-        return _pull(observations(ctx.levels, inputs[0]), seeds, inputs, graph)
+        return pull(observations(ctx.levels, inputs[0]), seeds, inputs, graph)
 
 
 def _sweep(ctx: Any, kept: Sequence[Tensor], seeds: Sequence[Gradient]) -> list[Gradient]:
@@ -152,7 +122,7 @@ def _sweep(ctx: Any, kept: Sequence[Tensor], seeds: Sequence[Gradient]) -> list[
                 state = level.advance(source)
             else:
                 state = source = step.value.detach().requires_grad_()
-            adjoint, *parts = _pull(
+            adjoint, *parts = pull(
                 [level.observe(state), state], [seed, adjoint], [source, *parameters], False
             )
             if step is not None and adjoint is not None:

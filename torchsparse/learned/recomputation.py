@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from torchsparse.core.problem import Problem
+from torchsparse.core.replay import pull, random_state, set_random_state
 from torchsparse.dynamics.holdings import Holdings
-from torchsparse.dynamics.recursion import _pull, _random_state, _set_random_state
 from torchsparse.solvers.state import State
 
 Layer = Callable[[dict[str, Tensor], Problem, State], State]
@@ -77,7 +77,7 @@ class _Recompute(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, run: Callable, *tensors: Any) -> tuple[Tensor, ...]:
         ctx.run, ctx.device = run, next(t for t in tensors if t is not None).device
-        ctx.generators = _random_state(ctx.device)  # a network may use dropout
+        ctx.generators = random_state(ctx.device)  # a network may use dropout
         ctx.save_for_backward(*tensors)
         ctx.set_materialize_grads(False)
         return run([None if t is None else t.detach() for t in tensors])
@@ -90,10 +90,10 @@ class _Recompute(torch.autograd.Function):
             None if t is None else t.detach().requires_grad_(needed)
             for t, needed in zip(ctx.saved_tensors, needs, strict=True)
         ]
-        present = _random_state(ctx.device)
-        _set_random_state(ctx.device, ctx.generators)
+        present = random_state(ctx.device)
+        set_random_state(ctx.device, ctx.generators)
         with torch.enable_grad():
             outputs = ctx.run(tensors)
-        _set_random_state(ctx.device, present)
-        found = iter(_pull(outputs, seeds, [t for t in tensors if t is not None], False))
+        set_random_state(ctx.device, present)
+        found = iter(pull(outputs, seeds, [t for t in tensors if t is not None], False))
         return None, *(None if t is None else next(found) for t in tensors)

@@ -10,6 +10,7 @@ from torchsparse.core.batch import dot, norm, per_item, ratio
 from torchsparse.core.linearization import Linearization
 from torchsparse.core.loss import Loss
 from torchsparse.core.problem import Problem
+from torchsparse.core.replay import random_state, set_random_state
 from torchsparse.solvers.quadratic import Model
 
 Closure = Callable[[], Tensor | float]
@@ -64,10 +65,7 @@ class ClosureOperator:
         self._closure = closure
         self._latest: _Evaluation | None = None
         self.first_loss: Tensor | float | None = None
-        self._device = parameters[0].device
-        self._random = torch.get_rng_state()
-        if self._device.type != "cpu":
-            self._device_random = torch.get_device_module(self._device).get_rng_state(self._device)
+        self._random = random_state(parameters[0].device)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.linearize(x).value
@@ -80,9 +78,7 @@ class ClosureOperator:
         for parameter in self._parameters:
             parameter.grad = None
         # Losses within a step are compared, so dropout must draw the same masks for each.
-        torch.set_rng_state(self._random)
-        if self._device.type != "cpu":
-            torch.get_device_module(self._device).set_rng_state(self._device_random, self._device)
+        set_random_state(x.device, self._random)
         with torch.enable_grad():
             loss = self._closure()
             if loss is None:
