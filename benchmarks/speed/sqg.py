@@ -74,12 +74,11 @@ def gradient_cost(device: torch.device) -> str:
         flow = SQG((side, side), dt=time_step(side), steps=6 if side < 1024 else 3)
         model = _observed(flow, 4, b)
         runs = {"forward": partial(model, b), "gradient": partial(gradient, model, b)}
-        if side < 512:  # from there on no level fits the cache
-            runs["uncached"] = partial(gradient, _observed(flow, 4, b, cache=0), b)
+        runs["uncached"] = partial(gradient, _observed(flow, 4, b, cache=0), b)
         runs["gradient"]()
-        times = interleaved(runs, device, repeats=5 if side < 512 else 3)
+        times = interleaved(runs, device, repeats=7)
         ratio = times["gradient"] / times["forward"]
-        uncached = times.get("uncached", times["gradient"]) / times["forward"]
+        uncached = times["uncached"] / times["forward"]
         differences = (side**2 + 1) * times["forward"]
         cells = [seconds(times["forward"]), seconds(times["gradient"]), f"{ratio:.2f}"]
         rows.append([f"{side}²", flow.steps, *cells, f"{uncached:.2f}", f"{differences:,.0f} s"])

@@ -76,7 +76,9 @@ def test_gradients_match_plain_autograd(checkpoint, free):
     same_gradients(model(x), plain(model, x), [*model.parameters(), *[x] * free])
 
 
-@pytest.mark.parametrize("settings", [{}, {"cache": 0}, {"cache": 50_000}, {"checkpoint": True}])
+@pytest.mark.parametrize(
+    "settings", [{}, {"cache": 0}, {"cache": 50_000}, {"cache": 15_000}, {"checkpoint": True}]
+)
 def test_sqg_levels_give_one_gradient_whether_cached_or_run_again(settings):
     model, x = ocean(**settings), noise(2, 160).requires_grad_()
     value = model(x)

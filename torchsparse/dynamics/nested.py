@@ -33,7 +33,8 @@ class Nested(nn.Module):
         observe: ``g_1 ... g_L``; ``None`` for a level without observations.
         checkpoint: Keep about ``2 √L`` states in place of ``L``, for one more forward run.
         cache: Bytes of trajectory that the last ``SQG`` levels may keep beside the states, so that
-            small problems need not run them again. Not used with ``checkpoint``.
+            they need not run again; the very last may take four times this. Not used with
+            ``checkpoint``.
 
     Example:
         >>> model = Nested([torch.square, torch.square], [torch.neg, nn.Identity()])

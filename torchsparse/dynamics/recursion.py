@@ -24,7 +24,8 @@ def observe(
 ) -> Sequence[Tensor]:
     """The levels' observations, keeping for their gradient every ``stride``-th state.
 
-    The last levels also keep their linearizations, if those fit in ``cache`` bytes.
+    The last levels also keep their linearizations, if those fit in ``cache`` bytes. The very
+    last may take four times that, in the block that the backward pass would allocate anyway.
     """
     if not torch.is_grad_enabled() or transformed() or autocasting(x):
         return observations(levels, x)
@@ -33,16 +34,21 @@ def observe(
         return observations(levels, x)
 
     generators = random_state(x.device)
-    state, kept, seen, cached = x.detach(), [], [], {}
+    state, kept, seen, cached, store = x.detach(), [], [], {}, Store()
     fields_to_end = list(accumulate(_fields_recorded(level.step) for level in reversed(levels)))
     # Gradients stay enabled, so that a trainable tensor the model does not own shows in the output.
     with holdings.detached():
         for index, level in enumerate(levels):
             if index and index % stride == 0:
                 kept.append(state)
-            if fields_to_end.pop() * state.numel() * state.element_size() <= cache:
+            size = fields_to_end.pop() * state.numel() * state.element_size()
+            if size <= cache:
                 with level.named_in_errors(), torch.no_grad():
                     cached[level.number] = linearize(level.step, state)
+                state = cached[level.number].value
+            elif not fields_to_end and size <= 4 * cache and _is_plain_sqg(level.step):
+                with level.named_in_errors(), torch.no_grad():
+                    cached[level.number] = level.step._record_into(state, store)
                 state = cached[level.number].value
             else:
                 state = level.advance(state)
@@ -53,7 +59,7 @@ def observe(
         # Running these steps again would not give the same function of the same inputs.
         set_random_state(x.device, generators)
         return observations(levels, x)
-    run = levels, holdings, stride, cached, kept, seen
+    run = levels, holdings, stride, cached, store, kept, seen
     return _Recursion.apply(run, x, *holdings.trainable)
 
 
@@ -72,7 +78,7 @@ class _Recursion(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, run: Any, x: Tensor, *parameters: Tensor) -> Any:
-        ctx.levels, ctx.holdings, ctx.stride, ctx.cached, kept, seen = run
+        ctx.levels, ctx.holdings, ctx.stride, ctx.cached, ctx.store, kept, seen = run
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(x, *kept)
         return tuple(value.detach() for value in seen)
@@ -107,7 +113,8 @@ def _sweep(ctx: Any, kept: Sequence[Tensor], seeds: Sequence[Gradient]) -> list[
     """``p_l = Df_l(s_{l-1})ᵀ (Dg_l(s_l)ᵀ w_l + p_{l+1})`` from the last level to the first."""
     parameters = [tensor.detach().requires_grad_() for tensor in ctx.holdings.trainable]
     totals: list[Gradient] = [None] * len(parameters)
-    pending, adjoint, store = list(seeds), None, Store()
+    pending, adjoint, store = list(seeds), None, ctx.store
+    ctx.store = Store()  # so that the block goes with this pass, not with the graph
     with ctx.holdings.restored(parameters):
         for level, before in _in_reverse(ctx.levels, kept, ctx.stride):
             seed = None if level.observer is None else pending.pop()
@@ -116,7 +123,7 @@ def _sweep(ctx: Any, kept: Sequence[Tensor], seeds: Sequence[Gradient]) -> list[
                 continue
             if step is None and _is_plain_sqg(level.step):
                 with torch.no_grad():
-                    step = level.step._run_again(before, store)
+                    step = level.step._record_into(before, store)
             if step is None:
                 source = before.requires_grad_(level.number > 1 or ctx.needs_input_grad[1])
                 state = level.advance(source)

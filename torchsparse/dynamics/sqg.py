@@ -114,9 +114,11 @@ class SQG(nn.Module):
         self._check_stable(b, result.value)
         return result
 
-    def _run_again(self, b: Tensor, store: Store) -> Linearization:
+    def _record_into(self, b: Tensor, store: Store) -> Linearization:
         """``linearize`` for a backward pass that is done with each level before the next."""
-        return SQGLinearization(self._integrator(b, self.steps), b, self.memory, store)
+        result = SQGLinearization(self._integrator(b, self.steps), b, self.memory, store)
+        self._check_stable(b, result.value)
+        return result
 
     def select(self, index: Tensor, batch: int) -> Self:
         """The model for some items of a batch: itself, as it holds nothing per item."""
