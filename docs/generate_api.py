@@ -43,7 +43,9 @@ def _markdown(item: object) -> str:
 def _members(kind: type) -> Iterator[str]:
     for name, member in vars(kind).items():
         function = getattr(member, "fget", None) or getattr(member, "__func__", member)
-        if not name.startswith("_") and inspect.isfunction(function) and function.__doc__:
+        # torch copies an optimiser's inherited step into its class once one has been built.
+        own = inspect.isfunction(function) and function.__qualname__ == f"{kind.__name__}.{name}"
+        if own and not name.startswith("_") and function.__doc__:
             call = "" if isinstance(member, property) else f"({_arguments(function)})"
             summary = " ".join(_markdown(function).split("\n\n")[0].split())
             yield f"- `.{name}{call}`: {summary}"

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.batch import choose, energy, norm, per_item, ratio, total
-from torchsparse.core.penalty import clip
+from torchsparse.core.penalty import NoPenalty, clip
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.quadratic import Model
 from torchsparse.solvers.state import CLASSICAL, Tuning, settle
@@ -40,10 +40,12 @@ def positive_metric(diagonal: Tensor) -> Tensor:
     return diagonal.where(diagonal > 0, largest.where(largest > 0, 1.0))
 
 
-def stationarity(x: Tensor, gradient: Tensor, least: Tensor, metric: Tensor) -> Tensor:
-    """The least subgradient, relative to the gradient and to ``x``, in units of each column."""
+def stationarity(
+    x: Tensor, gradient: Tensor, least: Tensor, metric: Tensor, share: float = 0.01
+) -> Tensor:
+    """The least subgradient, relative to the gradient and a share of ``x``, in column units."""
     root = metric.sqrt()
-    return ratio(norm(least / root), norm(gradient / root) + 0.01 * norm(root * x))
+    return ratio(norm(least / root), norm(gradient / root) + share * norm(root * x))
 
 
 def marquardt_step(
@@ -99,7 +101,9 @@ def marquardt_step(
         least, _ = surrogate.steepest(x, gradient)
         stride = ratio(norm(own.sqrt() * (target - x)), norm(own.sqrt() * target) + scale.sqrt())
         flat = (predicted <= noise) | (stride <= 4 * eps)
-        error = stationarity(x, gradient, least, own)
+        # Under a light penalty, a violation far below the scale of x can still change the support.
+        strict = eps < 1e-10 and not isinstance(surrogate.penalty, NoPenalty)
+        error = stationarity(x, gradient, least, own, 1e-5 if strict else 0.01)
         # A model that offers no step at a point that is not stationary needs more damping too.
         poor = (agreement < 0.25) | (stride == 0)
         factor = torch.where(poor, 4.0, torch.where(agreement > 0.7, 0.1, 1.0).to(damping))
