@@ -29,6 +29,14 @@ sys.exit("torch" in sys.modules)
     assert process.returncode == 0
 
 
+def test_a_closed_pipe_ends_quietly():
+    code = "from torchsparse.cli.main import main; input(); raise SystemExit(main(['--help']))"
+    process = python(code, stdin=subprocess.PIPE, stderr=subprocess.PIPE)
+    process.stdout.close()
+    assert process.communicate("\n")[1] == ""
+    assert process.returncode == 141
+
+
 def test_version_and_unknown_commands(capsys):
     assert main(["--version"]) == 0
     assert main(["slove\x1b"]) == 2

@@ -1,5 +1,6 @@
 """Finds the command, runs it, and turns bad input into one line and exit status 2."""
 
+import os
 import signal
 import sys
 import threading
@@ -77,13 +78,18 @@ def _unwinding_on_signals() -> Iterator[None]:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     name, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
-    if name in ("-h", "--help", "--version"):
-        print(f"torchsparse {__version__}" if name == "--version" else _usage())
-        return 0
     try:
         with _unwinding_on_signals(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _dispatch(name, arguments)
+            if name in ("-h", "--help", "--version"):
+                print(f"torchsparse {__version__}" if name == "--version" else _usage())
+            else:
+                _dispatch(name, arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would complain again in its last flush.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (ValueError, TypeError, OSError, FloatingPointError) as error:
         print(f"torchsparse: error: {_one_line(error)}", file=sys.stderr)
         return 2

@@ -32,7 +32,8 @@ class Status(StrEnum):
 _MESSAGES = {
     Status.CONVERGED: "met the tolerance",
     Status.MAX_ITER: "reached the iteration limit: raise max_iter or loosen tol",
-    Status.STALLED: "could not progress to the tolerance: loosen tol, or use float64",
+    Status.STALLED: "could not progress to the tolerance: loosen tol, use float64, "
+    "or raise the method's limit on size if it has one",
     Status.DIVERGED: "met non-finite values and kept the last finite iterate: "
     "check the model at that point, or give another x0 or bounds",
     Status.INFEASIBLE: "no point meets the constraints: relax them",
