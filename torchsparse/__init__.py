@@ -6,6 +6,8 @@ Names load on first use, so that a solver never pays for cvxpy, Lightning, xarra
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchsparse.core.lazy import exported as _exported
+
 if TYPE_CHECKING:
     from torchsparse.core.errors import ConvergenceWarning as ConvergenceWarning
     from torchsparse.core.problem import Problem as Problem
@@ -47,9 +49,7 @@ __all__ = [*_HOMES]
 def __getattr__(name: str) -> Any:
     if name in _PACKAGES:
         return import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _exported(__name__, _HOMES, name)
 
 
 def __dir__() -> list[str]:

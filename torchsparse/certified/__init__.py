@@ -3,8 +3,9 @@
 Names load on first use, so that :class:`Chain` does not import cvxpy.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from torchsparse.core.lazy import exported as _exported
 
 if TYPE_CHECKING:
     from torchsparse.certified.chain import Chain
@@ -13,15 +14,17 @@ if TYPE_CHECKING:
     from torchsparse.certified.relaxation import MomentRelaxation
 
 __all__ = ["Chain", "Minimum", "MomentLayer", "MomentRelaxation", "minimize"]
-_MODULES = dict(
-    zip(__all__, ["chain", "hierarchy", "layer", "relaxation", "hierarchy"], strict=True)
-)
+_HOMES = {
+    "Chain": "chain",
+    "Minimum": "hierarchy",
+    "MomentLayer": "layer",
+    "MomentRelaxation": "relaxation",
+    "minimize": "hierarchy",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+    return _exported(__name__, _HOMES, name)
 
 
 def __dir__() -> list[str]:

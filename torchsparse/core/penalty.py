@@ -81,6 +81,9 @@ class NoPenalty(Penalty):
         return torch.zeros_like(x.real)
 
 
+NO_PENALTY = NoPenalty()
+
+
 def clip(x: Tensor, bounds: Bounds | None) -> Tensor:
     """The nearest point within the bounds."""
     return x if bounds is None else x.clamp(*bounds)

@@ -20,9 +20,8 @@ from torchsparse.core.checks import (
 from torchsparse.core.linearization import Linearization, Operator, linearize
 from torchsparse.core.loss import FunctionLoss, LeastSquares, Loss
 from torchsparse.core.modules import select_items
-from torchsparse.core.penalty import Bounds, NoPenalty, Penalty, clip, select_rows
+from torchsparse.core.penalty import NO_PENALTY, Bounds, Penalty, clip, select_rows
 
-_NO_PENALTY = NoPenalty()
 _LEAST_SQUARES = LeastSquares()
 
 
@@ -132,7 +131,7 @@ class Problem:
 
     @property
     def _penalty(self) -> Penalty:
-        return _NO_PENALTY if self.penalty is None else self.penalty
+        return NO_PENALTY if self.penalty is None else self.penalty
 
     @property
     def _quadratic(self) -> bool:

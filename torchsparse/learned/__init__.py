@@ -3,8 +3,9 @@
 Names load on first use, so that ``Unrolled`` and ``Implicit`` never import Lightning.
 """
 
-from importlib import import_module
 from typing import Any
+
+from torchsparse.core.lazy import exported as _exported
 
 _HOMES = {
     "Unrolled": "unrolled",
@@ -30,9 +31,7 @@ __all__ = [*_HOMES]
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _exported(__name__, _HOMES, name)
 
 
 def __dir__() -> list[str]:

@@ -7,18 +7,16 @@ from torch import Tensor
 
 from torchsparse.core.batch import choose, dot, energy, norm, per_item, ratio, total
 from torchsparse.core.checks import check_number
-from torchsparse.core.penalty import NoPenalty
+from torchsparse.core.penalty import NO_PENALTY
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import L0, Sparsity
 from torchsparse.solvers import pursuit
 from torchsparse.solvers.base import Callback, Solver
-from torchsparse.solvers.marquardt import positive_metric, stationarity
+from torchsparse.solvers.marquardt import MOST_DAMPING, positive_metric, stationarity
 from torchsparse.solvers.proximal import feasible, proximal_update
 from torchsparse.solvers.quadratic import Model, local_model
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, settle, starting
 from torchsparse.solvers.subproblem import Surrogate
-
-_NO_PENALTY = NoPenalty()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,7 +112,7 @@ class IHT(Solver[ThresholdState]):
         accepted = accepted | (self.step_size is not None)
         with torch.no_grad():
             gradient = model.gradient * (state.x != 0)
-            least, _ = Surrogate(_NO_PENALTY, problem.bounds).steepest(state.x, gradient)
+            least, _ = Surrogate(NO_PENALTY, problem.bounds).steepest(state.x, gradient)
             flat = (before - objective).abs() <= noise + (4 * eps) ** 2 * scale
             error = stationarity(state.x, model.gradient, least, metric)
             error = settle(error, flat & (self.refit or norm(x - state.x) <= eps**0.75 * norm(x)))
@@ -129,7 +127,7 @@ class IHT(Solver[ThresholdState]):
             x=choose(accepted, x, state.x),
             objective=choose(accepted, objective, before),
             error=error.masked_fill(lost, torch.nan),
-            stalled=cornered | (damping >= 1e12),
+            stalled=cornered | (damping >= MOST_DAMPING),
             metric=metric,
             trust=trust.clamp(max=self._boldest(problem)),
             damping=damping,

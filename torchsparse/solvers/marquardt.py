@@ -13,7 +13,7 @@ from torchsparse.solvers.state import CLASSICAL, Tuning, settle
 from torchsparse.solvers.subproblem import Surrogate, minimise_model
 
 LEAST_DAMPING = 1e-11
-_MOST_DAMPING = 1e12
+MOST_DAMPING = 1e12
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Advance:
     @property
     def stuck(self) -> Tensor:
         """Whether even a vanishing step was refused."""
-        return self.damping >= _MOST_DAMPING
+        return self.damping >= MOST_DAMPING
 
 
 def positive_metric(diagonal: Tensor) -> Tensor:
@@ -109,7 +109,7 @@ def marquardt_step(
         factor = torch.where(poor, 4.0, torch.where(agreement > 0.7, 0.1, 1.0).to(damping))
         raised = (10 * damping).clamp(min=1e-4)
         damping = (damping * factor).where(accepted & (stride > 0), raised)
-        damping = damping.clamp(LEAST_DAMPING, _MOST_DAMPING)
-        lost = overflow & ((damping >= _MOST_DAMPING) | flat) | ~norm(model.gradient).isfinite()
+        damping = damping.clamp(LEAST_DAMPING, MOST_DAMPING)
+        lost = overflow & ((damping >= MOST_DAMPING) | flat) | ~norm(model.gradient).isfinite()
         error = settle(error, flat & (stride <= eps ** (1 / 3))).masked_fill(lost, torch.nan)
     return Advance(best, misfit, damping, error, stride, flat, accepted)

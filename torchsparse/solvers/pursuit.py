@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsparse.core.batch import choose, energy, per_item, total
 from torchsparse.core.checks import check_count
-from torchsparse.core.penalty import NoPenalty, clip
+from torchsparse.core.penalty import NO_PENALTY, clip
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import Sparsity
 from torchsparse.solvers.base import Callback, Solver
@@ -17,7 +17,6 @@ from torchsparse.solvers.quadratic import local_model
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
 from torchsparse.solvers.subproblem import Surrogate
 
-_NO_PENALTY = NoPenalty()
 # Supports remembered for the detection of cycles, and iterations allowed without progress.
 _MEMORY = 10
 
@@ -26,7 +25,7 @@ def refit(
     problem: Problem, x: Tensor, support: Tensor, width: int | None, damping: Tensor, steps: int
 ) -> Advance:
     """Gauss-Newton steps on the entries of ``support``, of which there are at most ``width``."""
-    surrogate = Surrogate(_NO_PENALTY, problem.bounds)
+    surrogate = Surrogate(NO_PENALTY, problem.bounds)
     x, passes = x * support, 1 if problem.bounds is None else 3
     for _ in range(1 if problem._quadratic else steps):
         model = local_model(problem, x, support, width)
