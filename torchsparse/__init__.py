@@ -7,12 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchsparse.core.lazy import exported as _exported
+from torchsparse.core.moved import install as _install_moved
 
 if TYPE_CHECKING:
     from torchsparse.core.errors import ConvergenceWarning as ConvergenceWarning
     from torchsparse.core.problem import Problem as Problem
     from torchsparse.core.result import Result as Result
     from torchsparse.core.result import Status as Status
+    from torchsparse.core.term import Term as Term
     from torchsparse.core.verification import check_adjoint as check_adjoint
     from torchsparse.core.verification import check_gradient as check_gradient
     from torchsparse.solvers.automatic import solve as solve
@@ -21,6 +23,7 @@ __version__ = "0.1.0"
 
 _PACKAGES = (
     "certified",
+    "covariances",
     "datasets",
     "dynamics",
     "homotopy",
@@ -39,11 +42,13 @@ _HOMES = {
     "Problem": "core.problem",
     "Result": "core.result",
     "Status": "core.result",
+    "Term": "core.term",
     "check_adjoint": "core.verification",
     "check_gradient": "core.verification",
     "solve": "solvers.automatic",
 }
 __all__ = [*_HOMES]
+_install_moved()
 
 
 def __getattr__(name: str) -> Any:

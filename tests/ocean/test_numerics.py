@@ -166,6 +166,6 @@ def test_quasi_newton_descends_rosenbrocks_valley_with_one_synchronisation_a_ste
     counts = []
     for steps in (3, 8):
         with count_synchronisations() as counter:
-            QuasiNewton(max_iter=steps)._run(problem, start)
+            QuasiNewton(max_iter=steps).run(problem, start)
         counts.append(counter.count)
     assert counts[1] - counts[0] <= 5

@@ -122,7 +122,7 @@ def test_one_diverging_item_leaves_the_rest_alone(s, after):
         return s.operator(x) * torch.where(broken, torch.nan, 1.0)[:, None]
 
     problem = s.case.problem(operator, s.y, shape=s.x.shape[1:])
-    limit = min(s.case.build()._limit(problem), int(s.result.iterations.max()) + 5)
+    limit = min(s.case.build().iteration_limit(problem), int(s.result.iterations.max()) + 5)
     with pytest.warns(ts.ConvergenceWarning) if after == 0 else warnings.catch_warnings():
         warnings.simplefilter("always" if after == 0 else "ignore")
         result = s.case.build(max_iter=limit)(problem)

@@ -84,7 +84,7 @@ class Chain(nn.Module):
         """Solve each item. ``x0`` is a first candidate; the search does not need a good one."""
         criterion = read_criterion(problem)
         _check_scope(criterion)
-        start = criterion.anchor if x0 is None else problem._start(x0).double()
+        start = criterion.anchor if x0 is None else problem.start(x0).double()
         size = max(1, _GROUP // start.shape[1])
         groups = [slice(first, first + size) for first in range(0, len(start), size)]
         bar = tqdm(desc="chain", unit=" rounds", disable=not self.progress, leave=False)

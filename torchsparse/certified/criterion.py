@@ -133,7 +133,7 @@ def read_criterion(problem: Problem) -> Criterion:
     parts = [part for part in stages(problem.operator) if type(part) is not nn.Identity]
     if problem.shape is None and not any(isinstance(part, Subsample) for part in parts):
         problem = problem.replace(shape=problem.y.shape[1:])
-    start = problem._start(None)
+    start = problem.start(None)
     if start.ndim != 2:
         raise ValueError(f"the unknown must be one signal, found shape {tuple(start.shape[1:])}")
     problem.objective(start)  # raises if the model does not fit the data

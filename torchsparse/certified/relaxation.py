@@ -79,7 +79,7 @@ class MomentRelaxation(nn.Module):
                 "MomentRelaxation needs operators.Saturation or no nonlinearity; "
                 "Chain takes any monotone one"
             )
-        start = criterion.anchor if x0 is None else problem._start(x0).double()
+        start = criterion.anchor if x0 is None else problem.start(x0).double()
         items = [criterion[i : i + 1] for i in range(len(start))]
         shapes = [_box_and_penalty(item) for item in items]
         points, bounds, solutions = [], [], []

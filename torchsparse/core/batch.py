@@ -56,3 +56,9 @@ def cast(constant: Tensor, like: Tensor) -> Tensor:
     """A constant at the precision and on the device of ``like``; it stays real or complex."""
     dtype = like.dtype.to_complex() if constant.is_complex() else like.dtype.to_real()
     return constant.to(like.device, dtype)
+
+
+def standard_normal(like: Tensor, generator: torch.Generator) -> Tensor:
+    """Draws shaped as ``like`` from a CPU generator, so that every device gets the same."""
+    draws = torch.randn(like.shape, generator=generator, dtype=like.dtype, device="cpu")
+    return draws.to(like.device)

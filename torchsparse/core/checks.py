@@ -100,6 +100,16 @@ def as_constant(name: str, value: Any) -> Tensor:
     return check_tensor(name, value)
 
 
+def as_data(name: str, value: Any) -> Tensor:
+    """Measurements, where NaN marks a missing one, from a tensor or a NumPy array."""
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must hold numbers, found an array of {value.dtype}")
+        dtype = value.dtype.newbyteorder("=") if value.dtype.kind in "fc" else np.float64
+        value = torch.from_numpy(np.array(np.ma.filled(value.astype(dtype), np.nan), order="C"))
+    return check_tensor(name, value, allow_nan=True)
+
+
 def check_per_item(name: str, value: Any, y: Tensor) -> Tensor:
     """A nonnegative number, or one for each item of ``y``, as a ``(batch,)`` tensor."""
     tensor = as_constant(name, value).to(y.device, y.dtype.to_real())

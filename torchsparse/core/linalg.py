@@ -40,21 +40,28 @@ def conjugate_gradient(
     return x
 
 
+def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower factors of ``(..., n, n)`` matrices, and the mask of those that have none."""
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    failed = info != 0
+    if matrix.requires_grad:
+        # A broken factor would put NaN into the gradients of parameters that all items share.
+        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+        factor, _ = torch.linalg.cholesky_ex(identity.where(failed[..., None, None], matrix))
+    return factor, failed
+
+
 def factor_positive(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     """The solver of ``(batch, n, n)`` positive definite systems for ``(batch, n)`` vectors.
 
     An item whose matrix has no Cholesky factor gets NaN, for the caller to reject.
     """
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    if matrix.requires_grad:
-        # A broken factor would put NaN into the gradients of parameters that all items share.
-        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        factor, _ = torch.linalg.cholesky_ex(matrix.where(failed[:, None, None] == 0, identity))
+    factor, failed = cholesky(matrix)
 
     def solve(b: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(factor, b[..., None], upper=False)
         x = torch.linalg.solve_triangular(factor.mH, half, upper=True)[..., 0]
-        return x.masked_fill(failed[:, None] != 0, torch.nan)
+        return x.masked_fill(failed[:, None], torch.nan)
 
     return solve
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchsparse.core.batch import as_real, dot, from_real, norm, per_item, ratio
 from torchsparse.core.inference import ordinary, recorded
+from torchsparse.core.shortcuts import is_plain, offers
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -236,19 +237,34 @@ class DiagonalLinearization(Linearization):
         return self.jvp_many(w)
 
 
+class Composite:
+    """An operator whose ``linearize`` only combines those of its parts, and so can be trained."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def linearize(self, x: Tensor) -> Linearization:
+        """The value and the derivatives at ``x``."""
+        raise NotImplementedError
+
+
 def stages(operator: Operator) -> list[Operator]:
     """The operators that plain ``nn.Sequential`` containers apply, in order."""
-    if type(operator) is nn.Sequential:
+    if is_plain(operator, nn.Sequential):
         return [stage for child in operator for stage in stages(child)]
     return [operator]
 
 
 def linearize(operator: Operator, x: Tensor) -> Linearization:
     """Linearise any module or callable at ``x``; differentiably if gradients are enabled."""
+    if is_plain(operator, nn.Identity):
+        return DiagonalLinearization(x, x, torch.ones_like(x.real))
+    if isinstance(operator, Composite):
+        return operator.linearize(x)
     if not torch.is_grad_enabled():
-        if hasattr(operator, "linearize"):
-            return operator.linearize(x)
+        if offers(operator, "linearize"):
+            return operator.linearize(x)  # type: ignore[attr-defined]
         links = stages(operator)
-        if any(hasattr(link, "linearize") for link in links):
+        if any(offers(link, "linearize") for link in links):
             return ChainLinearization(links, x)
     return AutogradLinearization(operator, x)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchsparse.core.batch import energy
 from torchsparse.core.linearization import AutogradLinearization, Operator
+from torchsparse.core.shortcuts import offers
 
 
 def _gradient(function: Operator, x: Tensor) -> Tensor:
@@ -20,8 +21,14 @@ class Loss(nn.Module):
     A subclass defines ``forward``; the derivatives then come from autograd.
     """
 
+    #: Whether the cost depends on ``prediction - y`` alone, so that this may be whitened.
+    of_residual = True
+
     def forward(self, prediction: Tensor, y: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def check(self, y: Tensor) -> None:
+        """Refuse data that the loss is not defined for."""
 
     def slope(self, prediction: Tensor, y: Tensor) -> Tensor:
         """The derivative in ``prediction``."""
@@ -71,3 +78,20 @@ class FunctionLoss(Loss):
                 f"{tuple(cost.shape)}; leave out the sum or mean (reduction='none' in torch.nn)"
             )
         return cost
+
+
+LEAST_SQUARES = LeastSquares()
+
+
+def as_loss(loss: Callable[[Tensor, Tensor], Tensor] | None) -> Loss:
+    """The loss with derivatives that belong to what it computes."""
+    if loss is None:
+        return LEAST_SQUARES
+    if not callable(loss):
+        raise TypeError(f"loss must be callable, found {loss!r}; see torchsparse.losses")
+    if isinstance(loss, Loss) and all(
+        getattr(type(loss), name) is getattr(Loss, name) or offers(loss, name)
+        for name in ("slope", "curvature", "conjugate")
+    ):
+        return loss
+    return FunctionLoss(loss)

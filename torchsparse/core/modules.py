@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from torch import Tensor, nn
 
 from torchsparse.core.linearization import Operator
+from torchsparse.core.shortcuts import is_plain, offers
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -38,9 +39,11 @@ def select_items(operator: Operator, index: Tensor, batch: int) -> Operator:
     Any operator may hold one constant per item, so a module opts in with a method
     ``select(index, batch)``. Raises ``NotImplementedError`` for the others.
     """
-    if type(operator) is nn.Sequential:
+    if is_plain(operator, nn.Identity):
+        return operator
+    if is_plain(operator, nn.Sequential):
         children: list[Any] = [select_items(child, index, batch) for child in operator]
         return nn.Sequential(*children)
-    if hasattr(operator, "select"):
-        return operator.select(index, batch)
+    if offers(operator, "select"):
+        return operator.select(index, batch)  # type: ignore[attr-defined]
     raise NotImplementedError

@@ -22,6 +22,8 @@ class Penalty(nn.Module):
     #: Whether each entry's cost depends on that entry alone.
     separable = True
     convex = False
+    #: Whether it is infinite outside a set, onto which ``prox`` projects.
+    constraint = False
 
     def forward(self, x: Tensor) -> Tensor:
         return total(self.elementwise(x))
@@ -82,6 +84,16 @@ class NoPenalty(Penalty):
 
 
 NO_PENALTY = NoPenalty()
+
+
+def check_penalty(penalty: Penalty | None) -> Penalty | None:
+    """Return a penalty or None, and refuse anything else."""
+    if penalty is not None and not isinstance(penalty, Penalty):
+        raise TypeError(
+            f"penalty must come from torchsparse.penalties, found {penalty!r}; "
+            "use for example penalties.L1(weight)"
+        )
+    return penalty
 
 
 def clip(x: Tensor, bounds: Bounds | None) -> Tensor:

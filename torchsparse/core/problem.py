@@ -5,28 +5,35 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsparse.core import structure
-from torchsparse.core.batch import cast, total
+from torchsparse.core.batch import as_real, cast, from_real, total
 from torchsparse.core.checks import (
     as_constant,
+    as_data,
     check_batched,
     check_broadcast,
     check_shape,
     check_tensor,
 )
+from torchsparse.core.covariance import Covariance, Diagonal, as_covariance
 from torchsparse.core.linearization import Linearization, Operator, linearize
-from torchsparse.core.loss import FunctionLoss, LeastSquares, Loss
+from torchsparse.core.loss import FunctionLoss, LeastSquares, as_loss
 from torchsparse.core.modules import select_items
-from torchsparse.core.penalty import NO_PENALTY, Bounds, Penalty, clip, select_rows
-
-_LEAST_SQUARES = LeastSquares()
+from torchsparse.core.penalty import NO_PENALTY, Bounds, Penalty, check_penalty, clip, select_rows
+from torchsparse.core.shortcuts import is_plain
+from torchsparse.core.stack import Residual, Stack, join
+from torchsparse.core.term import Term
 
 
 class Problem:
-    """Minimise ``J(x) = ||y - h(x)||² + penalty(x)`` for each item of a batch.
+    """Minimise ``J(x) = ||y - h(x)||²_R + Σ term(x) + penalty(x)`` for each item of a batch.
+
+    A solver sees the data and the terms without a penalty as one smooth part,
+    ``cost(predict(x))``; the methods from ``start`` on are its interface.
 
     Args:
         operator: The model ``h``: any module or callable from ``(batch, *shape)`` to the shape
@@ -40,6 +47,9 @@ class Problem:
             ``(prediction, y)`` that gives a cost for each entry.
         dtype: The unknown's type. By default it is that of ``y``, made complex if the operator
             holds complex constants and real if there are bounds.
+        covariance: ``R``, that of the noise in ``y``: one of ``torchsparse.covariances``, or a
+            variance. A ``loss`` then applies to the whitened residual.
+        terms: Further summands, each a :class:`Term`.
 
     Example:
         >>> from torchsparse import penalties
@@ -59,20 +69,13 @@ class Problem:
         weights: Tensor | float | None = None,
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,
         dtype: torch.dtype | None = None,
+        covariance: Covariance | float | None = None,
+        terms: Sequence[Term] = (),
     ) -> None:
-        if not callable(operator):
-            raise TypeError(
-                f"operator must be a module or callable, found {type(operator).__name__}; "
-                "wrap a matrix as operators.Matrix(A)"
-            )
-        if penalty is not None and not isinstance(penalty, Penalty):
-            raise TypeError(
-                f"penalty must come from torchsparse.penalties, found {penalty!r}; "
-                "use for example penalties.L1(weight)"
-            )
-        if loss is not None and not callable(loss):
-            raise TypeError(f"loss must be callable, found {loss!r}; see torchsparse.losses")
-        check_batched("y", check_tensor("y", y, allow_nan=True))
+        operator, penalty = structure.as_operator(operator), check_penalty(penalty)
+        self.data_loss = as_loss(loss)
+        y = as_data("y", y)
+        check_batched("y", y)
         if y.numel() == 0:
             raise ValueError(f"y is empty, with shape {tuple(y.shape)}; give at least one value")
         self.operator = operator
@@ -85,21 +88,43 @@ class Problem:
         self.bounds = _check_bounds(bounds, y)
         self.weights = _check_weights(weights, y)
         self.dtype = self._unknown_dtype(dtype)
-        self.linear = structure.is_linear(operator)
+        self.covariance = as_covariance(covariance)
+        self.terms = _check_terms(terms)
+        #: Whether ``predict`` is affine in ``x``.
+        self.linear = structure.is_linear(operator) and all(t.linear for t in self.smooth_terms)
+        #: A misfit at which greedy solvers stop adding atoms.
+        self.target_misfit: Tensor | None = None
 
-        self._enough: Tensor | None = None  # a misfit at which greedy solvers stop adding atoms
-        self._loss: Loss = _LEAST_SQUARES
-        if loss is not None:
-            self._loss = loss if isinstance(loss, Loss) else FunctionLoss(loss)
-        self._target, self._weights = y, self.weights
+        # The data cost is Σ data_weights · data_loss(prediction, target), with no NaN in either.
+        self.target, self.data_weights = y, self.weights
         missing = y.isnan()
         if missing.any():
-            self._target = y.masked_fill(missing, 0)
-            self._weights = ~missing * (
+            self.target = y.masked_fill(missing, 0)
+            self.data_weights = ~missing * (
                 y.real.new_ones(()) if self.weights is None else self.weights
             )
-        if hasattr(self._loss, "check"):
-            self._loss.check(self._target)  # type: ignore[operator]
+        self.data_loss.check(self.target)
+        #: The data as a term, where their covariance cannot be written as weights.
+        self.whitened_data: Term | None = None
+        if self.covariance is not None:
+            self._apply_covariance(self.covariance)
+
+    def _apply_covariance(self, covariance: Covariance) -> None:
+        fixed = is_plain(covariance, Diagonal) and not covariance.variance.requires_grad
+        if fixed and self.loss is None:
+            precision = covariance.whiten(torch.ones_like(self.y.real)).square()
+            self.data_weights = self.weighted(precision)
+            return
+        if not self.data_loss.of_residual:
+            raise ValueError(
+                f"{type(self.data_loss).__name__} has its own model of the noise; drop covariance"
+            )
+        if self.weights is not None and not isinstance(covariance, Diagonal):
+            raise ValueError(
+                "weights have no meaning for correlated noise; mark missing values with NaN"
+            )
+        self.whitened_data = Term(self.operator, self.y, covariance=covariance)
+        self.target = torch.zeros_like(self.y)
 
     def _unknown_dtype(self, dtype: torch.dtype | None) -> torch.dtype:
         real = self.y.dtype.to_real()
@@ -112,33 +137,68 @@ class Problem:
 
     def objective(self, x: Tensor) -> Tensor:
         """``J(x)``, ``(batch,)``. Bounds are not part of it."""
-        return self.misfit(x) + self._penalty(x)
+        return sum((term(x) for term in self.terms), self.misfit(x) + self.regularizer(x))
 
     def misfit(self, x: Tensor) -> Tensor:
         """The data term alone, ``(batch,)``."""
         check_batched("x", x, self.shape)
-        return self._cost(self.operator(x))
+        return self.data_cost(self._data_model(x))
 
     def replace(self, **changes: Any) -> "Problem":
         """The same problem with some of the constructor's arguments changed."""
-        names = ("operator", "y", "penalty", "shape", "bounds", "weights", "loss")
-        arguments = {name: getattr(self, name) for name in names}
+        names = "operator y penalty shape bounds weights loss covariance terms"
+        arguments = {name: getattr(self, name) for name in names.split()}
         if not {"operator", "y", "bounds"} & changes.keys():
             arguments["dtype"] = self.dtype
         return Problem(**(arguments | changes))
 
-    # The rest serves the solvers, and is not part of the public interface.
-
     @property
-    def _penalty(self) -> Penalty:
+    def regularizer(self) -> Penalty:
+        """The penalty, with one that is zero everywhere in place of None."""
         return NO_PENALTY if self.penalty is None else self.penalty
 
     @property
-    def _quadratic(self) -> bool:
-        """Whether the gradient of the misfit is affine in ``x``."""
-        return self.linear and type(self._loss) is LeastSquares
+    def smooth_terms(self) -> list[Term]:
+        """The terms that are sums of squares. They are part of ``predict`` and ``cost``."""
+        return [term for term in self.terms if term.penalty is None]
 
-    def _start(self, x0: Tensor | None) -> Tensor:
+    @property
+    def penalized_terms(self) -> list[Term]:
+        """The terms with a penalty, which a solver must treat itself or refuse."""
+        return [term for term in self.terms if term.penalty is not None]
+
+    @property
+    def simple(self) -> bool:
+        """Whether ``operator``, ``target``, ``data_weights`` and the penalty say it all."""
+        return not self.terms and self.whitened_data is None
+
+    def require_simple(self, method: str) -> None:
+        """Refuse terms and correlated noise, in the name of a method that would ignore them."""
+        if not self.simple:
+            found = "terms" if self.terms else "this covariance"
+            raise ValueError(f"{method} does not take {found}; use torchsparse.solve")
+
+    @property
+    def _data_model(self) -> Operator:
+        return self.operator if self.whitened_data is None else Residual(self.whitened_data)
+
+    @property
+    def model(self) -> Operator:
+        """The operator of the smooth part.
+
+        With smooth terms it gives ``(batch, rows)`` reals: the data's rows, then each term's
+        whitened residual.
+        """
+        if not (terms := self.smooth_terms):
+            return self._data_model
+        return Stack([self._data_model, *map(Residual, terms)], self._checked)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the gradient of the smooth part is affine in ``x``."""
+        return self.linear and type(self.data_loss) is LeastSquares
+
+    def start(self, x0: Tensor | None) -> Tensor:
         """The checked starting point: ``x0`` or zero, moved inside the bounds."""
         batch = len(self.y)
         if x0 is None:
@@ -149,6 +209,8 @@ class Problem:
                 )
             x0 = self.y.new_zeros((batch, *self.shape), dtype=self.dtype)
         else:
+            if isinstance(x0, np.ndarray):
+                x0 = cast(as_data("x0", x0), self.y)
             check_batched("x0", check_tensor("x0", x0), self.shape)
             if len(x0) != batch:
                 raise ValueError(f"x0 has {len(x0)} items and y has {batch}; give one for each")
@@ -162,18 +224,19 @@ class Problem:
                 raise ValueError("bounds need a real unknown, found a complex one; drop them")
             for bound in self.bounds:
                 check_broadcast("bounds", bound, "the unknown", x0)
-        for name, tensor in self._penalty.state_dict().items():
+        for name, tensor in self.regularizer.state_dict().items():
             if tensor.is_floating_point() and name in ("weight", "eps", "delta"):
                 check_broadcast(f"the penalty's {name}", tensor, "the unknown", x0)
         return clip(x0, self.bounds)
 
-    def _weighted(self, values: Tensor) -> Tensor:
-        if self._weights is None:
+    def weighted(self, values: Tensor) -> Tensor:
+        """Values shaped as ``y``, times the data's weights; zero where nothing is observed."""
+        if self.data_weights is None:
             return values
         # Selecting, and not only multiplying, keeps an unobserved overflow out of the sum.
-        return values.where(self._weights > 0, 0.0) * self._weights
+        return values.where(self.data_weights > 0, 0.0) * self.data_weights
 
-    def _cost(self, prediction: Tensor) -> Tensor:
+    def _checked(self, prediction: Tensor) -> Tensor:
         if prediction.shape != self.y.shape:
             hint = "; add the batch axis with y[None]" * (prediction.shape[1:] == self.y.shape)
             raise ValueError(
@@ -184,46 +247,97 @@ class Problem:
             raise TypeError(
                 f"operator returns {prediction.dtype} and y is {self.y.dtype}; convert one of them"
             )
-        return total(self._weighted(self._loss(prediction, self._target)))
+        return prediction
 
-    def _slope(self, prediction: Tensor) -> Tensor:
-        return self._weighted(self._loss.slope(prediction, self._target))
+    def predict(self, x: Tensor) -> Tensor:
+        """``model(x)``: what ``cost``, ``slope`` and ``curvature`` take."""
+        return self.model(x)
 
-    def _curvature(self, prediction: Tensor) -> Tensor:
-        return self._weighted(self._loss.curvature(prediction, self._target))
+    def linearize(self, x: Tensor) -> Linearization:
+        """The prediction, and products with its Jacobian."""
+        return linearize(self.model, x)
 
-    def _linearize(self, x: Tensor) -> Linearization:
-        return linearize(self.operator, x)
+    def split(self, prediction: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The data's part of a prediction, shaped as ``y``, and the terms' rows, if any."""
+        if not self.smooth_terms:
+            return prediction, None
+        rows = as_real(self.y[:1]).shape[1]
+        return from_real(prediction[:, :rows], self.y), prediction[:, rows:]
 
-    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The misfit and its gradient."""
-        local = self._linearize(x)
-        return self._cost(local.value), local.vjp(self._slope(local.value))
+    def data_cost(self, data: Tensor) -> Tensor:
+        """The data term, from the data's part of a prediction."""
+        return total(self.weighted(self.data_loss(self._checked(data), self.target)))
 
-    def _with(self, **attributes: Any) -> Self:
+    def cost(self, prediction: Tensor) -> Tensor:
+        """The smooth part of the objective, ``(batch,)``."""
+        data, rest = self.split(prediction)
+        cost = self.data_cost(data)
+        return cost if rest is None else cost + rest.square().sum(1)
+
+    def slope(self, prediction: Tensor) -> Tensor:
+        """The derivative of ``cost`` in the prediction."""
+        data, rest = self.split(prediction)
+        slope = self.weighted(self.data_loss.slope(data, self.target))
+        return slope if rest is None else join([slope, 2 * rest])
+
+    def curvature(self, prediction: Tensor) -> Tensor:
+        """A real, nonnegative second derivative of ``cost`` in each entry of the prediction."""
+        data, rest = self.split(prediction)
+        curvature = self.weighted(self.data_loss.curvature(data, self.target))
+        if rest is None:
+            return curvature
+        if data.is_complex():
+            curvature = torch.complex(curvature, curvature)
+        return join([curvature, torch.full_like(rest, 2.0)])
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The smooth part of the objective, and its gradient."""
+        local = self.linearize(x)
+        return self.cost(local.value), local.vjp(self.slope(local.value))
+
+    def variant(self, **attributes: Any) -> Self:
         """A copy with attributes changed and nothing checked again."""
         other = copy.copy(self)
-        other.__dict__.update(attributes)
+        if "operator" in attributes and self.whitened_data is not None:
+            other.whitened_data = self.whitened_data.variant(operator=attributes["operator"])
+        vars(other).update(attributes)
         return other
 
-    def _select(self, index: Tensor, ndim: int) -> Self:
-        """The problem of the items ``index``; ``NotImplementedError`` if that is not known."""
-        if isinstance(self._loss, FunctionLoss):
+    def frozen(self) -> Self:
+        """The problem for one solve, in which parameters stand still and factors are kept."""
+        if self.simple:
+            return self
+        return self.variant(
+            terms=tuple(term.frozen() for term in self.terms),
+            whitened_data=self.whitened_data and self.whitened_data.frozen(),
+        )
+
+    def select(self, index: Tensor, x: Tensor) -> Self:
+        """The problem of the items ``index`` of ``x``; ``NotImplementedError`` if it is unknown."""
+        if isinstance(self.data_loss, FunctionLoss):
             raise NotImplementedError
         weights = {
             name: select_rows(value, index, self.y.ndim)
-            for name in ("weights", "_weights")
+            for name in ("weights", "data_weights")
             if (value := getattr(self, name)) is not None
         }
-        return self._with(
+        return self.variant(
             operator=select_items(self.operator, index, len(self.y)),
-            penalty=None if self.penalty is None else self.penalty.select(index, ndim),
-            bounds=self.bounds and tuple(select_rows(b, index, ndim) for b in self.bounds),
-            _enough=None if self._enough is None else self._enough[index],
+            penalty=None if self.penalty is None else self.penalty.select(index, x.ndim),
+            bounds=self.bounds and tuple(select_rows(b, index, x.ndim) for b in self.bounds),
+            target_misfit=None if self.target_misfit is None else self.target_misfit[index],
             y=self.y[index],
-            _target=self._target[index],
+            target=self.target[index],
+            terms=tuple(term.select(index, x) for term in self.terms),
+            whitened_data=self.whitened_data and self.whitened_data.select(index, x),
             **weights,
         )
+
+
+def _check_terms(terms: Sequence[Term]) -> tuple[Term, ...]:
+    if not isinstance(terms, Sequence) or not all(isinstance(term, Term) for term in terms):
+        raise TypeError(f"terms must be a list of torchsparse.Term, found {terms!r}")
+    return tuple(terms)
 
 
 def _check_bounds(bounds: Sequence[Tensor | float | None] | None, y: Tensor) -> Bounds | None:

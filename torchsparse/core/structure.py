@@ -1,16 +1,29 @@
 """What an operator declares about itself: its input, and whether it is linear."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
 from torchsparse.core.linearization import Operator, stages
+from torchsparse.core.shortcuts import is_plain, offers
+
+
+def as_operator(operator: Any) -> Operator:
+    """Return what can serve as a model, and refuse anything else."""
+    if not callable(operator):
+        raise TypeError(
+            f"operator must be a module or callable, found {type(operator).__name__}; "
+            "wrap a matrix as operators.Matrix(A)"
+        )
+    return operator
 
 
 def is_linear(operator: Operator) -> bool:
     """Whether every stage is known to be linear. A module says so with ``linear = True``."""
     return all(
-        getattr(stage, "linear", None) is True
-        or type(stage) in (nn.Identity, nn.Flatten, nn.Unflatten)
-        or (type(stage) is nn.Linear and stage.bias is None)
+        (getattr(stage, "linear", None) is True and offers(stage, "linear"))
+        or any(is_plain(stage, kind) for kind in (nn.Identity, nn.Flatten, nn.Unflatten))
+        or (is_plain(stage, nn.Linear) and stage.bias is None)
         for stage in stages(operator)
     )
 

@@ -8,7 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-_PACKAGES = ("operators", "penalties", "losses", "dynamics", "solvers", "spikes", "learned")
+_PACKAGES = (
+    "covariances",
+    "operators",
+    "penalties",
+    "losses",
+    "dynamics",
+    "solvers",
+    "spikes",
+    "learned",
+)
 _KNOWN = {"torch.nn", *(f"torchsparse.{name}" for name in _PACKAGES)}
 
 # The arguments that these classes do not keep under their own name.

@@ -18,8 +18,8 @@ from torchsparse.core.result import Result
 from torchsparse.core.trial import trial_points
 from torchsparse.solvers import Solver
 from torchsparse.solvers.automatic import solve
-from torchsparse.solvers.marquardt import positive_metric
-from torchsparse.solvers.quadratic import Model
+from torchsparse.solvers.newton.marquardt import positive_metric
+from torchsparse.solvers.newton.quadratic import Model
 
 _FIRST_ROUND = 16
 
@@ -116,7 +116,7 @@ class Implicit(nn.Module):
 
 def _pinned(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """``x`` with the entries at a bound tied to that bound, and which entries are free."""
-    penalty = problem._penalty
+    penalty = problem.regularizer
     free = penalty.magnitude(x) > 0
     if penalty.has_majorizer:
         free = free | (penalty.majorizer(x) == 0)
@@ -131,7 +131,7 @@ def _gradient(problem: Problem, x: Tensor) -> Tensor:
     """``∇J(x)`` with its graph. It means nothing at a kink."""
     # At exactly zero, autograd finds no curvature in |x|² and no finite one in a group's norm.
     nudge = torch.finfo(x.dtype).tiny ** 0.25 * (x == 0).to(x.real.dtype)
-    objective = problem.misfit(x) + problem._penalty(x + nudge)
+    objective = problem.misfit(x) + problem.regularizer(x + nudge)
     return torch.autograd.grad(objective.sum(), x, create_graph=True)[0]
 
 

@@ -24,15 +24,15 @@ class _Inputs:
     """Every tensor of a problem and a network that a gradient may reach."""
 
     def __init__(self, network: nn.Module, problem: Problem) -> None:
-        parts = network, problem.operator, problem._penalty, problem._loss
+        parts = network, problem.operator, problem.regularizer, problem.data_loss
         self.holdings = Holdings(nn.ModuleList(p for p in parts if isinstance(p, nn.Module)))
         self._problem = problem
-        self.data = [problem._target, problem._weights, *(problem.bounds or ())]
+        self.data = [problem.target, problem.data_weights, *(problem.bounds or ())]
 
     def problem(self, data: Sequence[Tensor | None]) -> Problem:
         """The problem with stand-ins for its ``data``."""
-        return self._problem._with(
-            _target=data[0], _weights=data[1], bounds=tuple(data[2:]) or None
+        return self._problem.variant(
+            target=data[0], data_weights=data[1], bounds=tuple(data[2:]) or None
         )
 
 

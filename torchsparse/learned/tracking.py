@@ -30,19 +30,19 @@ class _Guarded(Problem):
     NaN into the gradient of every parameter that the items share.
     """
 
-    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
             found = self.misfit(x)
         finite, zero = found.isfinite(), torch.zeros_like(x)
-        misfit, gradient = super()._evaluate(choose(finite, x, clip(zero, self.bounds)))
+        misfit, gradient = super().value_and_gradient(choose(finite, x, clip(zero, self.bounds)))
         return choose(finite, misfit, found), choose(finite, gradient, zero)
 
 
 class _FirstOrder(_Guarded):
     """Lets the backward pass take each Jacobian as a constant."""
 
-    def _linearize(self, x: Tensor) -> Linearization:
-        return _ConstantJacobian(self.operator, x)
+    def linearize(self, x: Tensor) -> Linearization:
+        return _ConstantJacobian(self.model, x)
 
 
 class _ConstantJacobian(Linearization):

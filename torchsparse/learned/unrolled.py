@@ -23,8 +23,8 @@ from torchsparse.learned.tracking import tracked
 from torchsparse.penalties import L0
 from torchsparse.solvers import FISTA, IHT, ISTA, GaussNewton, Solver
 from torchsparse.solvers.base import check_problem
+from torchsparse.solvers.gradient.proximal import ProximalState
 from torchsparse.solvers.loop import iterate
-from torchsparse.solvers.proximal import ProximalState
 from torchsparse.solvers.state import State, Tuning
 
 Quantity = Literal["step", "threshold", "feedback", "momentum"]
@@ -130,13 +130,13 @@ class Unrolled(nn.Module):
     def forward(self, problem: Problem, x0: Tensor | None = None) -> Result:
         check_problem(problem)
         if self.dictionary is not None:
-            problem = problem._with(operator=self.dictionary.within(problem.operator))
+            problem = problem.variant(operator=self.dictionary.within(problem.operator))
         tracking = torch.is_grad_enabled()
         if tracking and not problem.linear:
             problem = tracked(problem, self.second_order)
         with torch.inference_mode(False), torch.set_grad_enabled(tracking), trial_points():
             self.solver.check(problem)
-            x = problem._start(x0).clone()
+            x = problem.start(x0).clone()
             factors = enumerate(self._factors(x))
             if recompute := self.checkpoint and tracking:
                 check_recomputable(self, problem, x)
@@ -163,7 +163,7 @@ class Unrolled(nn.Module):
 
     def classical(self, problem: Problem, x0: Tensor | None = None) -> Result:
         """What the solver gives at this depth with nothing learned."""
-        return variant(self.solver, max_iter=self.depth, tol=0.0)._run(problem, x0)
+        return variant(self.solver, max_iter=self.depth, tol=0.0).run(problem, x0)
 
     def _factors(self, x: Tensor) -> list[dict[str, Tensor]]:
         """Each layer's factors, by name."""
@@ -186,7 +186,7 @@ class Unrolled(nn.Module):
         penalty, factor = problem.penalty, tuning.threshold
         if isinstance(penalty, L0) and isinstance(factor, Tensor) and factor.requires_grad:
             prox = partial(_differenced_prox, penalty, factor)
-            problem = problem._with(penalty=variant(penalty, prox=prox))
+            problem = problem.variant(penalty=variant(penalty, prox=prox))
         state = self.solver.step(problem, state, tuning)
         # A point that one layer cannot move, such as zero under a high threshold, is not final.
         error = state.error.where(state.error.isnan(), torch.inf)
@@ -214,7 +214,7 @@ def _of_layer(modules: nn.Module, index: int) -> nn.Module:
 def _unexplained(problem: Problem, state: State) -> Tensor:
     """The misfit as a share of the data's energy, kept positive and finite."""
     misfit = state.misfit if isinstance(state, ProximalState) else problem.misfit(state.x)
-    share = ratio(misfit.nan_to_num(0, 0, 0), total(problem._weighted(energy(problem._target))), 1)
+    share = ratio(misfit.nan_to_num(0, 0, 0), total(problem.weighted(energy(problem.target))), 1)
     return share.clamp(torch.finfo(share.dtype).eps ** 2, 1e4)
 
 

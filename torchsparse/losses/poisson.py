@@ -20,6 +20,8 @@ class Poisson(Loss):
         tensor([[0., 2.]])
     """
 
+    of_residual = False
+
     def check(self, y: Tensor) -> None:
         """Refuse data that are not counts."""
         if y.is_complex() or (y < 0).any():

@@ -118,5 +118,5 @@ class WeakConstraint(nn.Module):
         first = self(zero)
         cost = CoefficientCost.passing(first[0, 1][self.trust > 0].nan_to_num(), sparse_share)
         problem = Problem(self, torch.zeros_like(first), loss=JointCost(cost))
-        states, flow = self._unpack(QuasiNewton(max_iter=iterations)._run(problem, zero).x)
+        states, flow = self._unpack(QuasiNewton(max_iter=iterations).run(problem, zero).x)
         return MovingAnalysis(states + self.passing, flow, cost)

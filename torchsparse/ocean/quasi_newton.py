@@ -36,7 +36,7 @@ class QuasiNewton(Solver[QuasiNewtonState]):
             raise ValueError("QuasiNewton takes no penalty or bounds; use GaussNewton")
 
     def init(self, problem: Problem, x: Tensor) -> QuasiNewtonState:
-        objective, gradient = problem._evaluate(x)
+        objective, gradient = problem.value_and_gradient(x)
         one = torch.ones_like(objective)
         return QuasiNewtonState(
             **starting(x, objective),
@@ -60,7 +60,7 @@ class QuasiNewton(Solver[QuasiNewtonState]):
             direction = direction.addcmul(weight, step)
 
         step = -per_item(state.length, direction) * direction
-        objective, gradient = problem._evaluate(state.x + step)
+        objective, gradient = problem.value_and_gradient(state.x + step)
         better = (objective <= state.objective) & norm(gradient).isfinite()
         gradient = choose(better, gradient, state.gradient)
         change = gradient - state.gradient

@@ -31,6 +31,11 @@ class LinearOperator(nn.Module):
         if "forward" in vars(cls) and "adjoint" not in vars(cls):
             cls.linear = False
             cls.linearize = _by_autograd  # type: ignore[method-assign, assignment]
+        elif "forward" in vars(cls) and super(cls, cls).forward is not nn.Module.forward:
+            # A new pair is linear, but the parent's shortcuts describe the parent's map.
+            for name in ("linearize", "select", "_adjoint_like", "_is_shared"):
+                if name not in vars(cls):
+                    setattr(cls, name, getattr(LinearOperator, name))
 
     def adjoint(self, y: Tensor) -> Tensor:
         """The conjugate transpose, applied to ``(batch, ...)`` measurements."""

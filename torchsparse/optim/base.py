@@ -69,11 +69,11 @@ class SolverOptimizer(torch.optim.Optimizer):
         x = flatten(parameters)
         penalty = joined([b for g, group in self._active() for b in blocks_of(g["penalty"], group)])
         operator = ClosureOperator(parameters, closure or _missing_closure(self))
-        problem = _TEMPLATE._with(
+        problem = _TEMPLATE.variant(
             operator=operator,
             penalty=penalty,
             y=(zero := x.real.new_zeros(1, 1)),
-            _target=zero,
+            target=zero,
         )
         try:
             with trial_points():

@@ -11,7 +11,7 @@ from torchsparse.core.linearization import Linearization
 from torchsparse.core.loss import Loss
 from torchsparse.core.problem import Problem
 from torchsparse.core.replay import random_state, set_random_state
-from torchsparse.solvers.quadratic import Model
+from torchsparse.solvers.newton.quadratic import Model
 
 Closure = Callable[[], Tensor | float]
 

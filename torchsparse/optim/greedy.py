@@ -11,8 +11,8 @@ from torchsparse.core.batch import choose
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
 from torchsparse.optim.base import SolverOptimizer
-from torchsparse.solvers.proximal import feasible
-from torchsparse.solvers.pursuit import Pursuit, PursuitState
+from torchsparse.solvers.gradient.proximal import feasible
+from torchsparse.solvers.greedy.pursuit import Pursuit, PursuitState
 from torchsparse.solvers.state import State
 
 
@@ -32,7 +32,7 @@ class _Greedy(SolverOptimizer):
         return replace(
             state,
             x=x,
-            objective=problem._cost(problem.operator(x)),
+            objective=problem.cost(problem.predict(x)),
             current=choose(untouched, state.current, x),
             finishing=state.finishing & untouched,
         )

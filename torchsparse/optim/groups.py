@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsparse.core.penalty import Bounds, NoPenalty, Penalty
 from torchsparse.penalties import Sparsity
-from torchsparse.solvers.reweighted import tangent
+from torchsparse.solvers.gradient.reweighted import tangent
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,8 @@ class Blocks(Penalty):
 
 class Budgets(Blocks, Sparsity):
     """Blocks that each have a ``Sparsity`` constraint or no penalty."""
+
+    constraint = True
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         super().__init__(blocks)

@@ -10,9 +10,9 @@ from torchsparse import solvers
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
 from torchsparse.optim.base import SolverOptimizer
-from torchsparse.solvers.iht import ThresholdState
-from torchsparse.solvers.proximal import ProximalState, proximal_update
-from torchsparse.solvers.reweighted import tangent
+from torchsparse.solvers.gradient.iht import ThresholdState
+from torchsparse.solvers.gradient.proximal import ProximalState, proximal_update
+from torchsparse.solvers.gradient.reweighted import tangent
 from torchsparse.solvers.state import State, Tuning
 
 
@@ -28,7 +28,7 @@ class _Thresholding(SolverOptimizer):
         rates = self._rates(x)
         if rates is None:
             return super()._advance(problem, x, gradient)
-        gradient = problem._evaluate(x)[1] if gradient is None else gradient
+        gradient = problem.value_and_gradient(x)[1] if gradient is None else gradient
         return proximal_update(problem, x, gradient, rates.clamp(min=1e-30))
 
 
@@ -57,7 +57,7 @@ class ISTA(_Thresholding):
         return solvers.ISTA()
 
     def _refreshed(self, problem: Problem, state: Any, x: Tensor) -> State:
-        misfit, gradient = problem._evaluate(x)
+        misfit, gradient = problem.value_and_gradient(x)
         return replace(state, x=x, misfit=misfit, gradient=gradient)
 
 
@@ -71,7 +71,9 @@ class ReweightedL1(ISTA):
         return solvers.ReweightedL1(inner_iter=1)
 
     def _advance(self, problem: Problem, x: Tensor, gradient: Tensor | None) -> Tensor:
-        return super()._advance(problem._with(penalty=tangent(problem._penalty, x)), x, gradient)
+        return super()._advance(
+            problem.variant(penalty=tangent(problem.regularizer, x)), x, gradient
+        )
 
 
 class FISTA(SolverOptimizer):

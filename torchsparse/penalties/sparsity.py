@@ -19,6 +19,7 @@ class Sparsity(Penalty):
     """
 
     separable = False
+    constraint = True
 
     def __init__(self, k: int) -> None:
         super().__init__()

@@ -6,18 +6,18 @@ from torchsparse.core.batch import as_real
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result
 from torchsparse.penalties import L0, Sparsity
-from torchsparse.solvers.active_set import ActiveSet
 from torchsparse.solvers.base import Solver, check_problem
-from torchsparse.solvers.fista import FISTA
-from torchsparse.solvers.gauss_newton import GaussNewton
-from torchsparse.solvers.iht import IHT
-from torchsparse.solvers.quadratic import is_small
+from torchsparse.solvers.convex.active_set import ActiveSet
+from torchsparse.solvers.gradient.fista import FISTA
+from torchsparse.solvers.gradient.iht import IHT
+from torchsparse.solvers.newton.gauss_newton import GaussNewton
+from torchsparse.solvers.newton.quadratic import is_small
 
 
 def best_solver(problem: Problem, x0: Tensor | None = None, *, progress: bool = False) -> Solver:
     """The solver that :func:`solve` uses."""
     check_problem(problem)
-    penalty, x = problem._penalty, problem._start(x0)
+    penalty, x = problem.regularizer, problem.start(x0)
     kind: type[Solver] = GaussNewton
     if isinstance(penalty, L0 | Sparsity):
         kind = IHT

@@ -14,7 +14,7 @@ from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, relative_gap, warn_unconverged
 from torchsparse.core.trial import trial_points
-from torchsparse.solvers.duality import dual_bound
+from torchsparse.solvers.convex.duality import dual_bound
 from torchsparse.solvers.loop import iterate
 from torchsparse.solvers.state import CLASSICAL, State, Tuning
 
@@ -33,6 +33,9 @@ class Solver(nn.Module, Generic[S]):
         callback: Called as ``callback(iteration, x, objective)`` after each iteration, with the
             whole batch.
     """
+
+    #: Whether ``step`` treats ``problem.penalized_terms``. Smooth terms need nothing of a solver.
+    takes_penalized_terms = False
 
     def __init__(
         self,
@@ -53,6 +56,14 @@ class Solver(nn.Module, Generic[S]):
     def check(self, problem: Problem) -> None:
         """Refuse, by name, a problem that the algorithm cannot solve."""
 
+    def admit(self, problem: Problem) -> None:
+        """Refuse terms that the algorithm would ignore, and whatever ``check`` refuses."""
+        if problem.penalized_terms and not self.takes_penalized_terms:
+            raise ValueError(
+                f"{type(self).__name__} does not take terms with a penalty; use PrimalDual"
+            )
+        self.check(problem)
+
     def init(self, problem: Problem, x: Tensor) -> S:
         """The state at the starting point ``x``."""
         raise NotImplementedError
@@ -62,31 +73,32 @@ class Solver(nn.Module, Generic[S]):
         raise NotImplementedError
 
     def forward(self, problem: Problem, x0: Tensor | None = None) -> Result:
-        result = self._run(problem, x0)
+        result = self.run(problem, x0)
         warn_unconverged(type(self).__name__, result.status, stacklevel=5)
         if all(status == "converged" for status in result.status):
             _explain_zeros(problem, result.x)
         return result
 
-    def _tolerance(self, dtype: torch.dtype) -> float:
+    def tolerance(self, dtype: torch.dtype) -> float:
         if self.tol is not None:
             return self.tol
         return 1e-7 if dtype.to_real() == torch.float64 else 1e-4
 
-    def _limit(self, problem: Problem) -> int:
+    def iteration_limit(self, problem: Problem) -> int:
         return self.max_iter
 
-    def _run(self, problem: Problem, x0: Tensor | None) -> Result:
+    def run(self, problem: Problem, x0: Tensor | None) -> Result:
         """Solve without warnings, for callers that judge the outcome themselves."""
         check_problem(problem)
         with torch.inference_mode(False), torch.no_grad(), trial_points():
-            self.check(problem)
+            self.admit(problem)
+            problem = problem.frozen()
             result = iterate(
                 self.step,
                 problem,
-                self.init(problem, problem._start(x0).clone()),
-                max_iter=self._limit(problem),
-                tol=self._tolerance(problem.y.dtype),
+                self.init(problem, problem.start(x0).clone()),
+                max_iter=self.iteration_limit(problem),
+                tol=self.tolerance(problem.y.dtype),
                 label=type(self).__name__ if self.progress else None,
                 callback=self.callback,
             )
@@ -112,7 +124,7 @@ def _explain_zeros(problem: Problem, x: Tensor) -> None:
     zero = ~x.flatten(1).any(1)
     if not zero.any():
         return
-    count = int((zero & (total(problem._weighted(problem._target.abs())) > 0)).sum())
+    count = int((zero & (total(problem.weighted(problem.target.abs())) > 0)).sum())
     if count:
         warnings.warn(
             f"The solution is zero for {count} of {len(x)} items with nonzero data. Either the "

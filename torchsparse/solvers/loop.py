@@ -62,7 +62,7 @@ class _Ledger:
         if len(self.open) <= 0.9 * len(self.items):
             with suppress(NotImplementedError):
                 index = self._tensor(self.open)
-                problem, state = problem._select(index, state.x.ndim), state.select(index)
+                problem, state = problem.select(index, state.x), state.select(index)
                 self.items = [self.items[row] for row in self.open]
                 self.open, self._indices = list(range(len(self.items))), None
         return problem, state

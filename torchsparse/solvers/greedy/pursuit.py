@@ -11,11 +11,16 @@ from torchsparse.core.penalty import NO_PENALTY, clip
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import Sparsity
 from torchsparse.solvers.base import Callback, Solver
-from torchsparse.solvers.marquardt import LEAST_DAMPING, Advance, marquardt_step, positive_metric
-from torchsparse.solvers.proximal import feasible
-from torchsparse.solvers.quadratic import local_model
+from torchsparse.solvers.gradient.proximal import feasible
+from torchsparse.solvers.newton.marquardt import (
+    LEAST_DAMPING,
+    Advance,
+    marquardt_step,
+    positive_metric,
+)
+from torchsparse.solvers.newton.quadratic import local_model
+from torchsparse.solvers.newton.subproblem import Surrogate
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
-from torchsparse.solvers.subproblem import Surrogate
 
 # Supports remembered for the detection of cycles, and iterations allowed without progress.
 _MEMORY = 10
@@ -27,7 +32,7 @@ def refit(
     """Gauss-Newton steps on the entries of ``support``, of which there are at most ``width``."""
     surrogate = Surrogate(NO_PENALTY, problem.bounds)
     x, passes = x * support, 1 if problem.bounds is None else 3
-    for _ in range(1 if problem._quadratic else steps):
+    for _ in range(1 if problem.quadratic else steps):
         model = local_model(problem, x, support, width)
         advance = marquardt_step(
             problem, model, surrogate, damping, model.diagonal(), passes=passes, within=support
@@ -38,7 +43,7 @@ def refit(
 
 def first_damping(problem: Problem, like: Tensor) -> Tensor:
     """The damping of the first refit, and the most that a new support inherits."""
-    return torch.full_like(like, LEAST_DAMPING if problem._quadratic else 1e-4)
+    return torch.full_like(like, LEAST_DAMPING if problem.quadratic else 1e-4)
 
 
 def require_zero_feasible(solver: object, problem: Problem) -> None:
@@ -89,7 +94,7 @@ class Pursuit(Solver[PursuitState]):
         self.max_iter = max_iter  # type: ignore[assignment]
         self.refit_iter = check_count("refit_iter", refit_iter)
 
-    def _limit(self, problem: Problem) -> int:
+    def iteration_limit(self, problem: Problem) -> int:
         return 2 * budget(problem).k + 200 if self.max_iter is None else self.max_iter
 
     def check(self, problem: Problem) -> None:
@@ -122,7 +127,7 @@ class Pursuit(Solver[PursuitState]):
     ) -> PursuitState:
         x, penalty, eps = state.current, budget(problem), torch.finfo(state.x.dtype).eps
         model = local_model(problem, x)
-        metric = state.metric if problem._quadratic else positive_metric(model.diagonal())
+        metric = state.metric if problem.quadratic else positive_metric(model.diagonal())
         move = clip(x - model.gradient / metric, problem.bounds) - x
         gain = -(model.gradient.conj() * move).real - metric * energy(move) / 2
         rounding = (8 * eps) ** 2 * (total(metric * energy(x)) + model.misfit.abs())
@@ -162,7 +167,7 @@ class Pursuit(Solver[PursuitState]):
 
 def satisfied(problem: Problem, misfit: Tensor) -> Tensor:
     """Whether the misfit is as low as a noise constraint asks."""
-    return misfit <= (-torch.inf if problem._enough is None else problem._enough)
+    return misfit <= (-torch.inf if problem.target_misfit is None else problem.target_misfit)
 
 
 def budget(problem: Problem) -> Sparsity:

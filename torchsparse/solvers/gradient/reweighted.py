@@ -9,8 +9,8 @@ from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import L1
 from torchsparse.solvers.base import Callback
-from torchsparse.solvers.fista import FISTA
-from torchsparse.solvers.proximal import ProximalState
+from torchsparse.solvers.gradient.fista import FISTA
+from torchsparse.solvers.gradient.proximal import ProximalState
 from torchsparse.solvers.state import CLASSICAL, Tuning
 
 _L1 = L1(1.0)
@@ -25,7 +25,7 @@ def tangent(penalty: Penalty, x: Tensor) -> Penalty:
 
 def require_majorizer(solver: object, problem: Problem) -> None:
     """Refuse a penalty that has no tangent."""
-    if not problem._penalty.has_majorizer:
+    if not problem.regularizer.has_majorizer:
         raise ValueError(
             f"{type(solver).__name__} needs a penalty with a majoriser, such as L1 or LogSum, "
             f"found {type(problem.penalty).__name__}; use IHT for L0 and Sparsity"
@@ -71,14 +71,14 @@ class ReweightedL1(FISTA):
     def step(
         self, problem: Problem, state: ProximalState, tuning: Tuning = CLASSICAL
     ) -> ProximalState:
-        weighted = problem._with(penalty=tangent(problem._penalty, state.x))
+        weighted = problem.variant(penalty=tangent(problem.regularizer, state.x))
         state = first = super().step(weighted, state, tuning)
         for _ in range(self.inner_iter - 1):
             state = super().step(weighted, state, tuning)
         # Only the first step sees weights that belong to its own point, so it must agree.
         return replace(
             state,
-            objective=state.misfit + problem._penalty(state.x),
+            objective=state.misfit + problem.regularizer(state.x),
             error=state.error.maximum(first.error),
             stalled=state.stalled & first.stalled,
         )

@@ -11,8 +11,8 @@ from torchsparse.core.batch import dot, energy, norm, ratio, total
 from torchsparse.core.checks import check_memory
 from torchsparse.core.linearization import Linearization
 from torchsparse.core.problem import Problem
-from torchsparse.solvers.pursuit import satisfied
-from torchsparse.solvers.quadratic import Model
+from torchsparse.solvers.greedy.pursuit import satisfied
+from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.state import State, starting
 
 
@@ -40,7 +40,7 @@ class OrthogonalState(State):
 
 def init(problem: Problem, x: Tensor, k: int) -> OrthogonalState:
     """The state with no column chosen."""
-    residual = _weigh(problem, problem._target)
+    residual = _weigh(problem, problem.target)
     batch, outputs = residual.shape
     size = 2 * residual.element_size() * batch * min(k, outputs) * (outputs + min(k, outputs))
     check_memory("OMP's factorisation", size, "lower k, or use IHT or FISTA", x.device)
@@ -60,7 +60,7 @@ def init(problem: Problem, x: Tensor, k: int) -> OrthogonalState:
 
 def _weigh(problem: Problem, data: Tensor) -> Tensor:
     data = data.reshape(problem.y.shape)
-    return (data if problem._weights is None else data * problem._weights.sqrt()).flatten(1)
+    return (data if problem.data_weights is None else data * problem.data_weights.sqrt()).flatten(1)
 
 
 def _best_column(problem: Problem, local: Linearization, state: OrthogonalState) -> tuple:
@@ -71,7 +71,7 @@ def _best_column(problem: Problem, local: Linearization, state: OrthogonalState)
 
 def step(problem: Problem, state: OrthogonalState, k: int) -> OrthogonalState:
     """Add one column. An item with no useful column left ends as it is."""
-    gain, index, column = _best_column(problem, problem._linearize(state.x), state)
+    gain, index, column = _best_column(problem, problem.linearize(state.x), state)
     rest, overlap = column[:, None], torch.zeros_like(state.coordinates)[:, None]
     for _ in range(state.sweeps):
         part = rest @ state.basis.mH

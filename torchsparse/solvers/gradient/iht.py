@@ -10,13 +10,13 @@ from torchsparse.core.checks import check_number
 from torchsparse.core.penalty import NO_PENALTY
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import L0, Sparsity
-from torchsparse.solvers import pursuit
 from torchsparse.solvers.base import Callback, Solver
-from torchsparse.solvers.marquardt import MOST_DAMPING, positive_metric, stationarity
-from torchsparse.solvers.proximal import feasible, proximal_update
-from torchsparse.solvers.quadratic import Model, local_model
+from torchsparse.solvers.gradient.proximal import feasible, proximal_update
+from torchsparse.solvers.greedy import pursuit
+from torchsparse.solvers.newton.marquardt import MOST_DAMPING, positive_metric, stationarity
+from torchsparse.solvers.newton.quadratic import Model, local_model
+from torchsparse.solvers.newton.subproblem import Surrogate
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, settle, starting
-from torchsparse.solvers.subproblem import Surrogate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +77,7 @@ class IHT(Solver[ThresholdState]):
         else:
             metric = torch.full_like(x.real, 1 / self.step_size)
         return ThresholdState(
-            **starting(x, model.misfit + problem._penalty(x)),
+            **starting(x, model.misfit + problem.regularizer(x)),
             metric=metric,
             trust=torch.full_like(model.misfit, self._boldest(problem)),
             damping=pursuit.first_damping(problem, model.misfit),
@@ -86,10 +86,10 @@ class IHT(Solver[ThresholdState]):
     def step(
         self, problem: Problem, state: ThresholdState, tuning: Tuning = CLASSICAL
     ) -> ThresholdState:
-        penalty, eps = problem._penalty, torch.finfo(state.x.dtype).eps
+        penalty, eps = problem.regularizer, torch.finfo(state.x.dtype).eps
         model, metric, length = local_model(problem, state.x), state.metric, state.trust
         if self.step_size is None:
-            if self.refit and not problem._quadratic:
+            if self.refit and not problem.quadratic:
                 metric = positive_metric(model.diagonal())
             length = length * self._normalised(problem, model, metric)
         step = per_item(length, metric) / metric
@@ -102,7 +102,7 @@ class IHT(Solver[ThresholdState]):
             fit = pursuit.refit(problem, choose(same, state.x, x), support, width, damping, 2)
             x, misfit, damping = fit.x, fit.misfit, fit.damping
         else:
-            misfit = problem._cost(problem.operator(x))
+            misfit = problem.cost(problem.predict(x))
 
         objective, before = misfit + penalty(x), model.misfit + penalty(state.x)
         scale = total(metric * energy(state.x))
@@ -140,7 +140,7 @@ class IHT(Solver[ThresholdState]):
 
     def _normalised(self, problem: Problem, model: Model, metric: Tensor) -> Tensor | float:
         """The exact step along the gradient's entries in and near the support, in column units."""
-        penalty, direction = problem._penalty, model.gradient / metric
+        penalty, direction = problem.regularizer, model.gradient / metric
         if isinstance(penalty, Sparsity):
             leading = penalty.largest(metric * energy(direction))
         elif self.refit:

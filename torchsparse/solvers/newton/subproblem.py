@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsparse.core.batch import choose, dot, energy, ratio, total
 from torchsparse.core.penalty import Bounds, NoPenalty, Penalty, clip
-from torchsparse.solvers.quadratic import Model
+from torchsparse.solvers.newton.quadratic import Model
 
 _FRACTIONS = (1.0, 0.3, 0.03)
 _SOFTENING = 30.0

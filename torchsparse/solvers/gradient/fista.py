@@ -1,6 +1,6 @@
 """Accelerated shrinkage-thresholding."""
 
-from torchsparse.solvers.proximal import ProximalGradient
+from torchsparse.solvers.gradient.proximal import ProximalGradient
 
 
 class FISTA(ProximalGradient):

@@ -10,10 +10,10 @@ from torchsparse.core.result import Result, Status, warn_unconverged
 from torchsparse.core.trial import trial_points
 from torchsparse.penalties import Sparsity
 from torchsparse.solvers.base import check_problem
-from torchsparse.solvers.omp import OMP
-from torchsparse.solvers.pursuit import first_damping, refit
-from torchsparse.solvers.quadratic import local_model
-from torchsparse.solvers.selection import search_weight
+from torchsparse.solvers.greedy.omp import OMP
+from torchsparse.solvers.greedy.pursuit import first_damping, refit
+from torchsparse.solvers.newton.quadratic import local_model
+from torchsparse.solvers.regularization.selection import search_weight
 
 _REFIT_STEPS = 6
 
@@ -51,7 +51,7 @@ def sparsest(
     if problem.penalty is None or isinstance(problem.penalty, Sparsity):
         limit = problem.y[0].numel() if problem.penalty is None else problem.penalty.k
         limit = limit if most is None else check_count("most", most)
-        found = OMP()._run(problem._with(penalty=Sparsity(limit), _enough=epsilon), x0)
+        found = OMP().run(problem.variant(penalty=Sparsity(limit), target_misfit=epsilon), x0)
     else:
         found = search_weight(problem, epsilon, None, x0).result
     with torch.inference_mode(False), torch.no_grad(), trial_points():

@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from torchsparse.core.problem import Problem
-from torchsparse.solvers import orthogonal
-from torchsparse.solvers.pursuit import Pursuit, Survey, budget, with_best_atom
+from torchsparse.solvers.greedy import orthogonal
+from torchsparse.solvers.greedy.pursuit import Pursuit, Survey, budget, with_best_atom
 from torchsparse.solvers.state import CLASSICAL, Tuning
 
 
@@ -32,8 +32,8 @@ class OMP(Pursuit):
         return with_best_atom(problem, survey.support, survey.gain), survey.x
 
     def init(self, problem: Problem, x: Tensor) -> Any:
-        linear = problem._quadratic and problem.bounds is None and x.dtype == problem.y.dtype
-        if linear and not x.any():
+        linear = problem.quadratic and problem.bounds is None and x.dtype == problem.y.dtype
+        if linear and problem.simple and not x.any():
             return orthogonal.init(problem, x, budget(problem).k)
         return super().init(problem, x)
 

@@ -1,6 +1,6 @@
 """Iterative shrinkage-thresholding."""
 
-from torchsparse.solvers.proximal import ProximalGradient
+from torchsparse.solvers.gradient.proximal import ProximalGradient
 
 
 class ISTA(ProximalGradient):

@@ -15,18 +15,18 @@ def dual_bound(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor] | None:
     The dual point ``u`` is the slope of the data term at ``x``, shrunk until it is feasible. The
     bound is ``-loss*(u) - penalty*(-Aᵀu)``, with the box as a part of the penalty.
     """
-    if not problem.linear or type(problem.penalty) not in (L1, L2, GroupL1):
+    if not (problem.linear and problem.simple) or type(problem.penalty) not in (L1, L2, GroupL1):
         return None
-    local = problem._linearize(x)
-    slope = problem._loss.slope(local.value, problem._target)
-    if problem._weights is not None:
-        slope = slope.where(problem._weights > 0, 0.0)
-    dual = problem._weighted(slope)
+    local = problem.linearize(x)
+    slope = problem.data_loss.slope(local.value, problem.target)
+    if problem.data_weights is not None:
+        slope = slope.where(problem.data_weights > 0, 0.0)
+    dual = problem.weighted(slope)
     shrink, penalty_part = _penalty_conjugate(problem, x, -local.vjp(dual))
-    loss_part = problem._loss.conjugate(per_item(shrink, slope) * slope, problem._target)
+    loss_part = problem.data_loss.conjugate(per_item(shrink, slope) * slope, problem.target)
     if loss_part is None:
         return None
-    bound = -total(problem._weighted(loss_part)) - penalty_part
+    bound = -total(problem.weighted(loss_part)) - penalty_part
     # Every term of the objective is nonnegative, so zero is a bound as well.
     return bound.nan_to_num(0.0).relu(), per_item(shrink, dual) * dual
 

@@ -36,19 +36,19 @@ def proximal_update(
     """``prox(x - step · gradient)``, for a ``step`` that broadcasts against ``x``."""
     if tuning is CLASSICAL:
         descended = torch.addcmul(x, step, gradient, value=-1)
-        return problem._penalty.prox(descended, step, problem.bounds)
+        return problem.regularizer.prox(descended, step, problem.bounds)
     if tuning.gradient is not None:
         gradient = tuning.gradient(problem, x, gradient)
     step = step * tuning.step
     descended = torch.addcmul(x, step, gradient, value=-1)
-    shrunk = problem._penalty.prox(descended, step * tuning.threshold, problem.bounds)
+    shrunk = problem.regularizer.prox(descended, step * tuning.threshold, problem.bounds)
     return shrunk if tuning.prox is None else tuning.prox(descended, shrunk)
 
 
 def feasible(problem: Problem, x: Tensor) -> Tensor:
     """``x``, projected if the penalty is a constraint."""
-    penalty = problem._penalty
-    return penalty.prox(x, 1.0, problem.bounds) if hasattr(penalty, "largest") else x
+    penalty = problem.regularizer
+    return penalty.prox(x, 1.0, problem.bounds) if penalty.constraint else x
 
 
 class ProximalGradient(Solver[ProximalState]):
@@ -74,13 +74,13 @@ class ProximalGradient(Solver[ProximalState]):
 
     def init(self, problem: Problem, x: Tensor) -> ProximalState:
         x = feasible(problem, x)
-        misfit, gradient = problem._evaluate(x)
+        misfit, gradient = problem.value_and_gradient(x)
         if self.step_size is None:
             step = _first_step(problem, x, misfit, gradient)
         else:
             step = torch.full_like(misfit, self.step_size)
         return ProximalState(
-            **starting(x, misfit + problem._penalty(x)),
+            **starting(x, misfit + problem.regularizer(x)),
             misfit=misfit,
             gradient=gradient,
             previous=x,
@@ -96,7 +96,7 @@ class ProximalGradient(Solver[ProximalState]):
         momentum, anchor, anchor_misfit, anchor_gradient = self._anchor(problem, state, tuning)
         step = state.step
         x = proximal_update(problem, anchor, anchor_gradient, per_item(step, anchor), tuning)
-        misfit, gradient = problem._evaluate(x)
+        misfit, gradient = problem.value_and_gradient(x)
         move, change = x - anchor, gradient - anchor_gradient
         distance, size = norm(move), norm(x)
         eps = torch.finfo(step.dtype).eps
@@ -108,7 +108,7 @@ class ProximalGradient(Solver[ProximalState]):
         next_step = step
         if self.step_size is None:
             accepted = load <= 1
-            if not problem._quadratic:
+            if not problem.quadratic:
                 ceiling = anchor_misfit + dot(anchor_gradient, move) + distance**2 / (2 * step)
                 noise = 16 * eps * (misfit.abs() + (misfit.abs() / step).sqrt() * size)
                 accepted = accepted & (misfit <= ceiling + noise)
@@ -133,7 +133,7 @@ class ProximalGradient(Solver[ProximalState]):
         return replace(
             state,
             x=x,
-            objective=misfit + problem._penalty(x),
+            objective=misfit + problem.regularizer(x),
             error=error,
             stalled=tiny,
             misfit=misfit,
@@ -154,14 +154,14 @@ class ProximalGradient(Solver[ProximalState]):
         momentum = (1 + (1 + 4 * state.momentum**2).sqrt()) / 2
         reach = per_item((state.momentum - 1) / momentum, state.x) * tuning.momentum
         anchor = torch.addcmul(state.x, reach, state.x - state.previous)
-        if problem._quadratic and reach[0].numel() == 1:
+        if problem.quadratic and reach[0].numel() == 1:
             # The gradient is affine, and the step control then has no use for the misfit.
             gradient = torch.addcmul(
                 state.gradient, reach, state.gradient - state.previous_gradient
             )
             return momentum, anchor, state.misfit, gradient
         anchor = clip(anchor, problem.bounds)  # the model may be undefined outside
-        return momentum, anchor, *problem._evaluate(anchor)
+        return momentum, anchor, *problem.value_and_gradient(anchor)
 
 
 def _first_step(problem: Problem, x: Tensor, misfit: Tensor, gradient: Tensor) -> Tensor:
@@ -169,6 +169,6 @@ def _first_step(problem: Problem, x: Tensor, misfit: Tensor, gradient: Tensor) -
     reach = ratio(misfit.abs(), dot(gradient, gradient))
     reach = reach.where(reach > 0, 1.0)
     move = clip(x - per_item(reach / 4, x) * gradient, problem.bounds) - x
-    trial, turned = problem._evaluate(x + move)
+    trial, turned = problem.value_and_gradient(x + move)
     bend = dot(turned - gradient, move).where(trial.isfinite(), 0.0).nan_to_num(0.0, 0.0, 0.0)
     return ratio(_MARGIN * dot(move, move), bend.abs(), reach)

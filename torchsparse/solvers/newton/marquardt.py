@@ -8,9 +8,9 @@ from torch import Tensor
 from torchsparse.core.batch import choose, energy, norm, per_item, ratio, total
 from torchsparse.core.penalty import NoPenalty, clip
 from torchsparse.core.problem import Problem
-from torchsparse.solvers.quadratic import Model
+from torchsparse.solvers.newton.quadratic import Model
+from torchsparse.solvers.newton.subproblem import Surrogate, minimise_model
 from torchsparse.solvers.state import CLASSICAL, Tuning, settle
-from torchsparse.solvers.subproblem import Surrogate, minimise_model
 
 LEAST_DAMPING = 1e-11
 MOST_DAMPING = 1e12
@@ -79,14 +79,14 @@ def marquardt_step(
     noise = 8 * eps * (size + total(cost) + (size * scale).sqrt()).detach()
 
     def attempt(point: Tensor) -> tuple[Tensor, Tensor]:
-        misfit = problem._cost(problem.operator(point))
+        misfit = problem.cost(problem.predict(point))
         return misfit, model.misfit - misfit + total(cost - surrogate.elementwise(point))
 
     misfit, gain = attempt(target)
     accepted, overflow = gain >= -noise, ~gain.isfinite()
     agreement = ratio(gain + noise, predicted + noise, 1.0).nan_to_num(-1.0).detach()
     best, misfit = choose(accepted, target, x), choose(accepted, misfit, model.misfit)
-    if not problem._quadratic:
+    if not problem.quadratic:
         # A forward run costs far less than a new model, so try shorter steps before giving up.
         gain = gain.where(accepted, 0.0)
         for fraction in (0.5, 0.15):

@@ -11,7 +11,13 @@ from torchsparse.core.checks import check_count, check_per_item
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
 from torchsparse.solvers.base import Solver
-from torchsparse.solvers.weights import follow, reweighted, solve_at, weight_grid, weight_max
+from torchsparse.solvers.regularization.weights import (
+    follow,
+    reweighted,
+    solve_at,
+    weight_grid,
+    weight_max,
+)
 
 _SEARCH_STEPS = 60
 _LOWEST_SHARE = 1e-12
@@ -70,7 +76,7 @@ def search_weight(
 ) -> Selection:
     """The bisection behind :func:`discrepancy`, without its warning."""
     top = weight_max(problem)
-    epsilon, x = check_per_item("epsilon", epsilon, problem.y), problem._start(x0)
+    epsilon, x = check_per_item("epsilon", epsilon, problem.y), problem.start(x0)
     # The answer lies between `low`, which fits (or is still zero), and `high`, which does not.
     low, high, weight, best = torch.zeros_like(top), top, top, x
     done = torch.zeros_like(top, dtype=torch.bool)
@@ -128,7 +134,11 @@ def held_out(
     """
     grid = weight_grid(problem, weights, count, decades)
     y = problem.y
-    base = torch.ones_like(y.real) if problem._weights is None else problem._weights.expand(y.shape)
+    base = (
+        torch.ones_like(y.real)
+        if problem.data_weights is None
+        else problem.data_weights.expand(y.shape)
+    )
     seen = total(base > 0)
     if check_count("folds", folds, minimum=2) > seen.min():
         raise ValueError(f"folds is {folds}, but an item has only {int(seen.min())} observations")
@@ -140,8 +150,8 @@ def held_out(
     scores = torch.zeros_like(grid)
     for fold in range(folds):
         # Fewer observations call for a weight that is smaller in proportion.
-        fitted = problem._with(_weights=base * (part != fold) * folds / (folds - 1))
-        hidden = problem._with(_weights=base * (part == fold))
+        fitted = problem.variant(data_weights=base * (part != fold) * folds / (folds - 1))
+        hidden = problem.variant(data_weights=base * (part == fold))
         results = follow(fitted, grid, solver, x0).results
         scores += torch.stack([hidden.misfit(result.x) for result in results], 1)
     scores = scores.nan_to_num(torch.inf, torch.inf) / seen[:, None]

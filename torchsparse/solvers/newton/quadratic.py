@@ -39,10 +39,10 @@ class Model:
     def __init__(self, problem: Problem, x: Tensor, cg_iter: int = 20) -> None:
         self.x = x
         self._cg_iter = cg_iter
-        self._local = problem._linearize(x)
-        self.misfit = problem._cost(self._local.value)
-        self._slope = problem._slope(self._local.value)
-        self._curvature = problem._curvature(self._local.value)
+        self._local = problem.linearize(x)
+        self.misfit = problem.cost(self._local.value)
+        self._slope = problem.slope(self._local.value)
+        self._curvature = problem.curvature(self._local.value)
 
     @cached_property
     def gradient(self) -> Tensor:

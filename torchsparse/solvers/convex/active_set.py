@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsparse.core.batch import cast
 from torchsparse.core.linalg import solve_positive
 from torchsparse.core.problem import Problem
+from torchsparse.core.shortcuts import is_plain
 from torchsparse.operators import Matrix
 from torchsparse.penalties import L1
 from torchsparse.solvers.base import Solver
@@ -69,7 +70,8 @@ class ActiveSet(Solver[WorkingState]):
     def suits(problem: Problem, x: Tensor) -> bool:
         """Whether the problem is an unbounded real lasso with one matrix for all items."""
         operator = problem.operator
-        plain = type(operator) is Matrix and operator.A.ndim == 2 and problem._quadratic
+        plain = is_plain(operator, Matrix) and operator.A.ndim == 2
+        plain = plain and problem.quadratic and problem.simple
         real = not (x.is_complex() or problem.y.is_complex()) and x.device.type != "mps"
         return plain and real and type(problem.penalty) is L1 and problem.bounds is None
 
@@ -77,12 +79,12 @@ class ActiveSet(Solver[WorkingState]):
         if not self.suits(problem, x):
             raise ValueError(
                 "ActiveSet needs one real operators.Matrix, penalties.L1, least squares and no "
-                "bounds; for other problems use torchsparse.solve"
+                "bounds or terms; for other problems use torchsparse.solve"
             )
-        problem._cost(problem.operator(x))  # checks the shapes
+        problem.cost(problem.predict(x))  # checks the shapes
         point = x.flatten(1).double()
         columns = cast(problem.operator.A, point).mT  # type: ignore[attr-defined]
-        reuse = problem._weights is None and len(columns) <= min(4096, 16 * len(x))
+        reuse = problem.data_weights is None and len(columns) <= min(4096, 16 * len(x))
         gram = columns @ columns.mT if reuse else None
         norms = torch.einsum("ij,ij->i", columns, columns) if gram is None else gram.diagonal()
         shared = _Shared(columns, gram, norms.where(norms > 0, 1.0).rsqrt())
@@ -139,8 +141,8 @@ class ActiveSet(Solver[WorkingState]):
         self, problem: Problem, shared: _Shared, point: Tensor, entering: Tensor, like: Tensor
     ) -> WorkingState:
         half = _half_weight(problem, like, point)
-        residual = problem._target - point @ shared.columns
-        weighted = residual if problem._weights is None else residual * problem._weights
+        residual = problem.target - point @ shared.columns
+        weighted = residual if problem.data_weights is None else residual * problem.data_weights
         correlation = weighted @ shared.columns.mT
         # Full-size arrays dominate the cost of a large batch, so two are reused throughout.
         excess, sign = point.abs(), point.sign()
@@ -171,7 +173,7 @@ class ActiveSet(Solver[WorkingState]):
 
 
 def _half_weight(problem: Problem, x: Tensor, point: Tensor) -> Tensor:
-    weight = cast(problem._penalty.weight, point) / 2  # type: ignore[arg-type]
+    weight = cast(problem.regularizer.weight, point) / 2  # type: ignore[arg-type]
     return weight.expand(x.shape).reshape(point.shape)
 
 
@@ -179,6 +181,6 @@ def _gram(problem: Problem, shared: _Shared, index: Tensor) -> Tensor:
     if shared.gram is not None:
         return shared.gram.take(index[..., None] * len(shared.gram) + index[:, None])
     chosen = shared.columns.index_select(0, index.flatten()).unflatten(0, index.shape)
-    if problem._weights is None:
+    if problem.data_weights is None:
         return chosen @ chosen.mT
-    return (chosen * problem._weights.expand(problem.y.shape)[:, None]) @ chosen.mT
+    return (chosen * problem.data_weights.expand(problem.y.shape)[:, None]) @ chosen.mT

@@ -11,11 +11,11 @@ from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import L2
 from torchsparse.solvers.base import Callback, Solver
-from torchsparse.solvers.marquardt import marquardt_step, positive_metric
-from torchsparse.solvers.quadratic import ExplicitModel, Model, is_small
-from torchsparse.solvers.reweighted import require_majorizer
+from torchsparse.solvers.gradient.reweighted import require_majorizer
+from torchsparse.solvers.newton.marquardt import marquardt_step, positive_metric
+from torchsparse.solvers.newton.quadratic import ExplicitModel, Model, is_small
+from torchsparse.solvers.newton.subproblem import Surrogate
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
-from torchsparse.solvers.subproblem import Surrogate
 
 # The continuation starts at this share of the weight that would keep every entry at zero.
 _FIRST_WEIGHT = 0.5
@@ -88,11 +88,11 @@ class GaussNewton(Solver[NewtonState]):
         return ExplicitModel(problem, x) if explicit else Model(problem, x, self.cg_iter)
 
     def init(self, problem: Problem, x: Tensor) -> NewtonState:
-        model, penalty = self._model(problem, x), problem._penalty
+        model, penalty = self._model(problem, x), problem.regularizer
         metric = positive_metric(model.diagonal())
         smoothing, boost = torch.zeros_like(metric), torch.ones_like(model.misfit)
         damping = torch.full_like(boost, 1e-6)
-        if problem.penalty is None and not problem._quadratic:
+        if problem.penalty is None and not problem.quadratic:
             # A first step longer than x itself can carry a parameter to where it has no effect.
             damping = ratio(norm(model.gradient / metric.sqrt()), norm(metric.sqrt() * x))
             damping = damping.clamp(1e-3, 1e3)
@@ -127,7 +127,7 @@ class GaussNewton(Solver[NewtonState]):
         advance = marquardt_step(
             problem,
             model,
-            Surrogate(problem._penalty, problem.bounds, state.smoothing, boost),
+            Surrogate(problem.regularizer, problem.bounds, state.smoothing, boost),
             state.damping,
             diagonal,
             metric=metric,
@@ -140,7 +140,7 @@ class GaussNewton(Solver[NewtonState]):
         boost = torch.where(rounded, _WEIGHT_DECAY * state.boost, _LATE_WEIGHT_DECAY * state.boost)
         # With less rounding a concave penalty is steeper, which must not undo that decay.
         slopes = [
-            Surrogate(problem._penalty, None, s).slope(s) for s in (state.smoothing, smoothing)
+            Surrogate(problem.regularizer, None, s).slope(s) for s in (state.smoothing, smoothing)
         ]
         boost = boost * ratio(total(slopes[0]), total(slopes[1]), 1.0)
         exact = ~rounded & (state.boost == 1)
@@ -150,7 +150,7 @@ class GaussNewton(Solver[NewtonState]):
         return replace(
             state,
             x=advance.x,
-            objective=advance.misfit + problem._penalty(advance.x),
+            objective=advance.misfit + problem.regularizer(advance.x),
             error=error.where(exact | error.isnan(), torch.inf),
             stalled=(advance.stuck & exact) | (idle > 20),
             damping=advance.damping,

@@ -15,7 +15,7 @@ from torchsparse.penalties import L0
 from torchsparse.penalties.weighted import Weighted
 from torchsparse.solvers.automatic import best_solver
 from torchsparse.solvers.base import Solver, check_problem
-from torchsparse.solvers.quadratic import Model
+from torchsparse.solvers.newton.quadratic import Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +49,13 @@ def reweighted(problem: Problem, weight: Tensor, x: Tensor) -> Problem:
     pattern = cast(penalty.weight, x).detach()
     pattern = pattern.reshape((1,) * (x.ndim - pattern.ndim) + pattern.shape)
     pattern = ratio(pattern, per_item(pattern.flatten(1).amax(1), x), 1.0)
-    return problem._with(penalty=penalty.with_weight(per_item(weight, x) * pattern))
+    return problem.variant(penalty=penalty.with_weight(per_item(weight, x) * pattern))
 
 
 def solve_at(problem: Problem, weight: Tensor, x: Tensor, solver: Solver | None) -> Result:
     """Solve at another weight from ``x``, without warnings."""
     weighted = reweighted(problem, weight, x)
-    return (best_solver(weighted, x) if solver is None else solver)._run(weighted, x)
+    return (best_solver(weighted, x) if solver is None else solver).run(weighted, x)
 
 
 @torch.no_grad()
@@ -72,8 +72,8 @@ def weight_max(problem: Problem) -> Tensor:
         tensor([6.])
     """
     check_problem(problem)
-    x = problem._start(None)
-    penalty = reweighted(problem, x.real.new_ones(len(x)), x)._penalty
+    x = problem.start(None)
+    penalty = reweighted(problem, x.real.new_ones(len(x)), x).regularizer
     model = Model(problem, x)
     descent = -model.gradient
     if problem.bounds is not None:
@@ -109,7 +109,7 @@ def weight_grid(
 @torch.no_grad()
 def follow(problem: Problem, grid: Tensor, solver: Solver | None, x0: Tensor | None) -> WeightPath:
     """Solve at each column of ``grid``, each time from the solution before."""
-    start = x = problem._start(x0)
+    start = x = problem.start(x0)
     results = []
     for weight in grid.unbind(1):
         # Zero can be a trap, as in phase retrieval, so an item that fell to it starts afresh.

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsparse.core.batch import choose, total
 from torchsparse.core.problem import Problem
-from torchsparse.solvers.pursuit import Pursuit, Survey, budget, with_best_atom
+from torchsparse.solvers.greedy.pursuit import Pursuit, Survey, budget, with_best_atom
 
 
 class MatchingPursuit(Pursuit):

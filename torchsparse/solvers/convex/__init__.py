@@ -1,0 +1,1 @@
+"""Duality, and the methods that need a convex problem."""

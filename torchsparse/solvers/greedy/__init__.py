@@ -1,0 +1,1 @@
+"""Pursuits, which grow a support."""

@@ -1,0 +1,1 @@
+"""Gauss-Newton: the quadratic model, its linear solvers and the step control."""
