@@ -3,7 +3,7 @@ import torch
 
 from torchsparse.datasets.spikes import emitter_frames
 from torchsparse.spikes import GaussianPSF, localize, match, microscopy
-from torchsparse.spikes.camera import measure_noise
+from torchsparse.spikes.microscopy.camera import measure_noise
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -82,7 +82,7 @@ def test_empty_frames_hold_no_emitter():
 
 
 def test_frames_are_consumed_a_block_at_a_time(monkeypatch):
-    monkeypatch.setattr(microscopy, "_BLOCK", 500)
+    monkeypatch.setattr(microscopy.localization, "_BLOCK", 500)
     frames = iter(emitter_frames(0, (20, 20), batch=10).frames)
     next(localize(frames, 1.1))
     assert len(list(frames)) == 8

@@ -8,9 +8,15 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_number, check_tensor
-from torchsparse.spikes.camera import clean
-from torchsparse.spikes.tile_fit import Model, Tiles, choose_background, choose_sigma, fit_tiles
-from torchsparse.spikes.tiling import Tiling
+from torchsparse.spikes.microscopy.camera import clean
+from torchsparse.spikes.microscopy.tile_fit import (
+    Model,
+    Tiles,
+    choose_background,
+    choose_sigma,
+    fit_tiles,
+)
+from torchsparse.spikes.microscopy.tiling import Tiling
 
 SIGMA_RANGE = 0.4, 8.0  # in pixels
 _BLOCK = 2**19  # pixels of the frames that are read, calibrated and fitted together

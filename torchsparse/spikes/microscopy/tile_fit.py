@@ -9,15 +9,15 @@ from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 from torchsparse.spikes.base import CHUNK
-from torchsparse.spikes.camera import NoiseCurve, local_mean
 from torchsparse.spikes.cloud import Cloud
 from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.fitting import Fit
+from torchsparse.spikes.microscopy.camera import NoiseCurve, local_mean
+from torchsparse.spikes.microscopy.tiling import Tiling
 from torchsparse.spikes.psf import GaussianPSF
 from torchsparse.spikes.refinement import coordinate_variances
 from torchsparse.spikes.search import score, search
 from torchsparse.spikes.task import Geometry, Task
-from torchsparse.spikes.tiling import Tiling
 
 # A real spot is not quite the Gaussian assumed. Counting this share of the signal as noise keeps
 # bright emitters from being split to fit the difference.
