@@ -1,0 +1,82 @@
+import os
+import warnings
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pytest
+
+from torchsparse.core.errors import ConvergenceWarning
+from torchsparse.io.jobs import Runner
+from torchsparse.io.parts import PartStore, fingerprint
+
+CALLS = []
+
+
+def square(values, power=2):
+    CALLS.append(int(values[0]))
+    if values[0] == 2:
+        warnings.warn("two is slow", ConvergenceWarning, stacklevel=1)
+    return {"values": values**power, "name": f"job {values[0]}", "process": os.getpid()}
+
+
+def jobs(count, **options):
+    return (partial(square, np.full(3, n), **options) for n in range(count))
+
+
+@dataclass
+class Options:
+    weight: float
+
+
+def test_the_key_follows_every_input(tmp_path):
+    file = tmp_path / "input"
+    file.write_text("one")
+    before = fingerprint(file)
+    file.write_text("other")
+    zeros = np.zeros(4)
+    values = [file, zeros, zeros.reshape(2, 2), zeros.astype(int), Options(1), Options(2)]
+    values += [(1, (2,)), ((1,), 2), "1", 1, 1.0, True, {"a": 1}, {"b": 1}, square, jobs]
+    assert len({before, *map(fingerprint, values)}) == len(values) + 1
+    assert fingerprint(np.arange(6)[::2]) == fingerprint(np.array([0, 2, 4]))
+    with pytest.raises(TypeError, match="cannot hold a function"):
+        fingerprint(lambda: 0)
+
+
+def test_an_interrupted_run_resumes_and_then_leaves_nothing(tmp_path):
+    def run(stop=None, **options):
+        CALLS.clear()
+        with PartStore.beside(tmp_path / "out.csv") as store:
+            for part in Runner(store=store).run(jobs(5, **options)):
+                if part["name"] == stop:
+                    raise KeyboardInterrupt
+                yield int(part["values"][0])
+
+    with pytest.warns(ConvergenceWarning), pytest.raises(KeyboardInterrupt):
+        list(run("job 3"))
+    with pytest.raises(KeyboardInterrupt):
+        list(run("job 1", power=3))
+    assert CALLS == [0, 1]
+    first, second = (tmp_path / ".out.csv.parts" / f"{fingerprint(job)}.npz" for job in jobs(2))
+    first.write_bytes(first.read_bytes()[:100])
+    np.savez(second, values=np.array([{}]))
+    with pytest.warns(ConvergenceWarning, match="two is slow"):
+        assert list(run()) == [0, 1, 4, 9, 16]
+    assert CALLS == [0, 1, 4]
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_processes_keep_the_order_and_draw_jobs_as_needed():
+    drawn = []
+    parts = Runner(workers=2).run(drawn.append(job) or job for job in jobs(12))
+    with pytest.warns(ConvergenceWarning, match="two is slow"):
+        seen = [(int(part["values"][0]), len(drawn), int(part["process"])) for part in parts]
+    assert [value for value, _, _ in seen] == [n * n for n in range(12)]
+    assert all(count <= n + 4 for n, (_, count, _) in enumerate(seen))
+    assert os.getpid() not in {process for _, _, process in seen}
+
+
+@pytest.mark.parametrize("options", [{"workers": 0}, {"workers": 2, "scheduler": "address"}])
+def test_bad_settings_are_refused(options):
+    with pytest.raises(ValueError, match="workers"):
+        Runner(**options)
