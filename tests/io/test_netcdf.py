@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from torchsparse.io import netcdf
 from torchsparse.io.netcdf import Selection, find_files, read_field, write_dataset
+from torchsparse.io.netcdf import reader as netcdf
 from torchsparse.ocean.geometry import Geometry
 
 DAYS = [0.0, 1.0, 3.0]

@@ -10,8 +10,15 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsparse.io import delimited, lines
-from torchsparse.io.tables import TableFormat, read_array, read_matrix, read_signal, write_table
+from torchsparse.io.tables import (
+    TableFormat,
+    delimited,
+    lines,
+    read_array,
+    read_matrix,
+    read_signal,
+    write_table,
+)
 
 SIGNAL = [0.125, -1.5, 0.00225, 1234.5]
 COLUMN = "0.125\n-1.5\n0.00225\n1234.5\n"

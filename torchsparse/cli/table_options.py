@@ -6,7 +6,7 @@ from jsonargparse import Namespace
 
 from torchsparse.cli.config import ANSWERS
 from torchsparse.cli.options import Parser
-from torchsparse.io.layout import TableFormat
+from torchsparse.io.tables.layout import TableFormat
 
 _MARKS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 

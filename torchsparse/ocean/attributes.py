@@ -8,7 +8,7 @@ import torch
 import xarray as xr
 
 from torchsparse import __version__
-from torchsparse.io.netcdf_axes import kind_of
+from torchsparse.io.netcdf.axes import kind_of
 from torchsparse.ocean.analysis import Analysis
 from torchsparse.ocean.geometry import DAY
 from torchsparse.ocean.grid import Grid

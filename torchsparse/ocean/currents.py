@@ -8,7 +8,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from torchsparse.io.netcdf_axes import units_of
+from torchsparse.io.netcdf.axes import units_of
 from torchsparse.ocean.grid import Grid
 
 _GRAVITY = 9.81  # m/s²

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from torchsparse.io.netcdf_axes import coordinate, eastwards, find_axes, is_dated, kind_of, units_of
+from torchsparse.io.netcdf.axes import coordinate, eastwards, find_axes, is_dated, kind_of, units_of
 
 _METRES_PER_DEGREE = 6.371e6 * np.pi / 180
 _METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3}

@@ -27,7 +27,7 @@ def _label(variable: "xr.DataArray") -> str:
 
 def _plane(image: "xr.DataArray") -> tuple["xr.DataArray", "xr.DataArray", np.ndarray]:
     """The y and x coordinates, both increasing, and the values as rows and columns."""
-    from torchsparse.io.netcdf_axes import coordinate, eastwards, find_axes, kind_of
+    from torchsparse.io.netcdf.axes import coordinate, eastwards, find_axes, kind_of
 
     axes = find_axes(image)
     if axes.time is not None and image.sizes[axes.time] > 1:
@@ -69,7 +69,7 @@ def field(
         >>> field(day.truth, day.u, day.v).get_xlabel()
         'x [km]'
     """
-    from torchsparse.io.netcdf_axes import kind_of
+    from torchsparse.io.netcdf.axes import kind_of
 
     if (u is None) != (v is None):
         raise ValueError("give both u and v, or neither")
@@ -129,7 +129,7 @@ def completion(
     Returns:
         That array of axes.
     """
-    from torchsparse.io.netcdf_axes import coordinate, find_axes, is_dated
+    from torchsparse.io.netcdf.axes import coordinate, find_axes, is_dated
 
     result = completed["field" if observed.name is None else observed.name]
     columns = {"observed": observed, "completed": result, **(others or {})}

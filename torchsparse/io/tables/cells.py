@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from itertools import islice
 
-from torchsparse.io.layout import TableFormat, quoted
+from torchsparse.io.tables.layout import TableFormat, quoted
 
 _MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "<na>", "null", "none", "missing"}
 _INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from torchsparse.io.layout import Table, TableFormat, listed, quoted
+from torchsparse.io.tables.layout import Table, TableFormat, listed, quoted
 
 _ROW_NUMBERS = {"index", "idx", "id", "row", "unnamed", "no", "nr"}
 _AXES = _ROW_NUMBERS | {"t", "time", "timestamp", "date", "datetime", "seconds", "zeit", "temps"}

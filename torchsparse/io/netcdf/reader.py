@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from torchsparse.io.atomic import PathLike
-from torchsparse.io.netcdf_axes import Axes, coordinate, find_axes, is_dated, kind_of, units_of
-from torchsparse.io.netcdf_select import select_levels, select_region, within_period
-from torchsparse.io.netcdf_values import mask_invalid, sea_from
+from torchsparse.io.netcdf.axes import Axes, coordinate, find_axes, is_dated, kind_of, units_of
+from torchsparse.io.netcdf.select import select_levels, select_region, within_period
+from torchsparse.io.netcdf.values import mask_invalid, sea_from
 
 MAX_VALUES = 100_000_000
 _SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")

@@ -5,8 +5,8 @@ import re
 from itertools import pairwise
 from typing import NamedTuple
 
-from torchsparse.io.cells import SPREADSHEET_ERROR, is_number, is_text, parse_number
-from torchsparse.io.layout import TableFormat, quoted
+from torchsparse.io.tables.cells import SPREADSHEET_ERROR, is_number, is_text, parse_number
+from torchsparse.io.tables.layout import TableFormat, quoted
 
 MAX_LINES = 10_000_000
 _COMMENT = re.compile(r"\s*(#+|%+|//|!|```)")

@@ -12,11 +12,11 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from torchsparse.io.arrays import array_kind, load_array
 from torchsparse.io.atomic import PathLike, atomic_path
-from torchsparse.io.columns import take_matrix, take_signal
-from torchsparse.io.delimited import read_delimited
-from torchsparse.io.layout import Table, TableFormat
+from torchsparse.io.tables.arrays import array_kind, load_array
+from torchsparse.io.tables.columns import take_matrix, take_signal
+from torchsparse.io.tables.delimited import read_delimited
+from torchsparse.io.tables.layout import Table, TableFormat
 from torchsparse.io.text import reading
 
 __all__ = ["TableFormat", "read_array", "read_matrix", "read_signal", "write_rows", "write_table"]

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import xarray as xr
 
-from torchsparse.io.netcdf_axes import Axes, coordinate, eastwards, is_dated, kind_of
+from torchsparse.io.netcdf.axes import Axes, coordinate, eastwards, is_dated, kind_of
 
 _DATE = re.compile(r"(\d{1,4})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d))?)?Z?)?)?)?")
 _PARTS = ("year", "month", "day", "hour", "minute", "second")

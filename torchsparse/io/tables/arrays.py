@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from torchsparse.io.layout import check_size, listed, quoted
+from torchsparse.io.tables.layout import check_size, listed, quoted
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 _SPARSE_PARTS = {"format", "shape", "data"}

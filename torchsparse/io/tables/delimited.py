@@ -10,9 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from torchsparse.io import cells
-from torchsparse.io.layout import Table, TableFormat, check_size, quoted
-from torchsparse.io.lines import Line, content_lines, find_delimiter, is_blank, sample_rows, split
+from torchsparse.io.tables import cells
+from torchsparse.io.tables.layout import Table, TableFormat, check_size, quoted
+from torchsparse.io.tables.lines import (
+    Line,
+    content_lines,
+    find_delimiter,
+    is_blank,
+    sample_rows,
+    split,
+)
 from torchsparse.io.text import read_text
 
 MAX_TEXT_BYTES = 2**29
