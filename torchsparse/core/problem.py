@@ -72,7 +72,7 @@ class Problem:
         covariance: Covariance | float | None = None,
         terms: Sequence[Term] = (),
     ) -> None:
-        operator, penalty = structure.as_operator(operator), check_penalty(penalty)
+        operator, penalty = structure.as_operator(operator, y), check_penalty(penalty)
         self.data_loss = as_loss(loss)
         y = as_data("y", y)
         check_batched("y", y)

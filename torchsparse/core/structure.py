@@ -1,21 +1,40 @@
 """What an operator declares about itself: its input, and whether it is linear."""
 
+import math
+import sys
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from torchsparse.core.external import ExternalOperator
 from torchsparse.core.linearization import Operator, stages
 from torchsparse.core.shortcuts import is_plain, offers
 
 
-def as_operator(operator: Any) -> Operator:
-    """Return what can serve as a model, and refuse anything else."""
+def as_operator(operator: Any, y: Any = None) -> Operator:
+    """Return what can serve as a model, and refuse anything else.
+
+    A SciPy or PyLops operator is wrapped, to give items shaped as those of the data ``y``.
+    """
+    if not isinstance(operator, nn.Module) and ExternalOperator.accepts(operator):
+        items = tuple(getattr(y, "shape", ()))[1:]
+        fits = items and math.prod(items) == operator.shape[0]
+        return ExternalOperator(operator, items if fits else None)
     if not callable(operator):
         raise TypeError(
             f"operator must be a module or callable, found {type(operator).__name__}; "
             "wrap a matrix as operators.Matrix(A)"
         )
     return operator
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether it is a SciPy or torch sparse matrix."""
+    if isinstance(matrix, Tensor):
+        return matrix.layout != torch.strided
+    # Whoever made a SciPy matrix has imported its module; the others are spared the time.
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(matrix)
 
 
 def is_linear(operator: Operator) -> bool:
@@ -45,4 +64,6 @@ def has_complex_constants(operator: Operator) -> bool:
     """Whether a module holds a complex parameter or buffer."""
     if not isinstance(operator, nn.Module):
         return False
+    if any(isinstance(part, ExternalOperator) and part.complex for part in operator.modules()):
+        return True
     return any(t.is_complex() for t in (*operator.parameters(), *operator.buffers()))

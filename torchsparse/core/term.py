@@ -41,7 +41,7 @@ class Term:
         covariance: Covariance | float | None = None,
         penalty: Penalty | None = None,
     ) -> None:
-        self.operator = structure.as_operator(operator)
+        self.operator = structure.as_operator(operator, y)
         self.y = None if y is None else as_data("the term's y", y)
         self.covariance = as_covariance(covariance)
         self.penalty = check_penalty(penalty)

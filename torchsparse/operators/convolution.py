@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsparse.core.batch import cast
-from torchsparse.core.checks import as_constant
+from torchsparse.core.checks import as_constant, check_count
 from torchsparse.core.linearization import Linearization
 from torchsparse.core.modules import store
 from torchsparse.operators.linear import LinearMap, SharedOperator
@@ -57,7 +57,7 @@ def _convolve(x: Tensor, kernel: Tensor, origin: list[int], circular: bool) -> T
             f"x must have a batch axis before the kernel's {kernel.ndim}, found shape "
             f"{tuple(x.shape)}; use x[None]"
         )
-    sizes, axes = x.shape[-kernel.ndim :], tuple(range(-kernel.ndim, 0))
+    sizes = x.shape[-kernel.ndim :]
     if kernel.ndim == 1 and len(kernel) <= _DIRECT_TAPS and not circular:
         last = len(kernel) - 1
         padded = pad(x, (last - origin[0], origin[0]))
@@ -67,38 +67,63 @@ def _convolve(x: Tensor, kernel: Tensor, origin: list[int], circular: bool) -> T
         return out
     if circular and any(k > n for k, n in zip(kernel.shape, sizes, strict=True)):
         raise ValueError(f"kernel {tuple(kernel.shape)} is larger than the input {tuple(sizes)}")
-    full = [n if circular else _fast(n + k - 1) for n, k in zip(sizes, kernel.shape, strict=True)]
+    return convolve_by_fft(x, kernel, origin, circular)
+
+
+def convolve_by_fft(x: Tensor, kernel: Tensor, origin: list[int], circular: bool = False) -> Tensor:
+    """Convolve the last ``len(origin)`` axes; the kernel's other axes broadcast against ``x``."""
+    axes = tuple(range(-len(origin), 0))
+    sizes = [x.shape[axis] for axis in axes]
+    full = sizes if circular else [_fast(x.shape[a] + kernel.shape[a] - 1) for a in axes]
     real = not (x.is_complex() or kernel.is_complex())
     there, back = (torch.fft.rfftn, torch.fft.irfftn) if real else (torch.fft.fftn, torch.fft.ifftn)
     out = back(there(x, full, axes) * there(kernel, full, axes), full, axes)
-    return out.roll([-o for o in origin], axes)[(..., *map(slice, sizes))]
+    if circular:
+        return out.roll([-o for o in origin], axes)
+    return out[(..., *(slice(o, o + n) for o, n in zip(origin, sizes, strict=True)))].contiguous()
 
 
 def _fast(size: int) -> int:
-    """The next length of the form 2ᵃ or 3·2ᵃ, on which FFTs are fast."""
-    power = 1 << (size - 1).bit_length()
-    return 3 * power // 4 if 3 * power // 4 >= size else power
+    """The next length of the form 2ᵃ, 3·2ᵃ, 5·2ᵃ or 9·2ᵃ, on which FFTs are fast."""
+    return min(odd << (-(-size // odd) - 1).bit_length() for odd in (1, 3, 5, 9))
 
 
 class FIR(_Convolution):
-    """The causal filter ``out[t] = Σ_s taps[s] x[t - s]`` along the last axis, zero before 0.
+    """The filter ``out[t] = Σ_s taps[s] x[t + origin - s]`` along the last axis.
+
+    The input is zero outside its range. More than 16 taps are applied by FFT.
+
+    Args:
+        taps: The response to one spike.
+        origin: The tap that lands on the spike. Zero is a causal filter; ``"centre"`` is
+            ``(len(taps) - 1) // 2``, as for a zero-phase wavelet or NumPy's mode ``"same"``.
 
     Example:
         >>> FIR([1.0, 0.5])(torch.tensor([[2.0, 0.0, 4.0]]))
         tensor([[2., 1., 4.]])
+        >>> FIR([0.5, 1.0, 0.5], origin="centre")(torch.tensor([[0.0, 2.0, 0.0]]))
+        tensor([[1., 2., 1.]])
     """
 
     taps: Tensor
+    origin = 0  # for filters that were pickled without one
 
-    def __init__(self, taps: Tensor | Sequence[float]) -> None:
+    def __init__(self, taps: Tensor | Sequence[float], origin: int | str = 0) -> None:
         super().__init__()
         taps = as_constant("taps", taps)
         if taps.ndim != 1 or len(taps) == 0:
             raise ValueError(f"taps must be a nonempty 1-D list, found shape {tuple(taps.shape)}")
         store(self, "taps", taps)
+        if origin in ("centre", "center"):
+            origin = (len(taps) - 1) // 2
+        if isinstance(origin, str) or check_count("origin", origin, minimum=0) >= len(taps):
+            raise ValueError(
+                f"origin must be 'centre' or a tap's index, 0 to {len(taps) - 1}, found {origin!r}"
+            )
+        self.origin = int(origin)
 
     def _kernel_and_origin(self) -> tuple[Tensor, list[int]]:
-        return self.taps, [0]
+        return self.taps, [self.origin]
 
 
 class Blur(_Convolution):

@@ -1,6 +1,6 @@
 """An explicit matrix."""
 
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torchsparse.core.batch import cast, energy
 from torchsparse.core.checks import as_constant
 from torchsparse.core.linearization import Linearization
 from torchsparse.core.modules import store, variant
+from torchsparse.core.structure import is_sparse
 from torchsparse.operators.linear import LinearMap, LinearOperator, as_items
 
 
@@ -17,6 +18,7 @@ class Matrix(LinearOperator):
 
     Args:
         A: ``(m, n)``, or ``(batch, m, n)`` for a matrix per item. A parameter can be trained.
+            A SciPy or torch sparse matrix stays sparse, in a :class:`SparseMatrix`.
 
     Example:
         >>> Matrix([[1.0, 2.0]])(torch.tensor([[3.0, 4.0]]))
@@ -26,8 +28,17 @@ class Matrix(LinearOperator):
     A: Tensor
     input_shape: tuple[int, ...]
 
+    def __new__(cls, A: Any = None, *args: Any, **kwargs: Any) -> Self:
+        if cls is Matrix and is_sparse(A):
+            from torchsparse.operators.sparse import SparseMatrix
+
+            return super().__new__(SparseMatrix)  # type: ignore[return-value]
+        return super().__new__(cls)
+
     def __init__(self, A: Tensor) -> None:
         super().__init__()
+        if is_sparse(A):
+            raise TypeError(f"{type(self).__name__} needs a dense A; subclass SparseMatrix")
         A = as_constant("A", A)
         if A.ndim not in (2, 3) or A.numel() == 0:
             raise ValueError(f"A must have shape (m, n) or (batch, m, n), found {tuple(A.shape)}")
