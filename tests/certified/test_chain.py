@@ -10,7 +10,8 @@ from tests.certified.exhaustive import exhaustive_minimum
 from tests.synchronisation import count_synchronisations
 from torchsparse import operators as ops
 from torchsparse import penalties, solvers
-from torchsparse.certified import Chain, trellis
+from torchsparse.certified import Chain
+from torchsparse.certified.chain import trellis
 from torchsparse.datasets.deconvolution import saturated_spikes
 
 pytestmark = pytest.mark.filterwarnings("error::torchsparse.ConvergenceWarning")
@@ -125,7 +126,7 @@ def test_chunks_and_groups_change_nothing(monkeypatch):
     problem = saturated_spikes(3, 40, taps="b", signed=True).problem()
     whole = Chain()(problem)
     monkeypatch.setattr(trellis, "_CHUNK", 500)
-    monkeypatch.setattr("torchsparse.certified.chain._GROUP", 80)
+    monkeypatch.setattr("torchsparse.certified.chain.solver._GROUP", 80)
     parts = Chain()(problem)
     for name in ("x", "lower_bound", "history"):
         torch.testing.assert_close(getattr(parts, name), getattr(whole, name))

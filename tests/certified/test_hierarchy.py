@@ -9,7 +9,7 @@ from sympy import Abs
 import torchsparse as ts
 from benchmarks.polynomials import PROBLEMS
 from torchsparse.certified import minimize
-from torchsparse.certified.cliques import find_cliques
+from torchsparse.certified.polynomial.cliques import find_cliques
 
 x, y, z = sympy.symbols("x y z")
 pytestmark = pytest.mark.filterwarnings("error::torchsparse.ConvergenceWarning")

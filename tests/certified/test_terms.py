@@ -7,8 +7,8 @@ from torch import nn
 import torchsparse as ts
 from torchsparse import operators as ops
 from torchsparse import penalties
+from torchsparse.certified.chain.terms import Terms, dead_zone
 from torchsparse.certified.criterion import read_criterion
-from torchsparse.certified.terms import Terms, dead_zone
 
 SHARES = torch.linspace(0, 1, 2001, dtype=torch.float64)[:, None, None]
 

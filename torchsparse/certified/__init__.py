@@ -9,17 +9,17 @@ from torchsparse.core.lazy import exported as _exported
 
 if TYPE_CHECKING:
     from torchsparse.certified.chain import Chain
-    from torchsparse.certified.hierarchy import Minimum, minimize
-    from torchsparse.certified.layer import MomentLayer
-    from torchsparse.certified.relaxation import MomentRelaxation
+    from torchsparse.certified.moments.layer import MomentLayer
+    from torchsparse.certified.moments.relaxation import MomentRelaxation
+    from torchsparse.certified.polynomial.hierarchy import Minimum, minimize
 
 __all__ = ["Chain", "Minimum", "MomentLayer", "MomentRelaxation", "minimize"]
 _HOMES = {
     "Chain": "chain",
-    "Minimum": "hierarchy",
-    "MomentLayer": "layer",
-    "MomentRelaxation": "relaxation",
-    "minimize": "hierarchy",
+    "Minimum": "polynomial.hierarchy",
+    "MomentLayer": "moments.layer",
+    "MomentRelaxation": "moments.relaxation",
+    "minimize": "polynomial.hierarchy",
 }
 
 

@@ -9,10 +9,10 @@ import sympy
 import torch
 from torch import Tensor
 
-from torchsparse.certified.conic import ConicSolver
-from torchsparse.certified.ranges import find_box
-from torchsparse.certified.search import Search
-from torchsparse.certified.symbolic import read_model
+from torchsparse.certified.moments.conic import ConicSolver
+from torchsparse.certified.polynomial.ranges import find_box
+from torchsparse.certified.polynomial.search import Search
+from torchsparse.certified.polynomial.symbolic import read_model
 from torchsparse.core.checks import check_count
 from torchsparse.core.result import Result, relative_gap, warn_unconverged
 

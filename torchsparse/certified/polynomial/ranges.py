@@ -11,7 +11,7 @@ from numpy.polynomial import Polynomial
 from scipy.optimize import linprog
 from sympy import Expr, Symbol
 
-from torchsparse.certified.symbolic import Model
+from torchsparse.certified.polynomial.symbolic import Model
 
 Range = tuple[float, float]
 _LINE = (-math.inf, math.inf)

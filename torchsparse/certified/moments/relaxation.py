@@ -10,11 +10,17 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 from tqdm import tqdm
 
-from torchsparse.certified.conic import ConicSolver, Solution
 from torchsparse.certified.criterion import Criterion, read_criterion
+from torchsparse.certified.moments.conic import ConicSolver, Solution
+from torchsparse.certified.moments.toeplitz import (
+    Ratio,
+    check_order,
+    geman_mcclure,
+    relax,
+    saturating,
+)
 from torchsparse.certified.polish import polish, splice
 from torchsparse.certified.report import certified_result
-from torchsparse.certified.toeplitz import Ratio, check_order, geman_mcclure, relax, saturating
 from torchsparse.core.penalty import NoPenalty
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, warn_unconverged

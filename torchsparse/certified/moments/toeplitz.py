@@ -9,8 +9,8 @@ from scipy import sparse
 from sympy import RR
 from sympy.polys.rings import ring
 
-from torchsparse.certified.measures import Measure, Mixture
-from torchsparse.certified.program import Builder, Program, Rows, Term, check_size
+from torchsparse.certified.moments.measures import Measure, Mixture
+from torchsparse.certified.moments.program import Builder, Program, Rows, Term, check_size
 from torchsparse.core.checks import check_count
 
 # A function of `v` as (numerator, denominator), given the polynomials `v` and `|v|`.

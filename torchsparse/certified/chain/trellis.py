@@ -19,7 +19,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.certified.terms import Terms
+from torchsparse.certified.chain.terms import Terms
 from torchsparse.core.checks import check_memory
 
 # Boxes built at a time, to stay within the processor's cache.

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from torchsparse.certified.program import Program
+from torchsparse.certified.moments.program import Program
 from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.result import Status
 

@@ -8,7 +8,7 @@ import sympy
 from scipy import optimize
 from sympy import Expr, Symbol
 
-from torchsparse.certified.symbolic import Model
+from torchsparse.certified.polynomial.symbolic import Model
 
 _FEASIBLE = 1e-9
 

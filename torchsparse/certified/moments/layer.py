@@ -11,15 +11,15 @@ from diffcp import SolverError
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from torchsparse.certified.conic import DualModel
-from torchsparse.certified.report import round_down
-from torchsparse.certified.toeplitz import (
+from torchsparse.certified.moments.conic import DualModel
+from torchsparse.certified.moments.toeplitz import (
     ToeplitzRelaxation,
     check_order,
     geman_mcclure,
     relax,
     saturating,
 )
+from torchsparse.certified.report import round_down
 from torchsparse.core.batch import cast, ratio
 from torchsparse.core.checks import (
     as_constant,

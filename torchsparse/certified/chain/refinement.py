@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.certified.terms import Terms
-from torchsparse.certified.trellis import Mesh, Sweep, expand, products
+from torchsparse.certified.chain.terms import Terms
+from torchsparse.certified.chain.trellis import Mesh, Sweep, expand, products
 
 _MOST_PIECES = 4
 # An item may have the larger of these numbers of states.

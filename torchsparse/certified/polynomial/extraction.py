@@ -5,7 +5,7 @@ from math import comb
 
 import numpy as np
 
-from torchsparse.certified.measures import Measure, half_degree, hankel
+from torchsparse.certified.moments.measures import Measure, half_degree, hankel
 
 # Eigenvalues below such a share of the largest count as zero. The strictest that passes is used.
 _THRESHOLDS = (1e-7, 1e-5, 1e-3)

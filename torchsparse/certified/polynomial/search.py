@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sympy import Expr, Symbol
 
-from torchsparse.certified.conic import ConicSolver, Solution
-from torchsparse.certified.descent import Descent
-from torchsparse.certified.lifting import Frame, Lifting
-from torchsparse.certified.ranges import Range, enclose
-from torchsparse.certified.symbolic import Model
+from torchsparse.certified.moments.conic import ConicSolver, Solution
+from torchsparse.certified.polynomial.descent import Descent
+from torchsparse.certified.polynomial.lifting import Frame, Lifting
+from torchsparse.certified.polynomial.ranges import Range, enclose
+from torchsparse.certified.polynomial.symbolic import Model
 from torchsparse.core.result import Status
 
 _RESTARTS = 12

@@ -8,7 +8,7 @@ from math import comb
 import numpy as np
 from scipy import sparse
 
-from torchsparse.certified.measures import Mixture
+from torchsparse.certified.moments.measures import Mixture
 from torchsparse.core.checks import check_memory
 
 # An interior-point step factorises one dense block per matrix, with a row for each of the matrix's

@@ -9,12 +9,12 @@ import sympy
 from sympy import Expr, Symbol
 from sympy.polys.rings import ring
 
-from torchsparse.certified.cliques import find_cliques
-from torchsparse.certified.extraction import atoms, glue
-from torchsparse.certified.measures import Measure, Mixture, hankel
-from torchsparse.certified.program import Builder, Term, check_size
-from torchsparse.certified.ranges import Range
-from torchsparse.certified.symbolic import Model
+from torchsparse.certified.moments.measures import Measure, Mixture, hankel
+from torchsparse.certified.moments.program import Builder, Term, check_size
+from torchsparse.certified.polynomial.cliques import find_cliques
+from torchsparse.certified.polynomial.extraction import atoms, glue
+from torchsparse.certified.polynomial.ranges import Range
+from torchsparse.certified.polynomial.symbolic import Model
 
 
 @dataclass(frozen=True, eq=False)

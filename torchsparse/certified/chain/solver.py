@@ -7,9 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 from tqdm import tqdm
 
-from torchsparse.certified.criterion import LOCAL_SOLVERS, Criterion, read_criterion
-from torchsparse.certified.polish import polish, splice
-from torchsparse.certified.refinement import (
+from torchsparse.certified.chain.refinement import (
     count_pieces,
     first_mesh,
     recount,
@@ -17,9 +15,11 @@ from torchsparse.certified.refinement import (
     split,
     within_limits,
 )
+from torchsparse.certified.chain.terms import Terms, dead_zone
+from torchsparse.certified.chain.trellis import sweep
+from torchsparse.certified.criterion import LOCAL_SOLVERS, Criterion, read_criterion
+from torchsparse.certified.polish import polish, splice
 from torchsparse.certified.report import certified_result
-from torchsparse.certified.terms import Terms, dead_zone
-from torchsparse.certified.trellis import sweep
 from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged

@@ -1,0 +1,1 @@
+"""Moment relaxations as semidefinite programs, and that of a convolution criterion."""

@@ -1,0 +1,1 @@
+"""The Lasserre hierarchy for problems written in sympy."""
