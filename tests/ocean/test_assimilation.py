@@ -5,7 +5,7 @@ import xarray as xr
 
 from torchsparse.datasets.clouds import cloudy_sea
 from torchsparse.ocean import assimilate, windows
-from torchsparse.ocean.currents import quantity_of
+from torchsparse.ocean.quantity import Quantity
 
 
 def rms(values):
@@ -171,7 +171,7 @@ def test_a_few_pixels_are_enough_but_give_no_validation(small):
     ],
 )
 def test_quantities(name, units, quantity):
-    assert quantity_of(xr.DataArray(0.0, name=name, attrs={"units": units})) == quantity
+    assert Quantity.of(xr.DataArray(0.0, name=name, attrs={"units": units})).kind == quantity
 
 
 @pytest.mark.parametrize(

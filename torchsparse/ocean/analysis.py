@@ -1,7 +1,6 @@
 """Choose the weights and the flow on held-out clouds, then analyse all the observations."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.trial import trial_points
 from torchsparse.ocean import coverage
 from torchsparse.ocean.costs import CoefficientCost
@@ -41,7 +39,9 @@ class Settings:
     dynamics_grid: int
     seed: int
     device: torch.device
-    report: Callable[[str], object]
+    samples: int = 0
+    keep_observed: bool = False
+    report: Callable[[str], object] = str
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,7 @@ class Analysis:
     held_out: int
     error_still: float
     error_moving: float
+    converged: bool
 
 
 @dataclass(frozen=True)
@@ -193,13 +194,6 @@ def analyse(
     study = _Study(y, sea, clock, grid, settings.seed, settings.report)
     trial = study.still(study.kept, _SPARSE_SHARES)
     final = study.still(study.all, (trial.share,))
-    if not final.analysis.converged:
-        warnings.warn(
-            "the analysis stopped short of its tolerance, so wide gaps may be filled poorly; "
-            "check the field for values that are not measurements",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
     result = Analysis(
         spectra=final.analysis.states + final.analysis.passing,
         flow=y.new_zeros(3),
@@ -209,6 +203,7 @@ def analyse(
         held_out=int(study.hidden.sum()),
         error_still=trial.error,
         error_moving=math.nan,
+        converged=final.analysis.converged,
     )
     # Motion shows only between two images, and only if there is an error to lower.
     if not (settings.dynamics and trial.error > 0 and np.isfinite(values).any((1, 2)).sum() > 1):

@@ -1,6 +1,5 @@
 """Labelled fields in, labelled fields out."""
 
-import math
 import warnings
 from typing import Any
 
@@ -10,12 +9,12 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from torchsparse.core.checks import check_count, check_memory
-from torchsparse.ocean import attributes, coverage, currents, windows
+from torchsparse.ocean import attributes, coverage, report, windows
 from torchsparse.ocean.analysis import Settings
 from torchsparse.ocean.geometry import Geometry
-from torchsparse.ocean.scene import Scene
+from torchsparse.ocean.quantity import Quantity
+from torchsparse.ocean.scene import Scene, complete
 
-_QUANTITIES = ("temperature", "height", "tracer")
 _BYTES_PER_VALUE = 80
 _BYTES_IN_WINDOW = 1000
 _REMEDY = "take a part of the field (--region, --period)"
@@ -67,32 +66,36 @@ def assimilate(
         >>> list(filled), bool(filled.sst.notnull().all())
         (['sst', 'u', 'v', 'observed'], True)
     """
-    _check(field, quantity)
+    _check(field)
     dynamics_grid = check_count("dynamics_grid", dynamics_grid, minimum=8)
     seed, device = check_count("seed", seed, minimum=0), torch.device(device)
     name = "field" if field.name is None else field.name
-    quantity = quantity or currents.quantity_of(field)
+    measured = Quantity.of(field, quantity)
     geometry = Geometry(field)
     values = geometry.images()
     water = _water(geometry, np.isfinite(values), sea, name)
     values[:, ~water] = np.nan
 
-    scene = Scene(geometry, values, water, periodic)
-    parts = windows.split(np.isfinite(values).any((1, 2)), scene.water.size)
-    largest = max(len(weights) for _, weights in parts) * math.prod(scene.grid.shape)
+    wraps = (periodic, geometry.circles_globe or None if periodic is None else periodic)
+    parts = windows.split(np.isfinite(values).any((1, 2)), water.size)
+    largest = max(len(weights) for _, weights in parts) * water.size
     check_memory(f"a window of {largest:,} values", _BYTES_IN_WINDOW * largest, _REMEDY, device)
 
     images = np.zeros((3, *values.shape), np.result_type(field.dtype, np.float32))
-    metres, sources, reports = currents.metres_per_unit(field) or 1.0, [], []
+    sources, reports = [], []
     style = "{desc} [{n}/{total} windows, {elapsed}]"
     with tqdm(parts, "assimilate", bar_format=style, leave=False, disable=not progress) as bar:
-        settings = Settings(dynamics, dynamics_grid, seed, device, bar.set_description_str)
+        settings = Settings(dynamics, dynamics_grid, seed, device, report=bar.set_description_str)
         for part, weights in bar:
-            done = scene.complete(values[part], geometry.seconds[part], quantity, metres, settings)
-            images[:, part, scene.rows, scene.columns] += weights[:, None, None] * done.images
+            place = geometry.dy, geometry.dx, geometry.latitude, wraps
+            scene = Scene(values[part], water, geometry.seconds[part], *place)
+            done = complete(scene, measured, settings)
+            for image, key in zip(images, ("field", "u", "v"), strict=True):
+                image[part] += weights[:, None, None] * done.images[key]
             sources.append(done.source)
             reports.append(done.report)
-    images[..., ~water] = np.nan
+    pooled = report.pooled(reports)
+    report.warn(pooled)
 
     variables = {name: geometry.labelled(images[0], attributes.fresh(field.attrs))}
     directions = ("eastward_sea_water", "northward_sea_water")
@@ -105,10 +108,10 @@ def assimilate(
     flags = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "not_observed observed"}
     variables["observed"] = geometry.labelled(np.isfinite(values).astype(np.int8), flags)
 
-    return attributes.with_cf_coordinates(xr.Dataset(variables, attrs=attributes.pooled(reports)))
+    return attributes.with_cf_coordinates(xr.Dataset(variables, attrs=pooled))
 
 
-def _check(field: xr.DataArray, quantity: str | None) -> None:
+def _check(field: xr.DataArray) -> None:
     if not isinstance(field, xr.DataArray):
         raise TypeError(
             f"field must be an xarray.DataArray, found {type(field).__name__}; "
@@ -118,8 +121,6 @@ def _check(field: xr.DataArray, quantity: str | None) -> None:
         raise TypeError(f"field must hold real numbers, found {field.dtype}")
     if field.name in ("u", "v", "observed"):
         raise ValueError(f"the output has its own {field.name!r}; rename the field")
-    if quantity is not None and quantity not in _QUANTITIES:
-        raise ValueError(f"quantity must be one of {', '.join(_QUANTITIES)}, found {quantity!r}")
     if {"_FillValue", "scale_factor"} & field.attrs.keys() and field.dtype.kind != "f":
         raise ValueError("field is still packed; open its file with mask_and_scale=True")
     check_memory(f"a field of {field.size:,} values", _BYTES_PER_VALUE * field.size, _REMEDY)

@@ -1,17 +1,10 @@
-"""The attributes of the output: what was chosen, and what the CF conventions ask for."""
+"""The attributes of the output: what the CF conventions ask for."""
 
-import math
 from typing import Any
 
-import numpy as np
-import torch
 import xarray as xr
 
-from torchsparse import __version__
 from torchsparse.io.netcdf.axes import kind_of
-from torchsparse.ocean.analysis import Analysis
-from torchsparse.ocean.geometry import DAY
-from torchsparse.ocean.grid import Grid
 
 # These describe the input's storage, or point to variables that the output does not have.
 _STALE = {
@@ -19,61 +12,6 @@ _STALE = {
     *("valid_min", "valid_max", "valid_range", "_ChunkSizes"),
     *("bounds", "coordinates", "grid_mapping", "ancillary_variables", "cell_measures"),
 }
-
-
-def report(
-    analysis: Analysis, spread: float, pixel: float, usual: float, quantity: str, grid: Grid
-) -> dict[str, Any]:
-    """The global attributes, in the field's units, metres and days."""
-    coupling, drift_y, drift_x = (analysis.flow * pixel / usual).tolist()
-    prior, used = analysis.prior, bool(analysis.flow.any())
-    moving = prior.moving.flatten()[1:]
-    memory = usual / DAY * (moving.sum() / (moving @ prior.rate.flatten()[1:])).item()
-
-    def deviation(spectrum: torch.Tensor) -> float:
-        field = torch.fft.irfft2(spectrum, grid.shape)[0, 0] - spectrum[0, 0] / math.prod(
-            grid.shape
-        )
-        return spread * field.clamp(min=0).sqrt().item()
-
-    return {
-        "Conventions": "CF-1.8",
-        "source": f"torchsparse {__version__}, weak-constraint sparse 4D-Var",
-        "quantity": quantity,
-        "dynamics": "on" if used else "off",
-        "coupling": coupling * (pixel if quantity == "height" else 1) / (spread or 1.0),
-        "drift_u": drift_x,
-        "drift_v": drift_y,
-        "model_error": analysis.model_error,
-        "sparse_weight": analysis.cost.weight,
-        "sparse_eps": analysis.cost.eps,
-        "noise_std": spread * prior.noise.sqrt().item(),
-        "cloud_edge_noise_std": spread * prior.edge_noise.sqrt().item(),
-        "steady_std": deviation(prior.steady),
-        "moving_std": deviation(prior.moving),
-        "passing_std": deviation(prior.passing),
-        "memory_days": memory if len(analysis.spectra) > 1 else math.nan,
-        "held_out_pixels": analysis.held_out,
-        "cross_validated_error": spread * (analysis.error_moving if used else analysis.error_still),
-        "cross_validated_error_dynamics_off": spread * analysis.error_still,
-        "cross_validated_error_dynamics_on": spread * analysis.error_moving,
-    }
-
-
-def pooled(reports: list[dict[str, Any]]) -> dict[str, Any]:
-    """One report for all windows: errors over all their held-out pixels, means of the rest."""
-    merged = reports[0] | {"windows": len(reports)}
-    counts = np.array([one["held_out_pixels"] for one in reports])
-    for key in [key for key, value in merged.items() if isinstance(value, float)]:
-        values = np.array([one[key] for one in reports])
-        if (known := np.isfinite(values)).any():
-            if key.startswith("cross_validated"):
-                merged[key] = math.sqrt(np.average(values[known] ** 2, weights=counts[known]))
-            else:
-                merged[key] = float(values[known].mean())
-    if 0 < (used := sum(one["dynamics"] == "on" for one in reports)) < len(reports):
-        merged["dynamics"] = f"on in {used} of {len(reports)} windows"
-    return merged | {"held_out_pixels": int(counts.sum())}
 
 
 def fresh(attrs: dict[Any, Any]) -> dict[str, Any]:

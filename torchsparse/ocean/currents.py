@@ -1,14 +1,11 @@
 """Currents in metres a second, from the completed field."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-import xarray as xr
 from torch import Tensor
 
-from torchsparse.io.netcdf.axes import units_of
 from torchsparse.ocean.grid import Grid
 
 _GRAVITY = 9.81  # m/s²
@@ -16,27 +13,6 @@ _ROTATION = 7.2921e-5  # rad/s
 _EQUATORIAL = 3.0  # degrees of latitude within which the balance with rotation fails
 # g α / N in m/s per kelvin, for a thermal expansion of 2e-4 /K and a buoyancy frequency of 0.01 /s.
 _NOMINAL_COUPLING = _GRAVITY * 2e-4 / 1e-2
-
-_LENGTHS = {"": 1.0, "c": 1e-2, "centi": 1e-2, "m": 1e-3, "milli": 1e-3}
-_TEMPERATURE = re.compile(r"(°|deg(rees?)?)?[ _]?(c|k|celsius|centigrade|kelvins?)")
-_HEIGHT_NAMES = re.compile(r"(^|_)(adt|sla|ssha?|zos|zeta|eta|sea_surface_height|sea_level)($|_)")
-
-
-def metres_per_unit(field: xr.DataArray) -> float | None:
-    """What one unit of the field is in metres, if it is a length."""
-    match = re.fullmatch(r"(|c|centi|m|milli)(m|meters?|metres?)", units_of(field))
-    return _LENGTHS[match[1]] if match else None
-
-
-def quantity_of(field: xr.DataArray) -> str:
-    """``height``, ``temperature`` or ``tracer``, by units and then by names."""
-    standard = str(field.attrs.get("standard_name", "")).lower()
-    names = f"{standard}_{field.name}".lower()
-    if _TEMPERATURE.fullmatch(units_of(field)):
-        return "temperature"
-    if _HEIGHT_NAMES.search(names) or (metres_per_unit(field) and not standard):
-        return "height"
-    return "temperature" if not units_of(field) and re.search("sst|temp", names) else "tracer"
 
 
 @dataclass(frozen=True)
