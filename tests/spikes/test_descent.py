@@ -5,8 +5,8 @@ from tests.synchronisation import count_synchronisations
 from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.datasets.spikes import fourier_spikes
 from torchsparse.spikes import Fourier, GaussianPSF, ProjectedDescent, match
-from torchsparse.spikes.alternation import line_search
-from torchsparse.spikes.cloud import Cloud, merge, spacings
+from torchsparse.spikes.descent.alternation import line_search
+from torchsparse.spikes.spike_set import SpikeSet, merge, spacings
 
 
 def paper(**options):
@@ -71,14 +71,14 @@ def test_line_search_is_exact_on_a_quadratic():
 
 
 def test_merge_takes_the_barycentre_round_the_torus():
-    cloud = Cloud(torch.tensor([[[0.99], [0.5], [0.03]]]), torch.tensor([[3.0, 1.0, -1.0]]))
+    cloud = SpikeSet(torch.tensor([[[0.99], [0.5], [0.03]]]), torch.tensor([[3.0, 1.0, -1.0]]))
     merged = merge(cloud, 0.1, 1.0)
     assert merged.amplitudes.tolist() == [[2.0, 1.0, 0.0]]
     assert merged.positions[0, 0].item() == pytest.approx(1.0)
 
 
 def test_merge_separates_a_crowd_and_keeps_its_mass_and_centre():
-    cloud = Cloud(torch.rand(3, 60, 2), torch.ones(3, 60))
+    cloud = SpikeSet(torch.rand(3, 60, 2), torch.ones(3, 60))
     merged = merge(cloud, 0.2, None)
     assert spacings(merged, None).min() >= 0.2
     assert merged.amplitudes.sum(1).tolist() == [60] * 3

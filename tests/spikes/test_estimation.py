@@ -5,7 +5,8 @@ from torch import nn
 from tests.synchronisation import count_synchronisations
 from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.datasets.spikes import fourier_spikes
-from torchsparse.spikes import Fourier, GaussianPSF, Kernel, cramer_rao, estimate, fitting, match
+from torchsparse.spikes import Fourier, GaussianPSF, Kernel, cramer_rao, estimate, match
+from torchsparse.spikes.search import refinement
 
 pytestmark = pytest.mark.filterwarnings("error")
 DOUBLE = torch.float64
@@ -204,8 +205,8 @@ def test_no_data_and_too_few_rounds_are_reported():
 
 
 def test_one_synchronisation_per_levenberg_marquardt_step(monkeypatch):
-    seen, move = [], fitting._moved
-    monkeypatch.setattr(fitting, "_moved", lambda *a: seen.append(counter.count) or move(*a))
+    seen, move = [], refinement._moved
+    monkeypatch.setattr(refinement, "_moved", lambda *a: seen.append(counter.count) or move(*a))
     operator, data = small()
     with count_synchronisations() as counter:
         estimate(operator, data.y, separation=0.1)

@@ -7,8 +7,9 @@ from scipy.integrate import dblquad
 from torch import nn
 
 from tests.synchronisation import count_synchronisations
-from torchsparse.spikes import Fourier, GaussianPSF, Kernel, back_project, base, refine_step
-from torchsparse.spikes.base import Expansion, Scan
+from torchsparse.spikes import Fourier, GaussianPSF, Kernel, back_project, refine_step
+from torchsparse.spikes.operators import base
+from torchsparse.spikes.operators.base import Expansion, Scan
 
 DOUBLE = torch.float64
 

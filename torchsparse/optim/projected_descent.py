@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_count, check_number
-from torchsparse.spikes.alternation import Lengths, alternate
-from torchsparse.spikes.cloud import MERGE_SHARE, Cloud, merge_once
+from torchsparse.spikes.descent.alternation import Lengths, alternate
+from torchsparse.spikes.spike_set import MERGE_SHARE, SpikeSet, merge_once
 
 __all__ = ["ProjectedDescent"]
 
@@ -81,13 +81,13 @@ class ProjectedDescent(torch.optim.Optimizer):
             positions, amplitudes = group["params"]
             state = self.state[positions]
             lengths = Lengths(*state.get("lengths", positions.new_zeros(2, 1)))
-            start = Cloud(
+            start = SpikeSet(
                 positions.reshape(1, -1, positions.shape[-1]).clone(),
                 amplitudes.reshape(1, -1).clone(),
             )
             cloud, lengths, _ = alternate(objective, start, lengths, group["separation"] / 2)
             if state.get("step", 0) >= group["delay"]:
-                sets = Cloud(
+                sets = SpikeSet(
                     cloud.positions.reshape(-1, *positions.shape[-2:]),
                     cloud.amplitudes.reshape(-1, amplitudes.shape[-1]),
                 )
@@ -105,11 +105,11 @@ class _Closure:
         self._parameters = positions, amplitudes
         self.losses: list[Tensor] = []
 
-    def load(self, cloud: Cloud) -> None:
+    def load(self, cloud: SpikeSet) -> None:
         for parameter, values in zip(self._parameters, cloud, strict=True):
             parameter.copy_(values.reshape_as(parameter))
 
-    def value(self, cloud: Cloud) -> Tensor:
+    def value(self, cloud: SpikeSet) -> Tensor:
         self.load(cloud)
         for parameter in self._parameters:
             parameter.grad = None
@@ -117,7 +117,7 @@ class _Closure:
             self.losses.append(self._closure().detach())
         return self.losses[-1].reshape(1).to(cloud.positions.dtype)
 
-    def gradient(self, cloud: Cloud) -> tuple[Tensor, Cloud]:
+    def gradient(self, cloud: SpikeSet) -> tuple[Tensor, SpikeSet]:
         value = self.value(cloud)
         if all(parameter.grad is None for parameter in self._parameters):
             raise ValueError("the closure left no gradient; call backward() on the loss in it")
@@ -125,4 +125,4 @@ class _Closure:
             torch.zeros_like(part) if parameter.grad is None else parameter.grad.reshape_as(part)
             for parameter, part in zip(self._parameters, cloud, strict=True)
         )
-        return value, Cloud(*gradients)
+        return value, SpikeSet(*gradients)

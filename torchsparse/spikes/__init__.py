@@ -1,16 +1,16 @@
 """Off-the-grid estimation of the positions and amplitudes of spikes."""
 
-from torchsparse.spikes.base import SpikeOperator
 from torchsparse.spikes.descent import ProjectedDescent
+from torchsparse.spikes.descent.spectral import back_project
 from torchsparse.spikes.estimation import estimate
-from torchsparse.spikes.fourier import Fourier
-from torchsparse.spikes.kernel import Kernel
+from torchsparse.spikes.fitting.normal_equations import refine_step
 from torchsparse.spikes.metrics import Matching, cramer_rao, match
 from torchsparse.spikes.microscopy import Emitters, localize
-from torchsparse.spikes.psf import GaussianPSF
-from torchsparse.spikes.refinement import refine_step
+from torchsparse.spikes.operators.base import SpikeOperator
+from torchsparse.spikes.operators.fourier import Fourier
+from torchsparse.spikes.operators.kernel import Kernel
+from torchsparse.spikes.operators.psf import GaussianPSF
 from torchsparse.spikes.result import Spikes
-from torchsparse.spikes.spectral import back_project
 
 __all__ = [
     "Emitters",

@@ -9,13 +9,13 @@ from torch import Tensor
 from torchsparse.core.batch import ratio
 from torchsparse.core.checks import as_constant, check_count, check_number, check_tensor
 from torchsparse.core.result import warn_unconverged
-from torchsparse.spikes.base import CHUNK, Box
 from torchsparse.spikes.domain import Domain
-from torchsparse.spikes.kernel import AnyOperator, as_operator
-from torchsparse.spikes.misfit import check_data
+from torchsparse.spikes.fitting.misfit import check_data
+from torchsparse.spikes.operators.base import CHUNK, Box
+from torchsparse.spikes.operators.kernel import AnyOperator, as_operator
 from torchsparse.spikes.result import Spikes, strongest_first
-from torchsparse.spikes.task import Amplitudes, Geometry, Task
-from torchsparse.spikes.verdict import Answer, solve_as_stated, solve_either
+from torchsparse.spikes.search.task import Amplitudes, Geometry, Task
+from torchsparse.spikes.search.verdict import Answer, solve_as_stated, solve_either
 
 _KINDS = ("auto", "positive", "real", "complex")
 
@@ -115,10 +115,10 @@ def _report(answer: Answer, scale: Tensor, shape: torch.Size) -> Spikes:
     misfit, residual = task.misfit, fit.residual * (task.misfit.weights > 0)
     background = None
     if misfit.basis is not None:
-        spikes = misfit.expand(fit.cloud.positions, 0).measure(fit.cloud.amplitudes)
+        spikes = misfit.expand(fit.spikes.positions, 0).measure(fit.spikes.amplitudes)
         background = scale * misfit.background(misfit.y - spikes).reshape(shape)
-    inflation = ratio(task.freedom, task.spare(fit.cloud) * (misfit.weights > 0).sum())
-    positions, amplitudes = strongest_first(fit.cloud, 0)
+    inflation = ratio(task.freedom, task.spare(fit.spikes) * (misfit.weights > 0).sum())
+    positions, amplitudes = strongest_first(fit.spikes, 0)
     return Spikes(
         positions,
         scale * amplitudes,

@@ -10,11 +10,11 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchsparse.core.checks import check_number, check_tensor
-from torchsparse.spikes.base import SpikeOperator
-from torchsparse.spikes.cloud import Cloud
 from torchsparse.spikes.domain import shortest
-from torchsparse.spikes.misfit import Misfit
-from torchsparse.spikes.refinement import coordinate_variances
+from torchsparse.spikes.fitting.misfit import Misfit
+from torchsparse.spikes.fitting.normal_equations import coordinate_variances
+from torchsparse.spikes.operators.base import SpikeOperator
+from torchsparse.spikes.spike_set import SpikeSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,10 +123,10 @@ def cramer_rao(
         >>> cramer_rao(Fourier.regular(10), torch.tensor([[[0.3]]]), torch.ones(1, 1), 0.1)
         tensor([[[0.0004]]])
     """
-    cloud = Cloud(*operator.check_spikes(positions, amplitudes))
-    y = operator(*cloud)
+    spikes = SpikeSet(*operator.check_spikes(positions, amplitudes))
+    y = operator(*spikes)
     deviation = torch.as_tensor(noise, dtype=y.real.dtype, device=y.device)
     if not (deviation > 0).all():
         raise ValueError("noise must be positive")
     misfit = Misfit.of(operator, y, ((2 if y.is_complex() else 1) / deviation**2).expand_as(y))
-    return coordinate_variances(misfit, cloud).sqrt()
+    return coordinate_variances(misfit, spikes).sqrt()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchsparse.core.result import Status
-from torchsparse.spikes.cloud import Cloud
+from torchsparse.spikes.spike_set import SpikeSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +38,8 @@ class Spikes:
         return self.status is Status.CONVERGED
 
 
-def strongest_first(cloud: Cloud, item: int) -> tuple[Tensor, Tensor]:
+def strongest_first(spikes: SpikeSet, item: int) -> tuple[Tensor, Tensor]:
     """One item's positions and amplitudes, without the empty slots."""
-    amplitudes = cloud.amplitudes[item]
+    amplitudes = spikes.amplitudes[item]
     order = amplitudes.abs().argsort(descending=True)[: int(amplitudes.count_nonzero())]
-    return cloud.positions[item, order], amplitudes[order]
+    return spikes.positions[item, order], amplitudes[order]

@@ -8,16 +8,16 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from torchsparse.spikes.base import CHUNK
-from torchsparse.spikes.cloud import Cloud
 from torchsparse.spikes.domain import Domain
-from torchsparse.spikes.fitting import Fit
+from torchsparse.spikes.fitting.normal_equations import coordinate_variances
 from torchsparse.spikes.microscopy.camera import NoiseCurve, local_mean
 from torchsparse.spikes.microscopy.tiling import Tiling
-from torchsparse.spikes.psf import GaussianPSF
-from torchsparse.spikes.refinement import coordinate_variances
-from torchsparse.spikes.search import score, search
-from torchsparse.spikes.task import Geometry, Task
+from torchsparse.spikes.operators.base import CHUNK
+from torchsparse.spikes.operators.psf import GaussianPSF
+from torchsparse.spikes.search.refinement import Fit
+from torchsparse.spikes.search.selection import score, search
+from torchsparse.spikes.search.task import Geometry, Task
+from torchsparse.spikes.spike_set import SpikeSet
 
 # A real spot is not quite the Gaussian assumed. Counting this share of the signal as noise keeps
 # bright emitters from being split to fit the difference.
@@ -61,19 +61,19 @@ class Tiles(NamedTuple):
         return Tiles(*(field[items] for field in self))
 
 
-def fit_tiles(tiles: Tiles, model: Model) -> tuple[Cloud, Tensor, Tensor]:
+def fit_tiles(tiles: Tiles, model: Model) -> tuple[SpikeSet, Tensor, Tensor]:
     """Each tile's emitters, the variances of their coordinates, and its background."""
     counts = tiles.counts
-    cloud = errors = Cloud(counts.new_zeros(len(counts), 1, 2), counts.new_zeros(len(counts), 1))
+    cloud = errors = SpikeSet(counts.new_zeros(len(counts), 1, 2), counts.new_zeros(len(counts), 1))
     backgrounds = torch.zeros_like(counts)
     for items in _groups(tiles):
         task, scale, fit = _search(tiles.take(items), model)
-        misfit, found = task.misfit, fit.cloud.compact()
+        misfit, found = task.misfit, fit.spikes.compact()
         glow = misfit.background(misfit.y - misfit.operator(*found).flatten(1))
         backgrounds[items] = (scale[:, None] * glow).unflatten(1, counts.shape[1:])
-        cloud = cloud.put(items, Cloud(found.positions, scale[:, None] * found.amplitudes))
+        cloud = cloud.put(items, SpikeSet(found.positions, scale[:, None] * found.amplitudes))
         variances = coordinate_variances(misfit, found) * task.variance[:, None, None]
-        errors = errors.put(items, Cloud(variances, found.amplitudes))
+        errors = errors.put(items, SpikeSet(variances, found.amplitudes))
     return cloud, errors.positions, tiles.dark + backgrounds
 
 
@@ -100,7 +100,7 @@ def choose_sigma(tiles: Tiles, model: Model) -> float | None:
     order = merit.argsort(descending=True)[: _SAMPLE // 2]
     sample = tiles.take(order[: 1 + int((crowding[order].cumsum(0) < _SAMPLE).sum())])
     task, _, fit = _search(sample, model)
-    emitters = int(fit.cloud.sizes.sum())
+    emitters = int(fit.spikes.sizes.sum())
     if emitters < 3:
         return None
 

@@ -7,8 +7,8 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchsparse.spikes.base import grid_points
-from torchsparse.spikes.cloud import Cloud
+from torchsparse.spikes.operators.base import grid_points
+from torchsparse.spikes.spike_set import SpikeSet
 
 _SIDE, _MARGIN = 22.0, 3.6  # in standard deviations of the point-spread function
 
@@ -44,7 +44,7 @@ class Tiling:
         windows = frames.unfold(1, self.shape[0], 1).unfold(2, self.shape[1], 1)
         return windows[:, self.corners[:, 0], self.corners[:, 1]].flatten(0, 1)
 
-    def stitch(self, cloud: Cloud) -> tuple[Tensor, Tensor, Tensor]:
+    def stitch(self, cloud: SpikeSet) -> tuple[Tensor, Tensor, Tensor]:
         """From one frame's tiles, each emitter's tile, slot and position in the frame."""
         positions = cloud.positions + self.corners[:, None]
         depth = torch.minimum(positions - self._low[:, None], self._high[:, None] - positions)

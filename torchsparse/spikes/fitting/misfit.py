@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsparse.core.batch import dot, ratio
 from torchsparse.core.checks import check_batched, check_tensor
-from torchsparse.spikes.base import Expansion, SpikeOperator, product
+from torchsparse.spikes.operators.base import Expansion, SpikeOperator, product
 
 
 @dataclass(frozen=True)

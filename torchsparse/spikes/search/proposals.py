@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.batch import per_item, ratio
-from torchsparse.spikes.cloud import Cloud, leaders, slot_numbers, spacings
 from torchsparse.spikes.domain import distances
-from torchsparse.spikes.fitting import Fit
-from torchsparse.spikes.task import Geometry, Task
+from torchsparse.spikes.search.refinement import Fit
+from torchsparse.spikes.search.task import Geometry, Task
+from torchsparse.spikes.spike_set import SpikeSet, leaders, slot_numbers, spacings
 
 # Spikes that are not yet fitted act on a back-projection as noise; few of their chance peaks
 # reach four standard deviations.
@@ -32,29 +32,29 @@ def gains(task: Task, residual: Tensor) -> tuple[Tensor, Tensor]:
     return (inner.conj() * amplitude).real, amplitude
 
 
-def propose(task: Task, fit: Fit) -> tuple[Cloud, Tensor]:
+def propose(task: Task, fit: Fit) -> tuple[SpikeSet, Tensor]:
     """The spikes with every promising addition, and the largest gain on offer for each item."""
-    cloud, geometry = fit.cloud, task.geometry
+    spikes, geometry = fit.spikes, task.geometry
     gain, amplitude = gains(task, fit.residual)
     top = gain.flatten(1).amax(1)
-    clear = _CLEAR * task.unexplained(cloud, fit.cost)
+    clear = _CLEAR * task.unexplained(spikes, fit.cost)
     level = clear.clamp(_SIDE_LOBE * top, _RIVAL * top).maximum(task.threshold / 2 * task.variance)
-    room = task.room(cloud).minimum(1 + (task.freedom / (10 * task.unknowns)).long())
+    room = task.room(spikes).minimum(1 + (task.freedom / (10 * task.unknowns)).long())
     peaks = _peaks(geometry, gain, amplitude, level, room)
     if geometry.overlapping:
         halves, split_gain = _splits(task, fit)
-        near = spacings(cloud, geometry.domain.period, geometry.width) < _NEAR
-        chosen = leaders(split_gain, near) == slot_numbers(cloud)
+        near = spacings(spikes, geometry.domain.period, geometry.width) < _NEAR
+        chosen = leaders(split_gain, near) == slot_numbers(spikes)
         chosen &= split_gain > (level / 2)[:, None]
         chosen &= chosen.cumsum(1) <= room[:, None]
-        gaps = distances(peaks.positions, cloud.positions, geometry.domain.period, geometry.width)
+        gaps = distances(peaks.positions, spikes.positions, geometry.domain.period, geometry.width)
         kept = peaks.active & ~((gaps < _NEAR) & chosen[:, None]).any(2)
         kept &= kept.cumsum(1) <= (room - chosen.sum(1))[:, None]
-        offset, moved = halves * chosen[..., None], cloud.amplitudes * chosen / 2
-        twins = Cloud(cloud.positions - offset, moved)
-        cloud = Cloud(cloud.positions + offset, cloud.amplitudes - moved).join(twins)
+        offset, moved = halves * chosen[..., None], spikes.amplitudes * chosen / 2
+        twins = SpikeSet(spikes.positions - offset, moved)
+        spikes = SpikeSet(spikes.positions + offset, spikes.amplitudes - moved).join(twins)
         peaks = peaks._replace(amplitudes=peaks.amplitudes * kept)
-    return cloud.join(peaks), top
+    return spikes.join(peaks), top
 
 
 def _neighbours(values: Tensor, axis: int, closed: bool) -> tuple[Tensor, Tensor]:
@@ -68,7 +68,7 @@ def _neighbours(values: Tensor, axis: int, closed: bool) -> tuple[Tensor, Tensor
 
 def _peaks(
     geometry: Geometry, gain: Tensor, amplitude: Tensor, level: Tensor, room: Tensor
-) -> Cloud:
+) -> SpikeSet:
     """At most ``room`` local maxima above ``level``, placed between the grid's points."""
     highest = gain
     for axis, closed in enumerate(geometry.domain.closed, 1):
@@ -89,7 +89,7 @@ def _peaks(
         shift = ((before - after) / (2 * (before + after))).nan_to_num().clamp(-0.5, 0.5)
         coordinates.append(points[index // stride % len(points)] + shift * (points[1] - points[0]))
     wanted = torch.arange(index.shape[1], device=index.device) < counts[:, None]
-    return Cloud(torch.stack(coordinates, 2), amplitude.flatten(1).gather(1, index) * wanted)
+    return SpikeSet(torch.stack(coordinates, 2), amplitude.flatten(1).gather(1, index) * wanted)
 
 
 def _splits(task: Task, fit: Fit) -> tuple[Tensor, Tensor]:
@@ -98,7 +98,7 @@ def _splits(task: Task, fit: Fit) -> tuple[Tensor, Tensor]:
     Halves at ``t ± s`` add ``a sᵀ∇²φ s / 2`` to the measurements, so the direction is the top
     eigenvector of the back-projected residual's Hessian. Lengths here are in widths.
     """
-    (positions, amplitudes), misfit, width = fit.cloud, task.misfit, task.geometry.width
+    (positions, amplitudes), misfit, width = fit.spikes, task.misfit, task.geometry.width
     weighted, real = misfit.weights * fit.residual, task.kind != "complex"
 
     def slopes(points: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torchsparse.spikes.domain import distances, shortest
 MERGE_SHARE = 0.7
 
 
-class Cloud(NamedTuple):
+class SpikeSet(NamedTuple):
     """Positions ``(batch, k, d)`` and amplitudes ``(batch, k)``. Zero marks an empty slot."""
 
     positions: Tensor
@@ -28,40 +28,40 @@ class Cloud(NamedTuple):
     def sizes(self) -> Tensor:
         return self.active.sum(1)
 
-    def take(self, items: Tensor) -> "Cloud":
-        return Cloud(self.positions[items], self.amplitudes[items])
+    def take(self, items: Tensor) -> "SpikeSet":
+        return SpikeSet(self.positions[items], self.amplitudes[items])
 
-    def put(self, items: Tensor, other: "Cloud") -> "Cloud":
+    def put(self, items: Tensor, other: "SpikeSet") -> "SpikeSet":
         """A copy with ``other`` in place of the given items."""
         slots = max(self.amplitudes.shape[1], other.amplitudes.shape[1])
         pairs = zip(self._padded(slots), other._padded(slots), strict=True)
-        return Cloud(*(whole.index_put((items,), part) for whole, part in pairs))
+        return SpikeSet(*(whole.index_put((items,), part) for whole, part in pairs))
 
-    def unless(self, keep: Tensor, other: "Cloud") -> "Cloud":
+    def unless(self, keep: Tensor, other: "SpikeSet") -> "SpikeSet":
         """These items where ``keep`` holds, and those of ``other`` elsewhere."""
-        return Cloud(*(choose(keep, mine, its) for mine, its in zip(self, other, strict=True)))
+        return SpikeSet(*(choose(keep, mine, its) for mine, its in zip(self, other, strict=True)))
 
-    def join(self, other: "Cloud") -> "Cloud":
-        return Cloud(*(torch.cat(pair, 1) for pair in zip(self, other, strict=True)))
+    def join(self, other: "SpikeSet") -> "SpikeSet":
+        return SpikeSet(*(torch.cat(pair, 1) for pair in zip(self, other, strict=True)))
 
-    def compact(self, slots: int | None = None) -> "Cloud":
+    def compact(self, slots: int | None = None) -> "SpikeSet":
         """Drop the slots that no item needs, keeping one. Giving ``slots`` spares a count."""
         order = (~self.active).byte().argsort(dim=1, stable=True)
         order = order[:, : max(1, int(self.sizes.max()) if slots is None else slots)]
-        return Cloud(
+        return SpikeSet(
             self.positions.take_along_dim(order[..., None], 1), self.amplitudes.gather(1, order)
         )
 
-    def _padded(self, slots: int) -> "Cloud":
+    def _padded(self, slots: int) -> "SpikeSet":
         extra = slots - self.amplitudes.shape[1]
-        return Cloud(pad(self.positions, (0, 0, 0, extra)), pad(self.amplitudes, (0, extra)))
+        return SpikeSet(pad(self.positions, (0, 0, 0, extra)), pad(self.amplitudes, (0, extra)))
 
 
-def spacings(cloud: Cloud, period: float | None, unit: Tensor | None = None) -> Tensor:
+def spacings(spikes: SpikeSet, period: float | None, unit: Tensor | None = None) -> Tensor:
     """Distances ``(batch, k, k)`` between distinct spikes; infinite for every other pair."""
-    gaps = distances(cloud.positions, cloud.positions, period, unit)
+    gaps = distances(spikes.positions, spikes.positions, period, unit)
     gaps.diagonal(dim1=1, dim2=2).fill_(torch.inf)
-    active = cloud.active
+    active = spikes.active
     return gaps.masked_fill_(~(active[:, None] & active[..., None]), torch.inf)
 
 
@@ -71,15 +71,15 @@ def leaders(score: Tensor, near: Tensor) -> Tensor:
     return torch.where(near | itself, score[:, None], -torch.inf).argmax(2)
 
 
-def slot_numbers(cloud: Cloud) -> Tensor:
+def slot_numbers(spikes: SpikeSet) -> Tensor:
     """``0, ..., k - 1`` for each item."""
-    batch, slots = cloud.amplitudes.shape
-    return torch.arange(slots, device=cloud.positions.device).expand(batch, slots)
+    batch, slots = spikes.amplitudes.shape
+    return torch.arange(slots, device=spikes.positions.device).expand(batch, slots)
 
 
-def absorb(cloud: Cloud, target: Tensor, period: float | None) -> Cloud:
+def absorb(spikes: SpikeSet, target: Tensor, period: float | None) -> SpikeSet:
     """Add each spike to the one in slot ``target``, at their barycentre weighted by modulus."""
-    positions, amplitudes = cloud
+    positions, amplitudes = spikes
     mass = amplitudes.abs()
     index = target[..., None].expand_as(positions)
     moments = mass[..., None] * shortest(positions - positions.gather(1, index), period)
@@ -88,18 +88,18 @@ def absorb(cloud: Cloud, target: Tensor, period: float | None) -> Cloud:
         return torch.zeros_like(values).scatter_add(1, index, values)
 
     shift = ratio(gathered(moments, index), gathered(mass, target)[..., None])
-    return Cloud(positions + shift, gathered(amplitudes, target))
+    return SpikeSet(positions + shift, gathered(amplitudes, target))
 
 
-def merge_once(cloud: Cloud, radius: float, period: float | None) -> Cloud:
+def merge_once(spikes: SpikeSet, radius: float, period: float | None) -> SpikeSet:
     """One sweep of Algorithm 1: each locally strongest spike absorbs those within ``radius``."""
-    leader = leaders(cloud.amplitudes.abs(), spacings(cloud, period) < radius)
+    leader = leaders(spikes.amplitudes.abs(), spacings(spikes, period) < radius)
     settled = leader.gather(1, leader) == leader
-    return absorb(cloud, torch.where(settled, leader, slot_numbers(cloud)), period)
+    return absorb(spikes, torch.where(settled, leader, slot_numbers(spikes)), period)
 
 
-def merge(cloud: Cloud, radius: float, period: float | None) -> Cloud:
+def merge(spikes: SpikeSet, radius: float, period: float | None) -> SpikeSet:
     """Sweep until no two spikes are closer than ``radius``."""
-    while (spacings(cloud, period) < radius).any():
-        cloud = merge_once(cloud, radius, period)
-    return cloud
+    while (spacings(spikes, period) < radius).any():
+        spikes = merge_once(spikes, radius, period)
+    return spikes

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.batch import ratio
-from torchsparse.spikes.cloud import Cloud
-from torchsparse.spikes.fitting import Fit, refine
-from torchsparse.spikes.proposals import propose
-from torchsparse.spikes.pruning import prune
-from torchsparse.spikes.task import Task
+from torchsparse.spikes.search.proposals import propose
+from torchsparse.spikes.search.pruning import prune
+from torchsparse.spikes.search.refinement import Fit, refine
+from torchsparse.spikes.search.task import Task
+from torchsparse.spikes.spike_set import SpikeSet
 
 # Rounds without a better model before the search gives up. With few measurements, spikes rise
 # out of the interference only as others are fitted, so the first ones look like noise.
@@ -27,28 +27,28 @@ class Outcome(NamedTuple):
 
     Attributes:
         best: By :func:`score`.
-        sober: By :func:`blind_score`, which trusts no given noise level.
+        by_criterion: By :func:`information_criterion`, which trusts no given noise level.
         unfinished: Which items were still improving at the round limit.
     """
 
     best: Fit
-    sober: Fit
+    by_criterion: Fit
     unfinished: Tensor
 
 
-def blind_score(task: Task, fit: Fit) -> Tensor:
+def information_criterion(task: Task, fit: Fit) -> Tensor:
     """Minus twice the log-likelihood at the best noise level, plus a price for each spike."""
     share = ratio(fit.cost.maximum(task.floor * task.freedom), task.whole, 1.0).clamp(max=1)
     # An extra unknown gains one variance by chance, so it must cost more than that.
     price = task.threshold + (3 if task.kind == "complex" else 0)
-    return task.spare(fit.cloud) * share.log() + price * fit.cloud.sizes
+    return task.spare(fit.spikes) * share.log() + price * fit.spikes.sizes
 
 
 def score(task: Task, fit: Fit) -> Tensor:
     """The criterion to minimise."""
     if not task.known:
-        return blind_score(task, fit)
-    return ratio(fit.cost, task.variance) + task.threshold * fit.cloud.sizes
+        return information_criterion(task, fit)
+    return ratio(fit.cost, task.variance) + task.threshold * fit.spikes.sizes
 
 
 def is_exact(task: Task, fit: Fit) -> Tensor:
@@ -65,9 +65,9 @@ def search(task: Task, max_rounds: int) -> Outcome:
     """Grow each item's model until nothing more is gained, then polish the best one."""
     y, low = task.misfit.y, task.geometry.domain.low
     dtype = low.dtype.to_complex() if task.kind == "complex" else low.dtype
-    empty = Cloud(low.expand(len(y), 1, -1), y.new_zeros(len(y), 1, dtype=dtype))
+    empty = SpikeSet(low.expand(len(y), 1, -1), y.new_zeros(len(y), 1, dtype=dtype))
     residual = task.misfit.flatten(y)
-    best = sober = fit = Fit(empty, residual, task.misfit.cost(residual))
+    best = by_criterion = fit = Fit(empty, residual, task.misfit.cost(residual))
     waited = torch.zeros(len(y), dtype=torch.long, device=y.device)
     going, lowest = ~is_exact(task, fit), fit.cost
     for _ in range(max_rounds):
@@ -75,36 +75,42 @@ def search(task: Task, max_rounds: int) -> Outcome:
         if len(items) == 0:
             break
         part, before = task.take(items), fit.take(items)
-        cloud, top = propose(part, before)
-        hopeful = (cloud.sizes > before.cloud.sizes) & ~_plainly_finished(part, before, top)
+        spikes, top = propose(part, before)
+        hopeful = (spikes.sizes > before.spikes.sizes) & ~_plainly_finished(part, before, top)
         going[items] = hopeful
         if not hopeful.any():
             break
         items, part = items[hopeful], part.take(hopeful)
         previous = fit
-        fit = fit.put(items, _settle(part, refine(part, cloud.take(hopeful)), final=False))
+        fit = fit.put(items, _settle(part, refine(part, spikes.take(hopeful)), final=False))
         # A gain under one variance is only a closer fit of the same model.
         record = score(task, fit) < score(task, best) - 1
         recovering = score(task, fit) < score(task, previous) - task.threshold
         recovering |= ~_is_credible(task, best) & (fit.cost < 0.9 * lowest)
         waited = torch.where(record, 0, waited + ~recovering)
         lowest = lowest.minimum(fit.cost)
-        best, sober = _better(task, score, best, fit), _better(task, blind_score, sober, fit)
+        best, by_criterion = (
+            _better(task, score, best, fit),
+            _better(task, information_criterion, by_criterion, fit),
+        )
         patience = torch.where(at_noise_level(task, best), 1, _PATIENCE)
-        lost = blind_score(task, fit) > blind_score(task, sober) + _LOST * task.threshold
-        going &= ~(lost & _is_credible(task, sober))
+        lost = (
+            information_criterion(task, fit)
+            > information_criterion(task, by_criterion) + _LOST * task.threshold
+        )
+        going &= ~(lost & _is_credible(task, by_criterion))
         going &= (waited < patience) & ~is_exact(task, fit)
-    rough = (~is_exact(task, best) & (best.cloud.sizes > 0)).nonzero()[:, 0]
+    rough = (~is_exact(task, best) & (best.spikes.sizes > 0)).nonzero()[:, 0]
     if len(rough):
         part = task.take(rough)
-        polished = refine(part, best.cloud.take(rough), precise=True)
+        polished = refine(part, best.spikes.take(rough), precise=True)
         best = best.put(rough, _settle(part, polished, final=True))
-    return Outcome(best, sober, going)
+    return Outcome(best, by_criterion, going)
 
 
 def at_noise_level(task: Task, fit: Fit) -> Tensor:
     """Whether the given noise accounts for the residual, if it is right to within a quarter."""
-    spare = task.spare(fit.cloud)
+    spare = task.spare(fit.spikes)
     return fit.cost <= 1.25**2 * task.variance * (spare + 5 * (2 * spare).sqrt())
 
 
@@ -113,14 +119,14 @@ def _is_credible(task: Task, fit: Fit) -> Tensor:
 
     Where such a search is dear, it is enough that the spikes stand well clear of the residual.
     """
-    price = task.threshold * fit.cloud.sizes * task.unexplained(fit.cloud, fit.cost)
-    clear = (task.whole - fit.cost > 2 * price) & (fit.cloud.sizes > 0)
+    price = task.threshold * fit.spikes.sizes * task.unexplained(fit.spikes, fit.cost)
+    clear = (task.whole - fit.cost > 2 * price) & (fit.spikes.sizes > 0)
     return is_mostly_explained(task, fit) | (clear & (not task.geometry.small))
 
 
 def _plainly_finished(task: Task, fit: Fit, top: Tensor) -> Tensor:
     """With many measurements and a credible model, no peak means no spike."""
-    quiet = top < 0.75 * task.threshold * task.noise(fit.cloud, fit.cost)
+    quiet = top < 0.75 * task.threshold * task.noise(fit.spikes, fit.cost)
     return quiet & _is_credible(task, fit) & (not task.geometry.small and not task.known)
 
 
@@ -134,17 +140,19 @@ def _settle(task: Task, fit: Fit, final: bool) -> Fit:
     result, items = fit, torch.arange(len(fit.cost), device=fit.cost.device)
     while True:
         if final:
-            level = task.threshold * task.noise(fit.cloud, fit.cost)
+            level = task.threshold * task.noise(fit.spikes, fit.cost)
         else:
             # When k spikes share n measurements, each earns about n / k variances at first.
-            trial = (task.freedom / 16).clamp(max=_ON_TRIAL) * task.unexplained(fit.cloud, fit.cost)
+            trial = (task.freedom / 16).clamp(max=_ON_TRIAL) * task.unexplained(
+                fit.spikes, fit.cost
+            )
             level = task.threshold * task.variance
             if not (task.known and task.geometry.overlapping):
                 level = level.maximum(trial)
-        cloud, changed = prune(task, fit, level)
+        spikes, changed = prune(task, fit, level)
         rest = changed.nonzero()[:, 0]
         if len(rest) == 0:
             return result
         task, items = task.take(rest), items[rest]
-        fit = refine(task, cloud.take(rest), precise=final)
+        fit = refine(task, spikes.take(rest), precise=final)
         result = result.put(items, fit)

@@ -10,15 +10,15 @@ from tqdm import tqdm
 from torchsparse.core.batch import ratio
 from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.result import Status, warn_unconverged
-from torchsparse.spikes.alternation import Lengths, alternate
-from torchsparse.spikes.base import Box, Expansion
-from torchsparse.spikes.cloud import MERGE_SHARE, Cloud, merge, merge_once
+from torchsparse.spikes.descent.alternation import Lengths, alternate
+from torchsparse.spikes.descent.spectral import back_project, largest
 from torchsparse.spikes.domain import Domain
-from torchsparse.spikes.kernel import AnyOperator, as_operator
-from torchsparse.spikes.misfit import Misfit, check_data, normalise
+from torchsparse.spikes.fitting.misfit import Misfit, check_data, normalise
+from torchsparse.spikes.operators.base import Box, Expansion
+from torchsparse.spikes.operators.kernel import AnyOperator, as_operator
 from torchsparse.spikes.result import Spikes, strongest_first
-from torchsparse.spikes.spectral import back_project, largest
-from torchsparse.spikes.task import atom_widths
+from torchsparse.spikes.search.task import atom_widths
+from torchsparse.spikes.spike_set import MERGE_SHARE, SpikeSet, merge, merge_once
 
 
 class ProjectedDescent(nn.Module):
@@ -101,20 +101,20 @@ class ProjectedDescent(nn.Module):
         coarsest = 2.5 * float(atom_widths(model, domain).min())
         z, axes = back_project(model, y, self.spacing or min(self.separation, coarsest), box)
         z = z if self.amplitudes == "complex" else z.real
-        cloud = largest(z, axes, self.overparametrization * self.count)
+        spikes = largest(z, axes, self.overparametrization * self.count)
         misfit = Misfit.of(model, y)
-        cloud, done, trail = self._descend(misfit, domain, cloud, scale)
+        spikes, done, trail = self._descend(misfit, domain, spikes, scale)
         if self.project:
-            cloud = merge(cloud, MERGE_SHARE * self.separation, model.period)
-        moduli = cloud.amplitudes.abs()
-        kept = cloud.amplitudes * (moduli >= self.prune * moduli.amax(1, keepdim=True))
-        cloud = Cloud(domain.confine(cloud.positions), kept)
-        difference = misfit.y - misfit.expand(cloud.positions, 0).measure(kept)
+            spikes = merge(spikes, MERGE_SHARE * self.separation, model.period)
+        moduli = spikes.amplitudes.abs()
+        kept = spikes.amplitudes * (moduli >= self.prune * moduli.amax(1, keepdim=True))
+        spikes = SpikeSet(domain.confine(spikes.positions), kept)
+        difference = misfit.y - misfit.expand(spikes.positions, 0).measure(kept)
         shares = ratio(misfit.cost(misfit.flatten(difference)), misfit.cost(misfit.y)).sqrt()
         backgrounds = (scale[:, None] * misfit.background(difference)).reshape(y.shape)
         found = [
             Spikes(
-                *strongest_first(Cloud(cloud.positions, scale[:, None] * kept), item),
+                *strongest_first(SpikeSet(spikes.positions, scale[:, None] * kept), item),
                 Status.CONVERGED if met else Status.MAX_ITER,
                 residual=float(shares[item]),
                 background=None if misfit.basis is None else backgrounds[item],
@@ -126,32 +126,32 @@ class ProjectedDescent(nn.Module):
         return found
 
     def _descend(
-        self, misfit: Misfit, domain: Domain, cloud: Cloud, scale: Tensor
-    ) -> tuple[Cloud, Tensor, list[Tensor]]:
+        self, misfit: Misfit, domain: Domain, spikes: SpikeSet, scale: Tensor
+    ) -> tuple[SpikeSet, Tensor, list[Tensor]]:
         objective = _LeastSquares(misfit)
-        whole, cost = misfit.cost(misfit.flatten(misfit.y)), objective.value(cloud)
+        whole, cost = misfit.cost(misfit.flatten(misfit.y)), objective.value(spikes)
         lengths = Lengths(torch.zeros_like(cost), torch.zeros_like(cost))
-        done = ~cloud.active.any(1)
-        trail = [cloud.positions] if self.record else []
+        done = ~spikes.active.any(1)
+        trail = [spikes.positions] if self.record else []
         for number in tqdm(range(self.max_iter), "descent", disable=not self.progress, leave=False):
-            moved, lengths, lower = alternate(objective, cloud, lengths, self.separation / 2)
+            moved, lengths, lower = alternate(objective, spikes, lengths, self.separation / 2)
             merging = self.project and number >= self.delay
             if merging:
                 moved = merge_once(moved, MERGE_SHARE * self.separation, domain.period)
             moved = moved._replace(positions=domain.confine(moved.positions))
             settled = ((cost - lower).abs() < self.tol * cost) | (lower < self.tol**2 * whole)
-            settled &= (moved.sizes == cloud.sizes) & (merging or not self.project)
-            cloud, cost, done = cloud.unless(done, moved), lower, done | settled
+            settled &= (moved.sizes == spikes.sizes) & (merging or not self.project)
+            spikes, cost, done = spikes.unless(done, moved), lower, done | settled
             if self.callback is not None:
-                self.callback(number, cloud.positions, scale[:, None] * cloud.amplitudes)
-            finished, slots = torch.stack([done.all(), cloud.sizes.max()]).tolist()
+                self.callback(number, spikes.positions, scale[:, None] * spikes.amplitudes)
+            finished, slots = torch.stack([done.all(), spikes.sizes.max()]).tolist()
             if self.record:  # spikes keep their slots, so that each can be followed
-                trail.append(cloud.positions.where(cloud.active[..., None], torch.nan))
+                trail.append(spikes.positions.where(spikes.active[..., None], torch.nan))
             else:
-                cloud = cloud.compact(slots)
+                spikes = spikes.compact(slots)
             if finished:
                 break
-        return cloud, done, trail
+        return spikes, done, trail
 
 
 class _LeastSquares:
@@ -161,17 +161,17 @@ class _LeastSquares:
         self._misfit = misfit
         self._latest: tuple[Tensor, Expansion] | None = None
 
-    def _evaluate(self, cloud: Cloud) -> tuple[Expansion, Tensor]:
-        if self._latest is None or self._latest[0] is not cloud.positions:
-            self._latest = cloud.positions, self._misfit.expand(cloud.positions)
-        return self._latest[1], self._misfit.residual(self._latest[1], cloud.amplitudes)
+    def _evaluate(self, spikes: SpikeSet) -> tuple[Expansion, Tensor]:
+        if self._latest is None or self._latest[0] is not spikes.positions:
+            self._latest = spikes.positions, self._misfit.expand(spikes.positions)
+        return self._latest[1], self._misfit.residual(self._latest[1], spikes.amplitudes)
 
-    def value(self, cloud: Cloud) -> Tensor:
-        return self._misfit.cost(self._evaluate(cloud)[1])
+    def value(self, spikes: SpikeSet) -> Tensor:
+        return self._misfit.cost(self._evaluate(spikes)[1])
 
-    def gradient(self, cloud: Cloud) -> tuple[Tensor, Cloud]:
-        expansion, residual = self._evaluate(cloud)
-        real = not cloud.amplitudes.is_complex()
+    def gradient(self, spikes: SpikeSet) -> tuple[Tensor, SpikeSet]:
+        expansion, residual = self._evaluate(spikes)
+        real = not spikes.amplitudes.is_complex()
         inner = -2 * expansion.analyze(self._misfit.weights * residual, real)
-        by_position = (cloud.amplitudes.conj()[..., None] * inner[..., 1:]).real
-        return self._misfit.cost(residual), Cloud(by_position, inner[..., 0])
+        by_position = (spikes.amplitudes.conj()[..., None] * inner[..., 1:]).real
+        return self._misfit.cost(residual), SpikeSet(by_position, inner[..., 0])

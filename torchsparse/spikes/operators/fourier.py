@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.checks import as_constant, check_count, check_number
-from torchsparse.spikes.base import Chunks, Scan, SpikeOperator, Table, grid_points
+from torchsparse.spikes.operators.base import Chunks, Scan, SpikeOperator, Table, grid_points
 
 
 class Fourier(SpikeOperator):

@@ -8,17 +8,17 @@ from torch import Tensor
 
 from torchsparse.core.batch import ratio
 from torchsparse.core.result import Status
-from torchsparse.spikes.fitting import Fit, refine
-from torchsparse.spikes.proposals import gains
-from torchsparse.spikes.pruning import significance
-from torchsparse.spikes.search import (
+from torchsparse.spikes.search.proposals import gains
+from torchsparse.spikes.search.pruning import significance
+from torchsparse.spikes.search.refinement import Fit, refine
+from torchsparse.spikes.search.selection import (
     at_noise_level,
-    blind_score,
+    information_criterion,
     is_exact,
     is_mostly_explained,
     search,
 )
-from torchsparse.spikes.task import Amplitudes, Task
+from torchsparse.spikes.search.task import Amplitudes, Task
 
 
 class Answer(NamedTuple):
@@ -31,26 +31,26 @@ class Answer(NamedTuple):
 
 def solve_as_stated(task: Task, max_iter: int) -> list[Answer]:
     """Search with the task's kind of amplitudes, then judge each item."""
-    fit, sober, unfinished = search(task, max_iter)
+    fit, by_criterion, unfinished = search(task, max_iter)
     exact = is_exact(task, fit)
     trusted = exact.clone()
     if not exact.all():
-        variance = task.noise(fit.cloud, fit.cost)
+        variance = task.noise(fit.spikes, fit.cost)
         peak = gains(task, fit.residual)[0].flatten(1).amax(1)
-        leftover = peak > 2 * task.threshold * task.unexplained(fit.cloud, fit.cost)
+        leftover = peak > 2 * task.threshold * task.unexplained(fit.spikes, fit.cost)
         if task.known:
             # Enough false spikes reach any noise level; a criterion that ignores it tells.
-            advantage = blind_score(task, fit) - blind_score(task, sober)
+            advantage = information_criterion(task, fit) - information_criterion(task, by_criterion)
             overfitted = advantage > 5 * task.threshold
             sound = at_noise_level(task, fit) & ~overfitted
             items = (~sound & ~exact & (advantage > 0)).nonzero()[:, 0]
-            fit = fit.put(items, sober.take(items))
+            fit = fit.put(items, by_criterion.take(items))
         else:
             # Many weak spikes look like noise. They are the likelier cause of a large residual
             # when the spikes found reach down to the detection limit.
             level = 2.5 * task.threshold * variance
-            rise = significance(task, fit, level).where(fit.cloud.active, torch.inf).amin(1)
-            distinct = (fit.cloud.sizes > 0) & (rise > level)
+            rise = significance(task, fit, level).where(fit.spikes.active, torch.inf).amin(1)
+            distinct = (fit.spikes.sizes > 0) & (rise > level)
             sound = distinct | is_mostly_explained(task, fit)
         trusted |= sound & ~leftover
     flags = torch.stack([unfinished, trusted & (task.freedom > 0)], 1).tolist()
@@ -82,7 +82,7 @@ def solve_either(task: Task, max_iter: int) -> list[Answer]:
 def _choose(real: Answer | None, phased: Answer | None) -> Answer:
     def price(answer: Answer) -> float:
         extra = answer.task.threshold if answer is phased else 0
-        return float(blind_score(answer.task, answer.fit)) + extra
+        return float(information_criterion(answer.task, answer.fit)) + extra
 
     return min((answer for answer in (real, phased) if answer is not None), key=price)
 
@@ -98,8 +98,8 @@ def _looks_complex(task: Task) -> Tensor:
 def _is_complex(answer: Answer) -> bool:
     """Whether a sound complex answer has an imaginary part far beyond its error."""
     task, fit, status = answer
-    level = 10 * task.threshold * task.noise(fit.cloud, fit.cost)
-    share = fit.cloud.amplitudes.sgn().imag.square()
+    level = 10 * task.threshold * task.noise(fit.spikes, fit.cost)
+    share = fit.spikes.amplitudes.sgn().imag.square()
     rise = share * significance(task, fit, torch.zeros_like(level))
     return status is Status.CONVERGED and bool(rise.max() > level)
 
@@ -109,8 +109,8 @@ def _is_doubtful(answer: Answer) -> bool:
     task, fit, status = answer
     if status is not Status.CONVERGED or is_exact(task, fit):
         return status is not Status.CONVERGED
-    cloud = fit.cloud._replace(amplitudes=fit.cloud.amplitudes + 0j)
-    freed = refine(replace(task, kind="complex"), cloud)
-    variance = task.noise(freed.cloud, freed.cost)
-    at_spikes = fit.cost - freed.cost > (2 * cloud.sizes + task.threshold / 2) * variance
+    spikes = fit.spikes._replace(amplitudes=fit.spikes.amplitudes + 0j)
+    freed = refine(replace(task, kind="complex"), spikes)
+    variance = task.noise(freed.spikes, freed.cost)
+    at_spikes = fit.cost - freed.cost > (2 * spikes.sizes + task.threshold / 2) * variance
     return bool(at_spikes | (gains(task, 1j * fit.residual)[0].max() > task.threshold * variance))

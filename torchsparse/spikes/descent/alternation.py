@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.batch import choose, dot, per_item, ratio
-from torchsparse.spikes.cloud import Cloud
+from torchsparse.spikes.spike_set import SpikeSet
 
 
 class Objective(Protocol):
     """The paper's ``g``, with one value per item."""
 
-    def value(self, cloud: Cloud) -> Tensor: ...
+    def value(self, spikes: SpikeSet) -> Tensor: ...
 
-    def gradient(self, cloud: Cloud) -> tuple[Tensor, Cloud]:
+    def gradient(self, spikes: SpikeSet) -> tuple[Tensor, SpikeSet]:
         """The value, and its gradient in the positions and the amplitudes."""
 
 
@@ -60,24 +60,24 @@ def line_search(
 
 
 def alternate(
-    objective: Objective, cloud: Cloud, lengths: Lengths, reach: float
-) -> tuple[Cloud, Lengths, Tensor]:
+    objective: Objective, spikes: SpikeSet, lengths: Lengths, reach: float
+) -> tuple[SpikeSet, Lengths, Tensor]:
     """The descent in equation (8): the new spikes, the next step lengths and the new cost."""
-    value, gradient = objective.gradient(cloud)
+    value, gradient = objective.gradient(spikes)
     amplitudes, _, amplitude_length = line_search(
-        lambda a: objective.value(Cloud(cloud.positions, a)),
-        cloud.amplitudes,
+        lambda a: objective.value(SpikeSet(spikes.positions, a)),
+        spikes.amplitudes,
         value,
-        gradient.amplitudes * cloud.active,
+        gradient.amplitudes * spikes.active,
         lengths.amplitudes,
     )
-    value, gradient = objective.gradient(Cloud(cloud.positions, amplitudes))
+    value, gradient = objective.gradient(SpikeSet(spikes.positions, amplitudes))
     positions, value, position_length = line_search(
-        lambda t: objective.value(Cloud(t, amplitudes)),
-        cloud.positions,
+        lambda t: objective.value(SpikeSet(t, amplitudes)),
+        spikes.positions,
         value,
-        gradient.positions * cloud.active[..., None],
+        gradient.positions * spikes.active[..., None],
         lengths.positions,
         reach,
     )
-    return Cloud(positions, amplitudes), Lengths(position_length, amplitude_length), value
+    return SpikeSet(positions, amplitudes), Lengths(position_length, amplitude_length), value

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.checks import as_constant, check_count, check_shape
-from torchsparse.spikes.base import Scan, SpikeOperator, Table, grid_points, product
+from torchsparse.spikes.operators.base import Scan, SpikeOperator, Table, grid_points, product
 
 # Tails are cut where they fall below rounding; further out they would turn into subnormal
 # numbers, which slow every product down.

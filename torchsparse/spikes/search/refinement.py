@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.batch import choose
-from torchsparse.spikes.cloud import MERGE_SHARE, Cloud, merge
-from torchsparse.spikes.refinement import NormalEquations
-from torchsparse.spikes.task import Task
+from torchsparse.spikes.fitting.normal_equations import NormalEquations
+from torchsparse.spikes.search.task import Task
+from torchsparse.spikes.spike_set import MERGE_SHARE, SpikeSet, merge
 
 _FIRST_DAMPING = 1e-3
 _HOPELESS_DAMPING = 1e4
@@ -18,52 +18,52 @@ _MAX_STEPS = 50
 class Fit(NamedTuple):
     """Spikes with their residual ``(batch, m)`` and its cost ``(batch,)``."""
 
-    cloud: Cloud
+    spikes: SpikeSet
     residual: Tensor
     cost: Tensor
 
     def take(self, items: Tensor) -> "Fit":
-        return Fit(self.cloud.take(items), self.residual[items], self.cost[items])
+        return Fit(self.spikes.take(items), self.residual[items], self.cost[items])
 
     def put(self, items: Tensor, other: "Fit") -> "Fit":
         return Fit(
-            self.cloud.put(items, other.cloud),
+            self.spikes.put(items, other.spikes),
             self.residual.index_put((items,), other.residual),
             self.cost.index_put((items,), other.cost),
         )
 
 
-def refine(task: Task, cloud: Cloud, precise: bool = False) -> Fit:
+def refine(task: Task, spikes: SpikeSet, precise: bool = False) -> Fit:
     """Fit the spikes jointly, after merging those that break the separation.
 
     An item stops once a step gains less than a tenth of what is at stake or, if ``precise``,
     only once the step is far below the error that noise causes.
     """
     geometry, domain = task.geometry, task.geometry.domain
-    cloud = merge(cloud, MERGE_SHARE * geometry.separation, domain.period).compact()
-    cloud = cloud._replace(positions=domain.confine(cloud.positions))
-    expansion = task.misfit.expand(cloud.positions)
-    residual = task.misfit.residual(expansion, cloud.amplitudes)
-    result = fit = Fit(cloud, residual, task.misfit.cost(residual))
+    spikes = merge(spikes, MERGE_SHARE * geometry.separation, domain.period).compact()
+    spikes = spikes._replace(positions=domain.confine(spikes.positions))
+    expansion = task.misfit.expand(spikes.positions)
+    residual = task.misfit.residual(expansion, spikes.amplitudes)
+    result = fit = Fit(spikes, residual, task.misfit.cost(residual))
     items = torch.arange(len(residual), device=residual.device)
     start, damping = fit.cost, torch.full_like(fit.cost, _FIRST_DAMPING)
     for number in range(_MAX_STEPS):
-        system = NormalEquations(task.misfit, fit.cloud, expansion, fit.residual, domain)
+        system = NormalEquations(task.misfit, fit.spikes, expansion, fit.residual, domain)
         # Early steps are limited by the nonlinearity, later ones by the linear solve.
         change = system.solve(damping[:, None, None], None if geometry.direct else 2 + 2 * number)
-        cloud = _moved(task, fit.cloud, change)
+        spikes = _moved(task, fit.spikes, change)
         del system
-        expansion = task.misfit.expand(cloud.positions)
-        residual = task.misfit.residual(expansion, cloud.amplitudes)
+        expansion = task.misfit.expand(spikes.positions)
+        residual = task.misfit.residual(expansion, spikes.amplitudes)
         cost = task.misfit.cost(residual)
         gain, better = fit.cost - cost, cost < fit.cost
         fit = Fit(
-            cloud.unless(better, fit.cloud),
+            spikes.unless(better, fit.spikes),
             choose(better, residual, fit.residual),
             cost.where(better, fit.cost),
         )
         damping = torch.where(better, damping / 10, (10 * damping).clamp(min=_FIRST_DAMPING))
-        noise = task.unexplained(fit.cloud, fit.cost).minimum(task.noise(fit.cloud, fit.cost))
+        noise = task.unexplained(fit.spikes, fit.cost).minimum(task.noise(fit.spikes, fit.cost))
         stake = fit.cost.minimum(start - fit.cost)
         slight = 1e-3 * noise if precise else (0.1 * stake).maximum(noise)
         slight = slight + 10 * torch.finfo(cost.dtype).eps * fit.cost
@@ -78,15 +78,15 @@ def refine(task: Task, cloud: Cloud, precise: bool = False) -> Fit:
             task, fit = task.take(rest), fit.take(rest)
             items, start, damping = items[rest], start[rest], damping[rest]
         if not all(going + moved):
-            expansion = task.misfit.expand(fit.cloud.positions)
+            expansion = task.misfit.expand(fit.spikes.positions)
     return result
 
 
-def _moved(task: Task, cloud: Cloud, change: Cloud) -> Cloud:
+def _moved(task: Task, spikes: SpikeSet, change: SpikeSet) -> SpikeSet:
     # The linearisation says nothing beyond a width, and the steps of weak spikes go far past it.
     length = (change.positions / task.geometry.width).norm(dim=2, keepdim=True)
-    positions = cloud.positions + (change.positions / length.clamp(min=1)).nan_to_num()
-    amplitudes = cloud.amplitudes + change.amplitudes
+    positions = spikes.positions + (change.positions / length.clamp(min=1)).nan_to_num()
+    amplitudes = spikes.amplitudes + change.amplitudes
     if task.kind == "positive":
-        amplitudes = amplitudes.maximum(0.1 * cloud.amplitudes)
-    return Cloud(task.geometry.domain.confine(positions), amplitudes)
+        amplitudes = amplitudes.maximum(0.1 * spikes.amplitudes)
+    return SpikeSet(task.geometry.domain.confine(positions), amplitudes)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchsparse.core.checks import check_number
 from torchsparse.core.linearization import AutogradLinearization
-from torchsparse.spikes.base import Box, SpikeOperator, Table
 from torchsparse.spikes.domain import check_box
+from torchsparse.spikes.operators.base import Box, SpikeOperator, Table
 
 AnyOperator = Callable[[Tensor, Tensor], Tensor]
 

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from torchsparse.core.batch import per_item, ratio
 from torchsparse.core.checks import check_number
-from torchsparse.spikes.base import Box
-from torchsparse.spikes.cloud import Cloud
 from torchsparse.spikes.domain import Domain
-from torchsparse.spikes.kernel import AnyOperator, as_operator
-from torchsparse.spikes.misfit import Misfit, check_data
+from torchsparse.spikes.fitting.misfit import Misfit, check_data
+from torchsparse.spikes.operators.base import Box
+from torchsparse.spikes.operators.kernel import AnyOperator, as_operator
+from torchsparse.spikes.spike_set import SpikeSet
 
 
 def back_project(
@@ -51,7 +51,7 @@ def back_project(
     return ratio(inner, energy.maximum(floor)), axes
 
 
-def largest(z: Tensor, axes: list[Tensor], count: int) -> Cloud:
+def largest(z: Tensor, axes: list[Tensor], count: int) -> SpikeSet:
     """Equation (9): spikes at the ``count`` grid points where ``|z|`` is largest."""
     values = z.flatten(1)
     index = values.abs().topk(min(count, values.shape[1])).indices
@@ -59,4 +59,4 @@ def largest(z: Tensor, axes: list[Tensor], count: int) -> Cloud:
     for points in axes:
         stride //= len(points)
         coordinates.append(points[index // stride % len(points)])
-    return Cloud(torch.stack(coordinates, 2), values.gather(1, index))
+    return SpikeSet(torch.stack(coordinates, 2), values.gather(1, index))

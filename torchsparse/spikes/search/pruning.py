@@ -6,12 +6,19 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.batch import ratio
-from torchsparse.spikes.base import CHUNK
-from torchsparse.spikes.cloud import MERGE_SHARE, Cloud, absorb, leaders, slot_numbers, spacings
 from torchsparse.spikes.domain import distances
-from torchsparse.spikes.fitting import Fit, refine
-from torchsparse.spikes.refinement import NormalEquations
-from torchsparse.spikes.task import Task
+from torchsparse.spikes.fitting.normal_equations import NormalEquations
+from torchsparse.spikes.operators.base import CHUNK
+from torchsparse.spikes.search.refinement import Fit, refine
+from torchsparse.spikes.search.task import Task
+from torchsparse.spikes.spike_set import (
+    MERGE_SHARE,
+    SpikeSet,
+    absorb,
+    leaders,
+    slot_numbers,
+    spacings,
+)
 
 _COUPLED = 2.5  # widths within which a neighbour takes over from a removed spike
 _SAME_BLOB = 1.5  # widths within which it does so by merging
@@ -24,14 +31,14 @@ def significance(task: Task, fit: Fit, level: Tensor) -> Tensor:
     This is Wald's forecast, replaced by a trial wherever its error could wrongly put a spike
     under ``level``.
     """
-    cloud, misfit = fit.cloud, task.misfit
-    expansion = misfit.expand(cloud.positions, int(task.geometry.direct))
-    power = cloud.amplitudes.abs().square()
+    spikes, misfit = fit.spikes, task.misfit
+    expansion = misfit.expand(spikes.positions, int(task.geometry.direct))
+    power = spikes.amplitudes.abs().square()
     own = power * expansion.energies(misfit.weights)[..., 0]
     if not task.geometry.direct:  # atoms this far apart are nearly orthogonal
         return own
-    root = NormalEquations(misfit, cloud, expansion, fit.residual).covariance_root()
-    sign = cloud.amplitudes.sgn()
+    root = NormalEquations(misfit, spikes, expansion, fit.residual).covariance_root()
+    sign = spikes.amplitudes.sgn()
     radial = torch.view_as_real(sign) if sign.is_complex() else sign[..., None]
     variance = (radial[..., None] * root[:, :, : radial.shape[2]]).sum(2).square().sum(2)
     rise = ratio(power, variance)
@@ -51,36 +58,36 @@ def _trials(task: Task) -> int:
     return max(1, CHUNK // (task.misfit.y.shape[1] * _NEIGHBOURS * task.unknowns))
 
 
-def prune(task: Task, fit: Fit, level: Tensor) -> tuple[Cloud, Tensor]:
+def prune(task: Task, fit: Fit, level: Tensor) -> tuple[SpikeSet, Tensor]:
     """The spikes without those that earn under ``level``, and which items need a new fit."""
-    cloud, geometry = fit.cloud, task.geometry
+    spikes, geometry = fit.spikes, task.geometry
     period = geometry.domain.period
     rise = significance(task, fit, level)
-    gaps = spacings(cloud, period, geometry.width)
+    gaps = spacings(spikes, period, geometry.width)
     # Two spikes may each be dispensable only because of the other: the weaker goes first.
-    weakest = leaders(-rise, gaps < _COUPLED) == slot_numbers(cloud)
-    doomed = cloud.active & (rise <= level[:, None]) & weakest
-    crowded = spacings(cloud, period).amin((1, 2)) < MERGE_SHARE * geometry.separation
-    return _without(task, cloud, doomed), doomed.any(1) | crowded
+    weakest = leaders(-rise, gaps < _COUPLED) == slot_numbers(spikes)
+    doomed = spikes.active & (rise <= level[:, None]) & weakest
+    crowded = spacings(spikes, period).amin((1, 2)) < MERGE_SHARE * geometry.separation
+    return _without(task, spikes, doomed), doomed.any(1) | crowded
 
 
-def _without(task: Task, cloud: Cloud, doomed: Tensor) -> Cloud:
+def _without(task: Task, spikes: SpikeSet, doomed: Tensor) -> SpikeSet:
     period = task.geometry.domain.period
-    gap, nearest = spacings(cloud, period, task.geometry.width).min(2)
-    target = torch.where(doomed & (gap < _SAME_BLOB), nearest, slot_numbers(cloud))
-    merged = absorb(cloud, target, period)
+    gap, nearest = spacings(spikes, period, task.geometry.width).min(2)
+    target = torch.where(doomed & (gap < _SAME_BLOB), nearest, slot_numbers(spikes))
+    merged = absorb(spikes, target, period)
     return merged._replace(amplitudes=merged.amplitudes * ~doomed)
 
 
 def _measured_rise(task: Task, fit: Fit, slots: Tensor) -> Tensor:
     """Remove one spike from each item, and fit its nearest neighbours again."""
-    positions, geometry = fit.cloud.positions, task.geometry
+    positions, geometry = fit.spikes.positions, task.geometry
     centre = positions.take_along_dim(slots[:, None, None], 1)
     gaps = distances(centre, positions, geometry.domain.period, geometry.width)[:, 0]
-    gaps = gaps.where(fit.cloud.active, torch.inf).scatter(1, slots[:, None], -1)
+    gaps = gaps.where(fit.spikes.active, torch.inf).scatter(1, slots[:, None], -1)
     reach, index = gaps.topk(min(1 + _NEIGHBOURS, gaps.shape[1]), largest=False)
-    amplitudes = fit.cloud.amplitudes.gather(1, index) * (reach < 2 * _COUPLED)
-    local = Cloud(fit.cloud.positions.take_along_dim(index[..., None], 1), amplitudes)
+    amplitudes = fit.spikes.amplitudes.gather(1, index) * (reach < 2 * _COUPLED)
+    local = SpikeSet(fit.spikes.positions.take_along_dim(index[..., None], 1), amplitudes)
     y = fit.residual + task.misfit.expand(local.positions, 0).measure(amplitudes)
     task = replace(task, misfit=replace(task.misfit, y=y))
     return refine(task, _without(task, local, slot_numbers(local) == 0)).cost - fit.cost

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.batch import ratio
-from torchsparse.spikes.base import Expansion, Scan, SpikeOperator
-from torchsparse.spikes.cloud import Cloud
 from torchsparse.spikes.domain import Domain
-from torchsparse.spikes.misfit import Misfit, normalise
+from torchsparse.spikes.fitting.misfit import Misfit, normalise
+from torchsparse.spikes.operators.base import Expansion, Scan, SpikeOperator
+from torchsparse.spikes.spike_set import SpikeSet
 
 Amplitudes = Literal["positive", "real", "complex"]
 
@@ -139,18 +139,18 @@ class Task:
         """Real unknowns per spike."""
         return len(self.geometry.axes) + (2 if self.kind == "complex" else 1)
 
-    def spare(self, cloud: Cloud) -> Tensor:
+    def spare(self, spikes: SpikeSet) -> Tensor:
         """The degrees of freedom that the spikes leave to the residual."""
-        return (self.freedom - self.unknowns * cloud.sizes).clamp(min=1)
+        return (self.freedom - self.unknowns * spikes.sizes).clamp(min=1)
 
-    def room(self, cloud: Cloud) -> Tensor:
+    def room(self, spikes: SpikeSet) -> Tensor:
         """How many more spikes fit. Past half the freedom, two sets can give the same data."""
-        return (self.freedom / (2 * self.unknowns)).long() - cloud.sizes
+        return (self.freedom / (2 * self.unknowns)).long() - spikes.sizes
 
-    def unexplained(self, cloud: Cloud, cost: Tensor) -> Tensor:
+    def unexplained(self, spikes: SpikeSet, cost: Tensor) -> Tensor:
         """The variance of the residual, no lower than that of the noise or of rounding."""
-        return (cost / self.spare(cloud)).maximum(self.variance)
+        return (cost / self.spare(spikes)).maximum(self.variance)
 
-    def noise(self, cloud: Cloud, cost: Tensor) -> Tensor:
+    def noise(self, spikes: SpikeSet, cost: Tensor) -> Tensor:
         """The noise variance, as given or else as estimated from the residual."""
-        return self.variance if self.known else self.unexplained(cloud, cost)
+        return self.variance if self.known else self.unexplained(spikes, cost)

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from torchsparse.core.checks import check_batched, check_count, check_memory
 from torchsparse.core.linalg import conjugate_gradient, solve_positive
-from torchsparse.spikes.base import Expansion, SpikeOperator
-from torchsparse.spikes.cloud import Cloud
 from torchsparse.spikes.domain import Domain
-from torchsparse.spikes.misfit import Misfit
+from torchsparse.spikes.fitting.misfit import Misfit
+from torchsparse.spikes.operators.base import Expansion, SpikeOperator
+from torchsparse.spikes.spike_set import SpikeSet
 
 
 class NormalEquations:
@@ -25,16 +25,16 @@ class NormalEquations:
     def __init__(
         self,
         misfit: Misfit,
-        cloud: Cloud,
+        spikes: SpikeSet,
         expansion: Expansion,
         residual: Tensor,
         domain: Domain | None = None,
     ) -> None:
         """With a ``domain``, empty slots and coordinates pressed against a wall are held fixed."""
-        self._misfit, self._expansion, self._cloud = misfit, expansion, cloud
-        amplitudes = cloud.amplitudes[..., None]
+        self._misfit, self._expansion, self._cloud = misfit, expansion, spikes
+        amplitudes = spikes.amplitudes[..., None]
         self._real = not amplitudes.is_complex()
-        self._dimension = dimension = cloud.positions.shape[2]
+        self._dimension = dimension = spikes.positions.shape[2]
         one = torch.ones_like(amplitudes)
         units = [one] if self._real else [one, 1j * one]
         factors = torch.cat([*units, amplitudes.expand(-1, -1, dimension)], 2)
@@ -44,8 +44,8 @@ class NormalEquations:
         diagonal = (factors.conj() * factors).real * self._spread(energies)
         free = diagonal > torch.finfo(diagonal.dtype).tiny
         if domain is not None:
-            free = free & cloud.active[..., None]
-            free[..., -dimension:] &= ~domain.blocked(cloud.positions, gradient[..., -dimension:])
+            free = free & spikes.active[..., None]
+            free[..., -dimension:] &= ~domain.blocked(spikes.positions, gradient[..., -dimension:])
         self.scale = diagonal.where(free, torch.inf).rsqrt()
         self.gradient = gradient * self.scale
         self._factors = factors * self.scale
@@ -94,7 +94,7 @@ class NormalEquations:
         scale = self.scale.masked_fill(failed[:, None, None] != 0, torch.nan)
         return inverse.mT.unflatten(1, scale.shape[1:]) * scale[..., None]
 
-    def solve(self, damping: Tensor | float, iterations: int | None) -> Cloud:
+    def solve(self, damping: Tensor | float, iterations: int | None) -> SpikeSet:
         """The changes to the spikes, by Cholesky or by some conjugate-gradient ``iterations``."""
         if iterations is None:
             step = solve_positive(self.matrix(damping), self.gradient.flatten(1))
@@ -104,14 +104,14 @@ class NormalEquations:
             )
         step = step.reshape_as(self.scale) * self.scale
         amplitudes = step[..., 0] if self._real else torch.complex(step[..., 0], step[..., 1])
-        return Cloud(step[..., -self._dimension :], amplitudes)
+        return SpikeSet(step[..., -self._dimension :], amplitudes)
 
 
-def coordinate_variances(misfit: Misfit, cloud: Cloud) -> Tensor:
+def coordinate_variances(misfit: Misfit, spikes: SpikeSet) -> Tensor:
     """The diagonal of ``(JᵀWJ)⁻¹`` at the coordinates, ``(batch, k, d)``; infinite if empty."""
-    system = NormalEquations(misfit, cloud, misfit.expand(cloud.positions), misfit.y)
+    system = NormalEquations(misfit, spikes, misfit.expand(spikes.positions), misfit.y)
     variances = system.covariance_root().square().sum(3).nan_to_num(torch.inf)
-    return variances.where(system.scale > 0, torch.inf)[..., -cloud.positions.shape[2] :]
+    return variances.where(system.scale > 0, torch.inf)[..., -spikes.positions.shape[2] :]
 
 
 def refine_step(
@@ -151,12 +151,12 @@ def refine_step(
         >>> positions.round(decimals=3)
         tensor([[[0.3000]]])
     """
-    cloud = Cloud(*operator.check_spikes(positions, amplitudes))
-    check_batched("y", y, operator.sample(cloud.positions).shape)
+    spikes = SpikeSet(*operator.check_spikes(positions, amplitudes))
+    check_batched("y", y, operator.sample(spikes.positions).shape)
     if iterations is not None:
         check_count("iterations", iterations)
     misfit = Misfit.of(operator, y, None if weights is None else weights.expand_as(y))
-    expansion = misfit.expand(cloud.positions)
-    residual = misfit.residual(expansion, cloud.amplitudes)
-    change = NormalEquations(misfit, cloud, expansion, residual).solve(damping, iterations)
-    return cloud.positions + change.positions, cloud.amplitudes + change.amplitudes
+    expansion = misfit.expand(spikes.positions)
+    residual = misfit.residual(expansion, spikes.amplitudes)
+    change = NormalEquations(misfit, spikes, expansion, residual).solve(damping, iterations)
+    return spikes.positions + change.positions, spikes.amplitudes + change.amplitudes

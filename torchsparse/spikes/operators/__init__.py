@@ -1,0 +1,1 @@
+"""The measurement models: what an atom is, and how it is evaluated."""

@@ -1,0 +1,1 @@
+"""The search behind :func:`torchsparse.spikes.estimate`: add, fit, prune and judge."""
