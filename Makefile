@@ -17,6 +17,7 @@ lint: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python -m tests.release.interface
 
 wheel: .venv/base.installed
 	rm -rf dist

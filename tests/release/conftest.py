@@ -1,0 +1,1 @@
+collect_ignore = ["write.py"]  # a script, which runs against the release

@@ -1,0 +1,11 @@
+input: stack.tif
+output: emitters.csv
+pixel_size: 100.0
+sigma: 120.0
+fit_sigma: true
+gain: 1.0
+offset: 0.0
+channel: null
+plane: null
+device: cpu
+plot: null
