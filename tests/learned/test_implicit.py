@@ -110,14 +110,15 @@ def test_ridge_regression_keeps_its_curvature_at_zero():
 
 
 def test_the_graph_does_not_grow_with_the_iterations(data):
-    def saved(tol):
+    def saved(count):
         sizes, problem = [], data.problem().replace(y=data.y.clone().requires_grad_())
         with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t) or t, lambda t: t):
-            iterations = Implicit(solvers.ISTA(tol=tol))(problem).iterations.max()
+            iterations = Implicit(solvers.ISTA(tol=0.0, max_iter=count))(problem).iterations.max()
         return sum(map(torch.numel, sizes)), iterations
 
-    (small, few), (large, many) = saved(0.1), saved(1e-10)
-    assert many > 2 * few
+    with pytest.warns(ts.ConvergenceWarning, match="iteration limit"):
+        (small, few), (large, many) = saved(8), saved(40)
+    assert many > 4 * few
     assert small == large > 0
 
 

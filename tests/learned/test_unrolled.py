@@ -34,8 +34,7 @@ each_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 def problem_for(solver, kind="linear", dtype=torch.float64):
     penalty = penalties.LogSum(0.02, 0.5)
     if isinstance(solver, solvers.IHT):
-        plain = not solver.refit or kind == "linear"
-        penalty = penalties.L0(0.01) if plain else penalties.Sparsity(3)
+        penalty = penalties.L0(0.1 if kind == "nested" else 0.01)
     if kind == "nested":
         small = {
             "samples": 6,
@@ -61,8 +60,7 @@ def perturbed(network):
 
 
 def gradients(network, problem):
-    loss = network(problem).x.abs().square().sum()
-    return torch.autograd.grad(loss, [*network.parameters()], materialize_grads=True)
+    return torch.autograd.grad(network(problem).x.abs().square().sum(), [*network.parameters()])
 
 
 @each_solver
@@ -82,8 +80,8 @@ def test_untrained_it_is_the_classical_iteration(solver, kind):
         torch.testing.assert_close(found.objective, expected.objective)
     assert not inferred.x.requires_grad
     result.x.abs().square().sum().backward()
-    assert network.factors["step"].own.grad is not None
-    assert all(p.grad is None or p.grad.isfinite().all() for p in network.parameters())
+    for factors in network.factors.values():
+        assert factors.own.grad.isfinite().all()
 
 
 @pytest.mark.parametrize("kind", ["saturated", "nested"])
