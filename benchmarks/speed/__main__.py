@@ -17,6 +17,7 @@ SUITES = (
     "paths",
     "certified",
     "ocean",
+    "tables",
     "learned",
 )
 

@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 from torchsparse.io.tables import (
     TableFormat,
     delimited,
-    lines,
     read_array,
     read_matrix,
     read_signal,
@@ -329,7 +328,7 @@ def test_sizes_are_refused_before_loading(saved, tmp_path, monkeypatch):
     for path in (saved(header.getvalue(), "a.npy"), tmp_path / "a.npz", tmp_path / "a.mat"):
         with pytest.raises(ValueError, match="the limit is 134,217,728"):
             read_array(path)
-    monkeypatch.setattr(lines, "MAX_LINES", 3)
+    monkeypatch.setattr(delimited, "MAX_LINES", 3)
     with pytest.raises(ValueError, match="more than 3 lines"):
         read_signal(saved(COLUMN))
     monkeypatch.setattr(delimited, "MAX_TEXT_BYTES", 10)

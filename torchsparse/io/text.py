@@ -37,7 +37,12 @@ def reading(path: PathLike) -> Iterator[Path]:
 
 
 def read_text(file: Path, limit: int, encoding: str | None = None) -> str:
-    """The text of a file of at most ``limit`` bytes, with every line ending in a line feed.
+    """What :func:`read_utf8` gives, as a string."""
+    return read_utf8(file, limit, encoding).decode()
+
+
+def read_utf8(file: Path, limit: int, encoding: str | None = None) -> bytes:
+    """The text of a file of at most ``limit`` bytes, in UTF-8 and with line feeds as line ends.
 
     Without ``encoding``, a byte that is not Unicode becomes U+FFFD. Digits and separators are the
     same in all legacy code pages, so no code page has to be guessed to read the numbers.
@@ -49,19 +54,22 @@ def read_text(file: Path, limit: int, encoding: str | None = None) -> str:
     for magic, what in _OTHER_FORMATS.items():
         if raw.startswith(magic):
             raise ValueError(f"it is {what}")
-    try:
-        text = raw.decode(encoding) if encoding else raw.decode(_unicode_form(raw), "replace")
-    except (LookupError, UnicodeError) as error:
-        raise ValueError(f"it cannot be read as {encoding} ({error})") from error
-    if "\0" in text:
-        raise ValueError("it is a binary file of an unknown kind, not text")
+    if encoding or not raw.isascii() or b"\0" in raw:
+        try:
+            text = raw.decode(encoding) if encoding else raw.decode(unicode_form(raw), "replace")
+        except (LookupError, UnicodeError) as error:
+            raise ValueError(f"it cannot be read as {encoding} ({error})") from error
+        if "\0" in text:
+            raise ValueError("it is a binary file of an unknown kind, not text")
+        raw = text.replace("\ufeff", "").encode(errors="replace")
     # A Windows line end that went through text mode twice is still one line end.
-    for ending in ("\r\r\n", "\r\n", "\r"):
-        text = text.replace(ending, "\n")
-    return text.replace("\ufeff", "").removesuffix("\x1a")
+    for ending in (b"\r\r\n", b"\r\n", b"\r"):
+        raw = raw.replace(ending, b"\n") if b"\r" in raw else raw
+    return raw.removesuffix(b"\x1a")
 
 
-def _unicode_form(raw: bytes) -> str:
+def unicode_form(raw: bytes) -> str:
+    """The codec that the first bytes of a text point to."""
     for mark, name in _MARKS.items():
         if raw.startswith(mark):
             return name

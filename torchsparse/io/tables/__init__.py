@@ -14,12 +14,20 @@ import numpy as np
 
 from torchsparse.io.atomic import PathLike, atomic_path
 from torchsparse.io.tables.arrays import array_kind, load_array
-from torchsparse.io.tables.columns import take_matrix, take_signal
+from torchsparse.io.tables.columns import take_matrix, take_signals, take_sparse
 from torchsparse.io.tables.delimited import read_delimited
 from torchsparse.io.tables.layout import Table, TableFormat
 from torchsparse.io.text import reading
 
-__all__ = ["TableFormat", "read_array", "read_matrix", "read_signal", "write_rows", "write_table"]
+__all__ = [
+    "TableFormat",
+    "read_array",
+    "read_matrix",
+    "read_signal",
+    "read_signals",
+    "write_rows",
+    "write_table",
+]
 
 
 def read_signal(
@@ -32,26 +40,53 @@ def read_signal(
         form: What the user stated about the file.
         usual_keys: Variables to take from a file that holds several, if no key is given.
     """
-    form = form or TableFormat()
+    return _signals(path, form or TableFormat(), usual_keys, several=False)[0][0]
+
+
+def read_signals(
+    path: PathLike, form: TableFormat | None = None, *, usual_keys: Sequence[str] = ()
+) -> tuple[np.ndarray, list[str] | None]:
+    """All the signals in a file, ``(signals, n)``, and their names if it has a header.
+
+    Each column but an index or a time is a signal. In a table without names that is wider than it
+    is tall, each row is. Otherwise this is :func:`read_signal`.
+    """
+    return _signals(path, form or TableFormat(), usual_keys, several=True)
+
+
+def _signals(
+    path: PathLike, form: TableFormat, usual_keys: Sequence[str], several: bool
+) -> tuple[np.ndarray, list[str] | None]:
     with reading(path) as file:
-        signal = np.ascontiguousarray(take_signal(_read_table(file, form, usual_keys), form))
-    missing = np.flatnonzero(np.isnan(signal))
-    if missing.size:
+        signals, names = take_signals(_read_table(file, form, usual_keys), form, several=several)
+    signals = np.ascontiguousarray(signals)
+    if (missing := np.isnan(signals)).any():
         warnings.warn(
-            f"{path}: {missing.size} of {signal.size} samples are missing, the first at index "
-            f"{missing[0]}; they count as not observed",
-            stacklevel=2,
+            f"{path}: {missing.sum()} of {missing.size} samples are missing, the first at index "
+            f"{missing.any(0).argmax()}; they count as not observed",
+            stacklevel=3,
         )
-    return signal
+    return signals, names
 
 
 def read_matrix(
-    path: PathLike, form: TableFormat | None = None, *, usual_keys: Sequence[str] = ()
-) -> np.ndarray:
-    """A finite matrix, ``(rows, columns)`` in float64 or complex128; see :func:`read_signal`."""
+    path: PathLike,
+    form: TableFormat | None = None,
+    *,
+    usual_keys: Sequence[str] = (),
+    sparse: bool = False,
+) -> Any:
+    """A finite matrix, ``(rows, columns)`` in float64 or complex128; see :func:`read_signal`.
+
+    With ``sparse``, a matrix that the file stores as sparse comes as a ``scipy.sparse.csr_array``,
+    and only its stored entries count towards the size limit. Any other is a NumPy array.
+    """
     form = form or TableFormat()
     with reading(path) as file:
-        return np.ascontiguousarray(take_matrix(_read_table(file, form, usual_keys), form))
+        table = _read_table(file, form, usual_keys, sparse=sparse)
+        if not isinstance(table, Table):
+            return take_sparse(table, form)
+        return np.ascontiguousarray(take_matrix(table, form))
 
 
 def read_array(path: PathLike, key: str | None = None, *, flag: str = "--key") -> np.ndarray:
@@ -66,7 +101,7 @@ def read_array(path: PathLike, key: str | None = None, *, flag: str = "--key") -
         kind = array_kind(file)
         if kind is None:
             raise ValueError("it is not a .npy, .npz or .mat file; save the array with numpy.save")
-        return load_array(file, kind, key, flag)
+        return load_array(file, kind, TableFormat(key=key), flag)
 
 
 def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
@@ -92,16 +127,22 @@ def _cell(value: Any) -> str:
     return str(value.item() if hasattr(value, "detach") else value)
 
 
-def _read_table(file: Path, form: TableFormat, usual_keys: Sequence[str]) -> Table:
+def _read_table(
+    file: Path, form: TableFormat, usual_keys: Sequence[str], sparse: bool = False
+) -> Any:
+    """A :class:`Table`, or with ``sparse`` perhaps a sparse matrix."""
     kind = array_kind(file)
     if kind is None:
         if form.key is not None:
             raise ValueError(f"a text file has no variables; leave out {form.flag('key')}")
         return read_delimited(file, form)
-    values = load_array(file, kind, form.key, form.flag("key"), usual_keys)
+    values = load_array(file, kind, form, form.flag("key"), usual_keys, sparse=sparse)
+    values = values.astype(complex if np.iscomplexobj(values) else float, copy=False)
+    if not isinstance(values, np.ndarray):
+        return values
     if values.squeeze().ndim > 2:
         raise ValueError(f"its array has shape {values.shape}; save one with at most two axes")
     if values.ndim != 2:
         values = values.squeeze()
         values = values.reshape(len(values) if values.ndim else 1, -1)
-    return Table(values.astype(complex if np.iscomplexobj(values) else float, copy=False))
+    return Table(values)

@@ -1,6 +1,7 @@
 """Reads NumPy, MATLAB and Matrix Market files, checking sizes first and never unpickling."""
 
 import math
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,10 +13,13 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from torchsparse.io.tables.layout import check_size, listed, quoted
+from torchsparse.io.tables.layout import TableFormat, check_size, listed, quoted
+from torchsparse.io.tables.matrix_market import read_matrix_market
+from torchsparse.io.text import unicode_form
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 _SPARSE_PARTS = {"format", "shape", "data"}
+_WIDEST_NUMBER = 16  # bytes; longer items, such as text, count as several values
 
 
 def array_kind(file: Path) -> str | None:
@@ -30,26 +34,48 @@ def array_kind(file: Path) -> str | None:
     version_4 = file.suffix.lower() == ".mat" and head[:4].count(0) >= 2 and b"\0\0" in head[:4]
     if version_4 or (head.startswith(b"MATLAB") and head[126:] in (b"IM", b"MI")):
         return "mat"
-    return "mtx" if head.startswith(b"%%MatrixMarket") else None
+    text = head.decode(unicode_form(head), "replace").lstrip("\ufeff \t\r\n").lower()
+    return "mtx" if "%matrixmarket" in text.partition("\n")[0] else None
 
 
 def load_array(
-    file: Path, kind: str, key: str | None, flag: str, usual_keys: Sequence[str] = ()
-) -> np.ndarray:
-    """The numeric array in a file of that ``kind``, dense and in the machine's byte order."""
+    file: Path,
+    kind: str,
+    form: TableFormat,
+    flag: str,
+    usual_keys: Sequence[str] = (),
+    *,
+    sparse: bool = False,
+) -> Any:
+    """The numeric array in a file of that ``kind``, in the machine's byte order.
+
+    With ``sparse``, a matrix that is stored so comes as a ``csr_array``. ``flag`` gives the key.
+    """
+    values: Any
     if kind == "npz":
-        values = _load_npz(file, key, flag, usual_keys)
+        values = _load_npz(file, form.key, flag, usual_keys)
     elif kind == "mat":
-        values = _load_mat(file, key, flag, usual_keys)
-    elif key is not None:
+        values = _load_mat(file, form.key, flag, usual_keys)
+    elif form.key is not None:
         raise ValueError(f"it holds one array without a name; leave out {flag}")
     elif kind == "mtx":
-        values = _load_mtx(file)
+        values = read_matrix_market(file, form)
     else:
         with file.open("rb") as stream:
             values = _load_npy(stream)
-    if values.size == 0:
+    if 0 in values.shape:
         raise ValueError(f"its array is empty, of shape {values.shape}")
+    if not isinstance(values, np.ndarray):
+        from scipy.sparse import csr_array
+
+        sparse = sparse and values.ndim == 2
+        check_size(max(values.nnz, *values.shape) if sparse else math.prod(map(int, values.shape)))
+        with _decoding():
+            if hasattr(values, "check_format"):  # conversions trust the indices
+                values.check_format(full_check=True)
+            if sparse:
+                return csr_array(values)
+            values = values.toarray()
     return np.asarray(values, values.dtype.newbyteorder("="), order="C")
 
 
@@ -83,7 +109,7 @@ def _load_npy(stream: IO[bytes]) -> np.ndarray:
         return npy.read_array(stream, allow_pickle=False)
 
 
-def _load_npz(file: Path, key: str | None, flag: str, usual_keys: Sequence[str]) -> np.ndarray:
+def _load_npz(file: Path, key: str | None, flag: str, usual_keys: Sequence[str]) -> Any:
     with _decoding():
         archive = zipfile.ZipFile(file)
 
@@ -97,19 +123,17 @@ def _load_npz(file: Path, key: str | None, flag: str, usual_keys: Sequence[str])
         if key is None and _SPARSE_PARTS.issubset(names) and headers["format"][1].kind in "SU":
             from scipy.sparse import load_npz
 
-            check_size(
-                sum(math.prod(shape) * -(-t.itemsize // 16) for shape, t in headers.values())
-            )
-            check_size(math.prod(_load_npy(member("shape")).tolist()))
+            for shape, dtype in headers.values():
+                check_size(math.prod(shape) * math.ceil(dtype.itemsize / _WIDEST_NUMBER))
             with _decoding():
-                return _dense(load_npz(file))
+                return load_npz(file)
         shapes = {name: shape for name, (shape, dtype) in headers.items() if dtype.kind in "biufc"}
         if key in headers or (len(headers) == 1 and key is None):
             return _load_npy(member(key or names[0]))
         return _load_npy(member(_choose(shapes, key, flag, usual_keys)))
 
 
-def _load_mat(file: Path, key: str | None, flag: str, usual_keys: Sequence[str]) -> np.ndarray:
+def _load_mat(file: Path, key: str | None, flag: str, usual_keys: Sequence[str]) -> Any:
     from scipy.io import loadmat, whosmat
 
     with file.open("rb") as stream:
@@ -122,25 +146,12 @@ def _load_mat(file: Path, key: str | None, flag: str, usual_keys: Sequence[str])
             name: shape for name, shape, kind in variables if kind.startswith(_MATLAB_NUMBERS)
         }
         name = _choose(shapes, key, flag, usual_keys)
-        check_size(math.prod(map(int, shapes[name])))
-        with _decoding():
-            return _dense(loadmat(stream, variable_names=[name])[name])
-
-
-def _load_mtx(file: Path) -> np.ndarray:
-    from scipy.io import mminfo, mmread
-
-    with _decoding():
-        rows, columns, entries, *_ = mminfo(file)
-    check_size(max(rows * columns, entries))
-    with _decoding():
-        return _dense(mmread(file))
-
-
-def _dense(matrix: Any) -> np.ndarray:
-    if hasattr(matrix, "check_format"):  # toarray trusts the indices
-        matrix.check_format(full_check=True)
-    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+        # The number of entries of a sparse variable is known only once it is read.
+        sparse = (name, "sparse") in ((name, kind) for name, _, kind in variables)
+        check_size(max(shapes[name]) if sparse else math.prod(map(int, shapes[name])))
+        with _decoding(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*spmatrix")  # either sparse class will do
+            return loadmat(stream, variable_names=[name])[name]
 
 
 def _choose(

@@ -8,10 +8,13 @@ from itertools import islice
 from torchsparse.io.tables.layout import TableFormat, quoted
 
 _MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "<na>", "null", "none", "missing"}
+_PLAIN = re.compile(r"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?")
 _INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
 _SIGNS = str.maketrans("−–－＋．", "---+.")
 _DATE_OR_TIME = re.compile(r"\d+([-/.])\d+\1\d+|\d:\d\d|\d[- ][^\W\d_]{3,}\.?[- ]\d|^\d{4}-\d\d$")
 SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#+$)")
+# Past this many cells, one with the other decimal mark is reported as a fault.
+_CELLS_FOR_DECIMAL = 5000
 
 
 def _grammar(mark: str, group: str) -> re.Pattern[str]:
@@ -36,6 +39,8 @@ def parse_number(cell: str, decimal: str) -> float | None:
     >>> parse_number("1.5D+03", "."), parse_number("−1.234,5", ","), parse_number("1,5", ".")
     (1500.0, -1234.5, None)
     """
+    if decimal == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
     if is_missing(cell):
         return math.nan
     cell = cell.translate(_SIGNS)
@@ -48,19 +53,24 @@ def parse_number(cell: str, decimal: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
-    return not is_missing(cell) and any(parse_number(cell, mark) is not None for mark in ".,")
+    return not is_missing(cell) and not is_text(cell)
 
 
 def is_text(cell: str) -> bool:
     """Whether a cell is neither a number nor missing."""
-    return all(parse_number(cell, mark) is None for mark in ".,")
+    return parse_number(cell, ".") is None and parse_number(cell, ",") is None
+
+
+def is_date(cell: str) -> bool:
+    """Whether a cell holds a date or a time of day."""
+    return bool(_DATE_OR_TIME.search(cell))
 
 
 def is_label(cell: str) -> bool:
     """Whether a cell is a word or a date. ``1.5 V`` and ``(3)`` are spoilt numbers instead."""
     if not is_text(cell) or SPREADSHEET_ERROR.match(cell):
         return False
-    return cell[0].isalpha() or bool(_DATE_OR_TIME.search(cell)) or not re.search(r"\d", cell)
+    return cell[0].isalpha() or is_date(cell) or not re.search(r"\d", cell)
 
 
 def find_decimal(cells: Iterable[tuple[int, str]], delimiter: str, form: TableFormat) -> str:
@@ -68,7 +78,7 @@ def find_decimal(cells: Iterable[tuple[int, str]], delimiter: str, form: TableFo
     proof: dict[str, tuple[int, str]] = {}
     doubt: dict[str, tuple[int, str]] = {}
     grouped = False
-    for line, cell in islice((c for c in cells if "." in c[1] or "," in c[1]), 5000):
+    for line, cell in islice((c for c in cells if "." in c[1] or "," in c[1]), _CELLS_FOR_DECIMAL):
         marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
         if len(marks) == 2:
             doubt.setdefault("." if "." in cell else ",", (line, cell))

@@ -2,9 +2,11 @@
 
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 
+from torchsparse.io.tables.cells import is_number
 from torchsparse.io.tables.layout import Table, TableFormat, listed, quoted
 
 _ROW_NUMBERS = {"index", "idx", "id", "row", "unnamed", "no", "nr"}
@@ -13,44 +15,75 @@ _AXES = _ROW_NUMBERS | {"t", "time", "timestamp", "date", "datetime", "seconds",
 _PERHAPS_AXES = {"i", "n", "k", "sample", "step", "frame"}
 
 
-def take_signal(table: Table, form: TableFormat) -> np.ndarray:
-    """The one signal in a table, with NaN for its missing samples."""
-    used = _used_columns(table)
-    numeric = [column for column in used if column not in table.labels]
-    if form.column is None and (row := _signal_row(table, numeric)) is not None:
-        return _checked(table, numeric, slice(row, row + 1), allow_missing=True)[0]
+def take_signals(
+    table: Table, form: TableFormat, *, several: bool
+) -> tuple[np.ndarray, list[str] | None]:
+    """The signals in a table, ``(signals, n)`` with NaN for missing samples, and their names."""
+    numeric = [column for column in _used_columns(table) if column not in table.labels]
+    if form.column is None and (sideways := _signal_rows(table, numeric, several)) is not None:
+        return _checked(table, *sideways, allow_missing=True), None
     axes = [column for column in numeric if _is_axis(table, column, alone=len(numeric) == 1)]
     if form.column is not None:
-        chosen = _find_column(table, form.column, form)
+        chosen = [_find_column(table, form.column, form)]
     else:
-        candidates = [column for column in numeric if column not in axes]
-        # A signal may itself be a ramp, beside an index that is named as one.
-        candidates = candidates or [c for c in numeric if _first_word(table, c) not in _AXES]
-        if len(candidates) != 1:
-            cause = "several columns" if candidates else "only index or time columns"
+        chosen = _candidates(table, numeric, axes)
+        if not chosen or (len(chosen) > 1 and not several):
+            cause = "several columns" if chosen else "only index or time columns"
             raise ValueError(f"it has {cause}; {_choices(table, numeric, form)}")
-        (chosen,) = candidates
-    signal = _checked(table, [chosen], slice(None), allow_missing=True)[:, 0]
-    axes = [column for column in axes if column != chosen]
+        if several and (left := [c for c in numeric if c not in chosen and c not in axes]):
+            warnings.warn(
+                f"column {listed([*map(table.column, left)])} has no values and is left out",
+                stacklevel=4,
+            )
+    signals = _checked(table, chosen, slice(None), allow_missing=True).T
+    axes = [column for column in axes if column not in chosen]
     if table.blanks and form.blank_rows == "missing" and table.lines is not None:
-        return np.insert(signal, np.searchsorted(table.lines, table.blanks), np.nan)
-    if axes:
-        _check_spacing(table, axes[0], chosen, form)
+        signals = np.insert(signals, np.searchsorted(table.lines, table.blanks), np.nan, axis=1)
+    elif axes:
+        _check_spacing(table, axes[0], chosen[0], form)
     elif table.blanks and form.blank_rows is None:
         raise ValueError(
             f"line {table.blanks[0]} is blank, and may be a missing sample; "
             f"give {form.flag('blank-rows')} missing or skip"
         )
-    return signal
+    return signals, table.names and [table.names[column] for column in chosen]
 
 
 def take_matrix(table: Table, form: TableFormat) -> np.ndarray:
     """The matrix in a table, without its row labels."""
     used = _used_columns(table)
+    if len(table.values) > 1 and (empty := [c for c in used if c in table.empty]):
+        used = [column for column in used if column not in table.empty]
+        warnings.warn(
+            f"the matrix is read without its empty column {listed([*map(table.column, empty)])}",
+            stacklevel=3,
+        )
     index = _labels_rows(table, used, form) if form.index is None else form.index
     if index and len(used) == 1:
         raise ValueError(f"it has only an index column; give {form.flag('index')} no to read it")
     return _checked(table, used[1:] if index else used, slice(None), allow_missing=False)
+
+
+def take_sparse(matrix: Any, form: TableFormat) -> Any:
+    """A ``csr_array`` with each entry stored once, if all are finite."""
+    matrix = matrix[:, 1:] if form.index else matrix
+    matrix.sum_duplicates()
+    if not (finite := np.isfinite(matrix.data)).all():
+        entry = finite.argmin()
+        row, column = matrix.indptr.searchsorted(entry, "right"), matrix.indices[entry] + 1
+        cause = "infinite" if np.isinf(matrix.data[entry]) else "missing"
+        raise ValueError(f"the value on row {row}, column {column}, is {cause}; correct it")
+    return matrix
+
+
+def _candidates(table: Table, numeric: list[int], axes: list[int]) -> list[int]:
+    """The columns that could be the signal. One without values is the last choice."""
+    others = [column for column in numeric if column not in axes]
+    filled = [c for c in others if c in table.faults or not np.isnan(table.values[:, c]).all()]
+    # A signal may itself be a ramp, beside dates or an index that is named as one.
+    ramps = [column for column in axes if _first_word(table, column) not in _AXES]
+    indexed = bool(table.labels) or len(ramps) < len(axes)
+    return filled or (ramps if indexed else []) or others or ramps
 
 
 def _used_columns(table: Table) -> list[int]:
@@ -90,16 +123,21 @@ def _is_axis(table: Table, column: int, *, alone: bool) -> bool:
     return _even(values) or (rising and (name == "" or name in _PERHAPS_AXES))
 
 
-def _signal_row(table: Table, numeric: list[int]) -> int | None:
-    """The row that holds the signal, in a table laid out sideways."""
+def _signal_rows(table: Table, numeric: list[int], several: bool) -> tuple[list[int], slice] | None:
+    """The columns and rows that hold the signals, in a table laid out sideways."""
     rows = len(table.values)
-    if any(_first_word(table, column) in _AXES for column in numeric) or len(numeric) < 2:
+    if len(numeric) < 2 or any(_first_word(table, column) in _AXES for column in numeric):
         return None
     if rows == 1:
-        return 0
-    if rows == 2 and len(numeric) > 3 and _even(table.values[0, numeric]):
-        return 1
-    return None
+        return numeric, slice(0, 1)
+    # Numbers or times over the columns are no names of signals.
+    unnamed = table.names is None or all(is_number(table.names[c]) for c in numeric[1:])
+    many = several and unnamed and len(numeric) > rows
+    if many and _first_word(table, numeric[0]) in ("", *_ROW_NUMBERS):
+        numeric = numeric[1:]
+    if (many or rows == 2) and len(numeric) > 3 and _even(table.values[0, numeric]):
+        return numeric, slice(1, rows)
+    return (numeric, slice(0, rows)) if many else None
 
 
 def _choices(table: Table, columns: list[int], form: TableFormat) -> str:
@@ -127,6 +165,8 @@ def _check_spacing(table: Table, axis: int, chosen: int, form: TableFormat) -> N
     values = table.values[:, axis].real
     with np.errstate(invalid="ignore"):
         steps = np.diff(values)
+        if steps.size and steps.max() < 1.5 * steps.min():
+            return
         known = steps[np.isfinite(steps)]
         usual = np.quantile(known, 0.5, method="lower") if known.size else np.nan
         uneven = np.flatnonzero(~(np.abs(steps - usual) < 0.6 * usual))
@@ -142,7 +182,7 @@ def _check_spacing(table: Table, axis: int, chosen: int, form: TableFormat) -> N
             f"{cause}; give every sample a row, in order and with NaN if it is missing, or take "
             f"the rows as they are with {form.flag('column')} {chosen + 1}"
         )
-    warnings.warn(f"{cause}; the rows are taken as they are", stacklevel=4)
+    warnings.warn(f"{cause}; the rows are taken as they are", stacklevel=5)
 
 
 def _labels_rows(table: Table, used: list[int], form: TableFormat) -> bool:
@@ -171,8 +211,8 @@ def _checked(table: Table, columns: list[int], rows: slice, *, allow_missing: bo
             raise ValueError(table.faults[column])
         if column in table.labels:
             raise ValueError(f"column {table.column(column)} holds text, not numbers; remove it")
-    whole = len(columns) == table.values.shape[1]
-    values = table.values[rows] if whole else table.values[rows, columns]
+    adjacent = columns[-1] - columns[0] == len(columns) - 1
+    values = table.values[rows, slice(columns[0], columns[-1] + 1) if adjacent else columns]
     bad = np.isinf(values) if allow_missing else ~np.isfinite(values)
     if bad.any():
         row, position = np.unravel_index(bad.argmax(), bad.shape)
