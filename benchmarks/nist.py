@@ -29,16 +29,19 @@ def _gauss(b, x):
 
 
 MODELS = {
+    "Bennett5": lambda b, x: b[0] * (b[1] + x) ** (-1 / b[2]),
     "BoxBOD": lambda b, x: b[0] * (1 - exp(-b[1] * x)),
     "Chwirut2": lambda b, x: exp(-b[0] * x) / (b[1] + b[2] * x),
     "DanWood": lambda b, x: b[0] * x ** b[1],
     "ENSO": _enso,
     "Eckerle4": lambda b, x: b[0] / b[1] * exp(-0.5 * ((x - b[2]) / b[1]) ** 2),
     "Gauss1": _gauss,
+    "Gauss2": _gauss,
     "Hahn1": lambda b, x: _rational(b, x, 4),
     "Kirby2": lambda b, x: _rational(b, x, 3),
     "Lanczos3": lambda b, x: sum(b[i] * exp(-b[i + 1] * x) for i in (0, 2, 4)),
     "MGH09": lambda b, x: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
+    "MGH10": lambda b, x: b[0] * exp(b[1] / (x + b[2])),
     "MGH17": lambda b, x: b[0] + b[1] * exp(-x * b[3]) + b[2] * exp(-x * b[4]),
     "Misra1a": lambda b, x: b[0] * (1 - exp(-b[1] * x)),
     "Rat42": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)),

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchsparse.core.verification import check_adjoint as check_adjoint
     from torchsparse.core.verification import check_gradient as check_gradient
     from torchsparse.solvers.automatic import solve as solve
+    from torchsparse.solvers.uncertainty import posterior as posterior
 
 __version__ = "0.1.0"
 
@@ -45,6 +46,7 @@ _HOMES = {
     "Term": "core.term",
     "check_adjoint": "core.verification",
     "check_gradient": "core.verification",
+    "posterior": "solvers.uncertainty",
     "solve": "solvers.automatic",
 }
 __all__ = [*_HOMES]

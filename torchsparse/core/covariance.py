@@ -40,7 +40,8 @@ class Covariance(nn.Module):
     """A positive definite matrix ``C``. Calling it on ``(batch, ...)`` tensors multiplies by it.
 
     It acts on the last axes, those of ``shape``; entries that differ in an earlier axis, such as
-    time, are independent. A subclass defines ``factor``.
+    time, are independent. A subclass defines ``factor``; for ``optimal_interpolation`` and its
+    posterior, ``forward`` and ``sample_like`` are enough.
     """
 
     shape: tuple[int, ...] = ()
@@ -70,7 +71,11 @@ class Covariance(nn.Module):
         constant = next(iter([*self.parameters(), *self.buffers()]), torch.empty(0))
         size = self.shape if shape is None else check_shape("shape", shape)
         like = constant.new_empty(check_count("count", count), *size)
-        return self.factor(like).color(standard_normal(like, torch.Generator().manual_seed(seed)))
+        return self.sample_like(like, torch.Generator().manual_seed(seed))
+
+    def sample_like(self, like: Tensor, generator: torch.Generator) -> Tensor:
+        """One draw for each item of ``like``, with its shape, precision and device."""
+        return self.factor(like).color(standard_normal(like, generator))
 
     def select(self, index: Tensor, ndim: int) -> Self:
         """The covariance for the items ``index`` of a batch of tensors with ``ndim`` axes."""

@@ -1,4 +1,4 @@
-"""Batched linear algebra that never reads a value back to the host."""
+"""Batched linear algebra that reads no value back to the host unless asked to."""
 
 from collections.abc import Callable
 
@@ -15,22 +15,25 @@ def conjugate_gradient(
     *,
     iterations: int,
     precondition: Callable[[Tensor], Tensor] | None = None,
-    tol: float = 0.0,
+    tol: Tensor | float = 0.0,
+    early_exit: bool = False,
 ) -> Tensor:
     """Solve ``apply(x) = b`` for each item; ``apply`` is symmetric positive semidefinite.
 
-    It always makes ``iterations`` products, since an early exit would need a host
-    synchronisation. An item stops moving once its residual, in the preconditioner's norm, has
-    fallen to ``tol`` times its first value, or to rounding.
+    An item stops moving once its residual, in the preconditioner's norm, has fallen to ``tol``
+    times its first value, or to rounding. All ``iterations`` products are made even so, unless
+    ``early_exit`` allows a host synchronisation for each.
     """
     x = torch.zeros_like(b) if x0 is None else x0
     residual = b if x0 is None else b - apply(x0)
     direction = residual if precondition is None else precondition(residual)
     energy = dot(residual, direction)
-    floor = energy * max(tol, torch.finfo(b.dtype).eps) ** 2
+    floor = (energy * tol**2).maximum(energy * torch.finfo(b.dtype).eps ** 2)
     for _ in range(iterations):
-        image = apply(direction)
         moving = energy > floor
+        if early_exit and not moving.any():
+            break
+        image = apply(direction)
         length = per_item(ratio(energy, dot(direction, image) * moving), b)
         x = torch.addcmul(x, length, direction)
         residual = torch.addcmul(residual, length, image, value=-1)
@@ -38,6 +41,11 @@ def conjugate_gradient(
         previous, energy = energy, dot(residual, scaled)
         direction = torch.addcmul(scaled, per_item(ratio(energy, previous * moving), b), direction)
     return x
+
+
+def widest(like: Tensor) -> torch.dtype:
+    """Double precision, if the device of ``like`` has it."""
+    return torch.float32 if like.device.type == "mps" else torch.float64
 
 
 def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -54,6 +54,18 @@ class Penalty(nn.Module):
         """
         raise NotImplementedError
 
+    def unpenalized(self, x: Tensor) -> Tensor:
+        """Which entries the penalty does not hold at zero, since it has no kink or jump there."""
+        if self.has_majorizer:
+            return self.majorizer(torch.zeros_like(x)) == 0
+        if self.constraint or not self.separable:
+            return torch.zeros_like(x, dtype=torch.bool)
+        return self.elementwise(torch.ones_like(x)) == 0
+
+    def tangent(self, x: Tensor) -> "Penalty | None":
+        """The convex penalty that majorises this one at ``x``, if it is not ``Σ w |z|``."""
+        return None
+
     @property
     def has_majorizer(self) -> bool:
         """Whether ``majorizer`` is defined."""

@@ -11,7 +11,7 @@ from torchsparse.core.linearization import Linearization
 from torchsparse.core.loss import Loss
 from torchsparse.core.problem import Problem
 from torchsparse.core.replay import random_state, set_random_state
-from torchsparse.solvers.newton.quadratic import Model
+from torchsparse.solvers.newton.quadratic import BareLoss, Model
 
 Closure = Callable[[], Tensor | float]
 
@@ -57,7 +57,7 @@ class _Evaluation(Linearization):
         return w * self.gradient
 
 
-class ClosureOperator:
+class ClosureOperator(BareLoss):
     """The loss as a function of the flattened parameters, for the length of one step."""
 
     def __init__(self, parameters: Sequence[Tensor], closure: Closure) -> None:

@@ -18,8 +18,8 @@ _L1 = L1(1.0)
 
 def tangent(penalty: Penalty, x: Tensor) -> Penalty:
     """The convex penalty that majorises ``penalty`` and touches it at ``x``."""
-    if hasattr(penalty, "tangent"):
-        return penalty.tangent(x)  # type: ignore[operator]
+    if (own := penalty.tangent(x)) is not None:
+        return own
     return penalty if penalty.convex else _L1.with_weight(penalty.majorizer(x))
 
 

@@ -5,6 +5,7 @@ from torch import Tensor
 from torchsparse.core.batch import per_item, total
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.greedy.pursuit import Pursuit, Survey, budget, refit
+from torchsparse.solvers.newton.quadratic import BareLoss
 
 
 class CoSaMP(Pursuit):
@@ -29,7 +30,7 @@ class CoSaMP(Pursuit):
         penalty = budget(problem)
         gain = survey.gain * ~survey.support
         candidates = penalty.largest(gain, 2) & (gain > 0)
-        if not hasattr(problem.operator, "local_model"):  # a bare loss has no observations
+        if not isinstance(problem.operator, BareLoss):
             observed = total(problem.weighted(problem.target.real * 0 + 1) > 0)
             room = (observed // 2).clamp(min=penalty.k + 1) - total(survey.support)
             ranked = gain.flatten(1).topk(min(2 * penalty.k, gain[0].numel())).values

@@ -1,58 +1,86 @@
-"""Levenberg-Marquardt with continuation on the penalty."""
+"""Levenberg-Marquardt: a direction, a step control and a linear solver."""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import as_real, norm, per_item, ratio, total
+from torchsparse.core.batch import dot, energy, per_item, ratio, total
 from torchsparse.core.checks import check_count
+from torchsparse.core.damping import Damping
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import L2
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.gradient.reweighted import require_majorizer
-from torchsparse.solvers.newton.marquardt import marquardt_step, positive_metric
-from torchsparse.solvers.newton.quadratic import ExplicitModel, Model, is_small
+from torchsparse.solvers.newton.continuation import Continuation, Stage
+from torchsparse.solvers.newton.geodesic import first_damping, geodesic_step, relative_metric
+from torchsparse.solvers.newton.linear_solvers import (
+    ConjugateGradient,
+    Direct,
+    LinearSolver,
+    suits_direct,
+)
+from torchsparse.solvers.newton.marquardt import DAMPING, marquardt_step, positive_metric
+from torchsparse.solvers.newton.quadratic import Model
+from torchsparse.solvers.newton.step_control import rounding_error
 from torchsparse.solvers.newton.subproblem import Surrogate
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
 
-# The continuation starts at this share of the weight that would keep every entry at zero.
-_FIRST_WEIGHT = 0.5
-# Factors per iteration. The weight falls faster once the rounding is gone.
-_WEIGHT_DECAY, _LATE_WEIGHT_DECAY, _SMOOTHING_DECAY = 0.5, 0.2, 0.5
-_LAST_SMOOTHING = 5e-4
-# With an explicit Jacobian, further linear solves cost little beside forming it.
+# With a direct solver, further passes over a penalised model cost little beside forming it.
 _PASSES = 4
+# The first damping of a linear or penalised problem, and that of a nonlinear fit as a share of
+# the misfit: a longer first step can carry a parameter to where it has no effect.
+_FIRST_DAMPING, _FIRST_SHARE = 1e-6, 0.1
+# A smooth step adds the linear solver's own least damping, so its rule may go to nearly nothing.
+_SMOOTH_DAMPING = Damping(restart=1e-8, least=1e-24)
+# The size of an entry fades by this factor an iteration, so that it can pass through zero.
+_MAGNITUDE_MEMORY = 0.7
+# Convergence is linear where residuals are large, so the last step understates what remains.
+_STEP_MARGIN, _GAIN_MARGIN = 100.0, 30.0
+# Steps are lost in rounding once they shrink by less than this. After a few the answer is judged,
+# and after many more the item has stalled.
+_SHRINKAGE, _SETTLED, _STALLED = 0.9, 2, 20
+# Above this damping a step of conjugate gradients says little about the undamped one.
+_SLIGHT_DAMPING = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
 class NewtonState(State):
     """The iterate, the damping, and how far the continuation has come."""
 
+    linear_solver: LinearSolver
     damping: Tensor
-    metric: Tensor  # Moré's scaling: the largest diagonal of the model so far
+    metric: Tensor  # the diagonal of the model; under a penalty, Moré's largest so far
+    magnitude: Tensor  # the recent size of each entry
     smoothing: Tensor
     least_smoothing: Tensor
-    boost: Tensor
-    stride: Tensor
+    factor: Tensor
+    stride: Tensor  # the relative length of the last step
     idle: Tensor  # steps that did not shorten, since the gain was lost in rounding
 
 
 class GaussNewton(Solver[NewtonState]):
-    """Minimise the linearised misfit plus the penalty, under Levenberg-Marquardt damping.
+    """Minimise the linearised objective under Levenberg-Marquardt damping.
 
-    Without a penalty this is nonlinear least squares. With a sparse one it starts from a heavier
-    and rounded version, which avoids many local minima, and relaxes that to the penalty itself.
-    It ends with Newton steps on the support, so zeros are exact. During the continuation the
-    true objective may rise.
+    With the gradient ``g`` and the Gauss-Newton matrix ``H = Dhᵀ C Dh`` of the smooth part, the
+    direction minimises ``<g, d> + <d, (H + λ D) d> / 2 + penalty(x + d)`` within the bounds. The
+    step control compares the true decrease with the predicted one, to accept the step and set
+    ``λ``. ``D`` is a diagonal metric, so the units of the unknowns do not matter.
+
+    Without a penalty or bounds this is nonlinear least squares with geodesic acceleration. It has
+    converged when the undamped step would change neither ``x`` nor the objective. A sparse penalty
+    starts heavier and smoothed, which avoids many local minima, and the true objective may rise
+    meanwhile. It ends with Newton steps on the support, so zeros are exact.
 
     Args:
-        explicit: Form each Jacobian and solve in the smaller of data and unknown space, or use
-            matrix-free conjugate gradients. By default the size of one item decides.
-        cg_iter: Conjugate-gradient steps in each matrix-free iteration.
-        continuation: By default on for items that start at zero, and off for the others, whose
-            starting point it would lose.
+        linear_solver: ``Direct``, ``ConjugateGradient`` or ``BlockTridiagonal``. By default the
+            size of one item decides between the first two.
+        explicit: Short for ``Direct()`` if true, and for ``ConjugateGradient(cg_iter)`` if false.
+        cg_iter: The steps of the default conjugate gradients.
+        continuation: A ``Continuation``, or whether to use the default one. By default it is on for
+            items that start at zero, and off for the others, whose starting point it would lose.
+        damping: The rule for ``λ``, a ``Damping``.
         max_iter, tol, progress, callback: As for :class:`Solver`.
 
     Example:
@@ -67,96 +95,183 @@ class GaussNewton(Solver[NewtonState]):
         *,
         explicit: bool | None = None,
         cg_iter: int = 20,
-        continuation: bool | None = None,
+        continuation: bool | Continuation | None = None,
         max_iter: int = 300,
         tol: float | None = None,
         progress: bool = False,
         callback: Callback | None = None,
+        linear_solver: LinearSolver | None = None,
+        damping: Damping | None = None,
     ) -> None:
         super().__init__(max_iter=max_iter, tol=tol, progress=progress, callback=callback)
+        if linear_solver is not None and not isinstance(linear_solver, LinearSolver):
+            raise TypeError(
+                "linear_solver must be solvers.Direct(), ConjugateGradient() or "
+                f"BlockTridiagonal(), found {linear_solver!r}"
+            )
+        if linear_solver is not None and explicit is not None:
+            raise ValueError("explicit names a linear solver too; give only one of the two")
         self.explicit = explicit
         self.cg_iter = check_count("cg_iter", cg_iter)
         self.continuation = continuation
+        self.linear_solver = linear_solver
+        self.damping = damping
+
+    # Solvers pickled by release 0.1 lack these two.
+    def __setstate__(self, state: dict[str, object]) -> None:
+        known = "linear_solver" in state or "linear_solver" in state["_modules"]  # type: ignore[operator]
+        super().__setstate__(state if known else {**state, "linear_solver": None, "damping": None})
 
     def check(self, problem: Problem) -> None:
         require_majorizer(self, problem)
 
-    def _model(self, problem: Problem, x: Tensor) -> Model:
-        explicit = self.explicit
-        if explicit is None:
-            explicit = is_small(as_real(problem.y).shape[1], as_real(x).shape[1])
-        return ExplicitModel(problem, x) if explicit else Model(problem, x, self.cg_iter)
+    def _choose(self, problem: Problem, x: Tensor) -> LinearSolver:
+        if self.linear_solver is not None:
+            return self.linear_solver
+        direct = suits_direct(problem, x) if self.explicit is None else self.explicit
+        return Direct() if direct else ConjugateGradient(self.cg_iter)
+
+    @property
+    def _schedule(self) -> Continuation:
+        return self.continuation if isinstance(self.continuation, Continuation) else Continuation()
 
     def init(self, problem: Problem, x: Tensor) -> NewtonState:
-        model, penalty = self._model(problem, x), problem.regularizer
+        linear_solver, penalty = self._choose(problem, x), problem.regularizer
+        model = linear_solver.model(problem, x)
+        linear_solver.verify(model)
         metric = positive_metric(model.diagonal())
-        smoothing, boost = torch.zeros_like(metric), torch.ones_like(model.misfit)
-        damping = torch.full_like(boost, 1e-6)
+        stage = Stage(0 * metric, 0 * metric, torch.ones_like(model.misfit))
+        damping = torch.full_like(model.misfit, _FIRST_DAMPING)
         if problem.penalty is None and not problem.quadratic:
-            # A first step longer than x itself can carry a parameter to where it has no effect.
-            damping = ratio(norm(model.gradient / metric.sqrt()), norm(metric.sqrt() * x))
-            damping = damping.clamp(1e-3, 1e3)
+            damping = first_damping(model.misfit, metric, x, _FIRST_SHARE).detach()
+        elif _is_smooth(problem) and model.direct:
+            damping = 0 * damping
         elif not (problem.penalty is None or isinstance(penalty, L2) or self.continuation is False):
-            wanted = self.continuation or total(x != clip(0 * x, problem.bounds)) == 0
-            # The rounding starts at the largest entry that a step on one column would give.
-            pull = penalty.magnitude(model.gradient)
-            root = (penalty.pool(metric) / penalty.pool(torch.ones_like(metric))).sqrt()
-            reach = (pull / root + root * penalty.magnitude(x)).flatten(1).amax(1)
-            smoothing = per_item(reach * wanted, x) / root
-            highest = (
-                ratio(pull, Surrogate(penalty, None, smoothing).slope(smoothing)).flatten(1).amax(1)
-            )
-            boost = (_FIRST_WEIGHT * highest * wanted).clamp(min=1)
+            wanted = (total(x != clip(0 * x, problem.bounds)) == 0) | bool(self.continuation)
+            stage = self._schedule.start(penalty, x, model.gradient, metric, wanted)
         return NewtonState(
             **starting(x, model.misfit + penalty(x)),
+            **stage._asdict(),
+            linear_solver=linear_solver,
             damping=damping,
             metric=metric,
-            smoothing=smoothing,
-            least_smoothing=_LAST_SMOOTHING * smoothing,
-            boost=boost,
-            stride=torch.full_like(boost, torch.inf),
-            idle=torch.zeros_like(boost),
+            magnitude=x.detach().abs(),
+            stride=torch.full_like(damping, torch.inf),
+            idle=torch.zeros_like(damping),
         )
 
     def step(self, problem: Problem, state: NewtonState, tuning: Tuning = CLASSICAL) -> NewtonState:
-        model = self._model(problem, state.x)
-        explicit = isinstance(model, ExplicitModel)
-        diagonal = model.diagonal() if explicit else state.metric
+        model = state.linear_solver.model(problem, state.x)
+        advance = self._smooth_step if _is_smooth(problem) else self._penalized_step
+        return advance(problem, model, state, tuning)
+
+    def _smooth_step(
+        self, problem: Problem, model: Model, state: NewtonState, tuning: Tuning
+    ) -> NewtonState:
+        x, rule = state.x, self.damping or _SMOOTH_DAMPING
+        diagonal = metric = positive_metric(model.diagonal()) if model.direct else state.metric
+        magnitude = x.detach().abs().maximum(_MAGNITUDE_MEMORY * state.magnitude)
+        if isinstance(state.linear_solver, Direct) and not problem.linear:
+            metric = relative_metric(diagonal.detach(), magnitude)
+        found = geodesic_step(problem, model, state.damping, diagonal, metric, rule, tuning)
+
+        with torch.no_grad():
+            # Damping shortens a step wherever x is, so the undamped one is what counts.
+            if model.direct:
+                step, gain = _undamped(model, model.gradient, None, diagonal)
+            else:
+                step = found.velocity
+                gain = found.predicted.abs().masked_fill(state.damping > _SLIGHT_DAMPING, torch.inf)
+            stride = (total(diagonal * energy(step)) / total(diagonal * energy(x))).sqrt()
+            stride = stride.masked_fill(~gain.isfinite(), torch.inf).nan_to_num(0.0, torch.inf)
+            relative = ratio(gain, model.misfit.abs(), gain).nan_to_num(torch.inf, torch.inf)
+            error = (_STEP_MARGIN * stride).minimum(_GAIN_MARGIN * relative.sqrt())
+            if not model.direct:
+                error = _gradient_error(model, diagonal).maximum(error)
+            flat = found.predicted <= found.noise
+            idle = (state.idle + (stride >= _SHRINKAGE * state.stride)) * flat
+            stuck = found.damping >= rule.most
+            allowed = found.noise + self.tolerance(x.dtype) * model.misfit.abs()
+            if model.direct:
+                error = error.masked_fill(((idle >= _SETTLED) | stuck) & (gain <= allowed), 0)
+            else:
+                error = torch.where(idle >= _SETTLED, _gradient_error(model, diagonal), error)
+            lost = found.overflow & (stuck | flat) | ~total(model.gradient).isfinite()
+        return replace(
+            state,
+            x=found.x,
+            objective=found.misfit,
+            error=error.masked_fill(lost, torch.nan),
+            stalled=stuck | (idle > _STALLED),
+            damping=found.damping,
+            magnitude=magnitude,
+            stride=stride,
+            idle=idle,
+        )
+
+    def _penalized_step(
+        self, problem: Problem, model: Model, state: NewtonState, tuning: Tuning
+    ) -> NewtonState:
+        penalty, rule = problem.regularizer, self.damping or DAMPING
+        diagonal = model.diagonal() if model.direct else state.metric
         metric = state.metric.maximum(diagonal)
-        boost = per_item(state.boost, state.x) * tuning.threshold
+        factor = per_item(state.factor, state.x) * tuning.threshold
+        surrogate = Surrogate(penalty, problem.bounds, state.smoothing, factor)
         advance = marquardt_step(
             problem,
             model,
-            Surrogate(problem.regularizer, problem.bounds, state.smoothing, boost),
-            state.damping,
+            surrogate,
+            state.damping.clamp(min=rule.least),
             diagonal,
             metric=metric,
-            passes=_PASSES if explicit and (problem.penalty or problem.bounds) else 1,
+            passes=_PASSES if model.direct else 1,
             tuning=tuning,
+            rule=rule,
         )
-        smoothing = state.smoothing * _SMOOTHING_DECAY
-        smoothing = smoothing * (smoothing > state.least_smoothing)
-        rounded = total(state.smoothing) > 0
-        boost = torch.where(rounded, _WEIGHT_DECAY * state.boost, _LATE_WEIGHT_DECAY * state.boost)
-        # With less rounding a concave penalty is steeper, which must not undo that decay.
-        slopes = [
-            Surrogate(problem.regularizer, None, s).slope(s) for s in (state.smoothing, smoothing)
-        ]
-        boost = boost * ratio(total(slopes[0]), total(slopes[1]), 1.0)
-        exact = ~rounded & (state.boost == 1)
-        idle = (state.idle + (advance.stride >= 0.9 * state.stride)) * (advance.flat & exact)
+        stage = Stage(state.smoothing, state.least_smoothing, state.factor)
+        exact = (total(stage.smoothing) == 0) & (stage.factor == 1)
+        idle = (state.idle + (advance.stride >= _SHRINKAGE * state.stride)) * (advance.flat & exact)
         # A small gradient alone can leave an ill-conditioned fit far from its solution.
-        error = advance.error.maximum(100 * advance.stride * (idle < 2))
+        error = advance.error.maximum(_STEP_MARGIN * advance.stride * (idle < _SETTLED))
+        if model.direct and (problem.penalty is None or isinstance(penalty, L2)):
+            exact = exact & self._at_bottom(model, surrogate, positive_metric(diagonal))
         return replace(
             state,
+            **self._schedule.advance(penalty, stage)._asdict(),
             x=advance.x,
-            objective=advance.misfit + problem.regularizer(advance.x),
+            objective=advance.misfit + penalty(advance.x),
             error=error.where(exact | error.isnan(), torch.inf),
-            stalled=(advance.stuck & exact) | (idle > 20),
+            stalled=(advance.damping >= rule.most) & (stage.factor == 1) | (idle > _STALLED),
             damping=advance.damping,
             metric=metric,
-            smoothing=smoothing,
-            boost=boost.clamp(min=1),
             stride=advance.stride,
             idle=idle,
         )
+
+    @torch.no_grad()
+    def _at_bottom(self, model: Model, surrogate: Surrogate, diagonal: Tensor) -> Tensor:
+        """Whether an undamped step on the entries off the bounds has nothing left to gain."""
+        x = model.x
+        least, free = surrogate.steepest(x, model.gradient)
+        _, gain = _undamped(model, least, free, diagonal, surrogate.slope(torch.ones_like(x.real)))
+        objective = model.misfit.abs() + total(surrogate.elementwise(x))
+        noise = rounding_error(objective, total(diagonal * energy(x)) + model.data_energy())
+        return gain <= noise + self.tolerance(x.dtype) * objective
+
+
+def _is_smooth(problem: Problem) -> bool:
+    return problem.penalty is None and problem.bounds is None
+
+
+def _undamped(
+    model: Model, gradient: Tensor, free: Tensor | None, diagonal: Tensor, ridge: Tensor | float = 0
+) -> tuple[Tensor, Tensor]:
+    """The Gauss-Newton step, and the decrease that it predicts; NaN if the solve fails."""
+    step = model.inverse(model.least_damping * diagonal + ridge, free, diagonal)(gradient)
+    return step, dot(gradient, step).abs() / 2
+
+
+def _gradient_error(model: Model, diagonal: Tensor) -> Tensor:
+    """The gradient in column units, relative to the size of ``x`` and of the residual."""
+    reference = 1e-4 * total(diagonal * energy(model.x)) + 2 * model.misfit.abs()
+    return ratio(total(energy(model.gradient) / diagonal), reference).sqrt()

@@ -6,14 +6,28 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import as_real, energy, from_real, per_item, ratio, total
+from torchsparse.core.batch import (
+    as_real,
+    dot,
+    energy,
+    from_real,
+    per_item,
+    ratio,
+    standard_normal,
+    total,
+)
 from torchsparse.core.checks import check_memory
-from torchsparse.core.linalg import conjugate_gradient, factor_positive
+from torchsparse.core.linalg import cholesky, conjugate_gradient, factor_positive, widest
 from torchsparse.core.linearization import Operator
 from torchsparse.core.problem import Problem
 
+# Beyond a Jacobian of this size, products with it cost less than forming and factorising it.
 _EXPLICIT_ENTRIES = 2**19
-_RELIEF_STEPS = 8
+# A Jacobian this narrow takes about as many products as one run of conjugate gradients.
+_NARROW = 32
+# Conjugate-gradient steps that add a Hessian correction to an exact inverse.
+_CORRECTION_STEPS = 8
+# Random products in the estimate of a diagonal.
 _PROBES = 8
 # The variance of the logarithm of a mean of 8 squared Gaussians.
 _PROBE_VARIANCE = 0.284
@@ -21,11 +35,16 @@ _PROBE_VARIANCE = 0.284
 
 def is_small(outputs: int, inputs: int) -> bool:
     """Whether one item's Jacobian is worth forming. The batch size has no say in this."""
-    return outputs * inputs <= _EXPLICIT_ENTRIES or min(outputs, inputs) <= 32
+    return outputs * inputs <= _EXPLICIT_ENTRIES or min(outputs, inputs) <= _NARROW
 
 
 def _root(values: Tensor) -> Tensor:
     return values.where(values > 0, 1.0).sqrt() * (values > 0)
+
+
+def _white(like: Tensor, generator: torch.Generator) -> Tensor:
+    """Noise with unit variance in each real coordinate."""
+    return from_real(standard_normal(as_real(like), generator), like)
 
 
 class Model:
@@ -34,46 +53,115 @@ class Model:
     ``C`` is the curvature of the loss. Vectors are shaped and typed as ``x``.
     """
 
-    _inverse_is_exact = False
+    #: Whether ``inverse`` and ``diagonal`` are exact.
+    direct = False
+    #: The least damping, in units of the diagonal, that ``inverse`` can still tell from zero.
+    least_damping = 1e-11
+    #: The residual at which conjugate gradients may end early; None makes a fixed count.
+    cg_tol: float | None = None
+    #: An approximation of ``H⁻¹`` that replaces the diagonal one.
+    preconditioner: Operator | None = None
 
     def __init__(self, problem: Problem, x: Tensor, cg_iter: int = 20) -> None:
         self.x = x
         self._cg_iter = cg_iter
         self._local = problem.linearize(x)
-        self.misfit = problem.cost(self._local.value)
-        self._slope = problem.slope(self._local.value)
-        self._curvature = problem.curvature(self._local.value)
+        self.prediction = self._local.value
+        self.misfit = problem.cost(self.prediction)
+        self._slope = problem.slope(self.prediction)
+        self._curvature = problem.curvature(self.prediction)
 
     @cached_property
     def gradient(self) -> Tensor:
         return self._local.vjp(self._slope)
 
+    def data_energy(self) -> Tensor:
+        """``<h(x), C h(x)>``, the scale of the rounding errors in the prediction."""
+        return total(self._observed(energy(self.prediction)) * self._curvature)
+
+    def _observed(self, values: Tensor) -> Tensor:
+        return values.where(self._curvature > 0, 0.0)
+
+    def pull(self, w: Tensor) -> Tensor:
+        """``Dhᵀ C w``, for ``w`` shaped as the prediction."""
+        return self._local.vjp(self._curvature * self._observed(w))
+
     def apply(self, d: Tensor) -> Tensor:
         """``H d``."""
         return self._local.vjp(self._curvature * self._local.jvp(d))
+
+    def apply_many(self, d: Tensor) -> Tensor:
+        """``H d`` for ``(batch, k, *shape)`` directions."""
+        return self._local.vjp_many(self._curvature[:, None] * self._local.jvp_many(d))
 
     def bend(self, d: Tensor) -> Tensor:
         """``<d, H d>``."""
         return total(self._curvature * energy(self._local.jvp(d)))
 
+    def newton_step(self, damping: Tensor, metric: Tensor) -> Tensor:
+        """``-(H + damping · metric)⁻¹ gradient``."""
+        return self.solve(-self.gradient, per_item(damping, metric) * metric, None, metric, None)
+
     def solve(
-        self, b: Tensor, shift: Tensor, free: Tensor, diagonal: Tensor, relief: Operator | None
+        self,
+        b: Tensor,
+        shift: Tensor,
+        free: Tensor | None,
+        diagonal: Tensor,
+        correction: Operator | None,
     ) -> Tensor:
-        """Solve ``(H + shift - relief) d = b`` on the entries ``free``, with zero on the others."""
-        inverse = self._inverse(shift, free, diagonal)
-        if relief is None and self._inverse_is_exact:
+        """Solve ``(H + shift - correction) d = b`` on the entries ``free``, with zero elsewhere.
+
+        An item whose factorisation fails gets NaN.
+        """
+        inverse = self.inverse(shift, free, diagonal)
+        if correction is None and self.direct:
             return inverse(b)
 
         def system(d: Tensor) -> Tensor:
             image = self.apply(d) + shift * d
-            return image if relief is None else image - relief(d)
+            return image if correction is None else image - correction(d)
 
-        count = _RELIEF_STEPS if self._inverse_is_exact else self._cg_iter
-        return conjugate_gradient(system, b * free, iterations=count, precondition=inverse)
+        return self._iterate(system, b if free is None else b * free, inverse)
 
-    def _inverse(self, shift: Tensor, free: Tensor, diagonal: Tensor) -> Operator:
+    def _iterate(self, system: Operator, b: Tensor, inverse: Operator) -> Tensor:
+        return conjugate_gradient(
+            system,
+            b,
+            iterations=_CORRECTION_STEPS if self.direct else self._cg_iter,
+            precondition=inverse,
+            tol=self.cg_tol or 0.0,
+            early_exit=self.cg_tol is not None,
+        )
+
+    def inverse(self, shift: Tensor, free: Tensor | None, diagonal: Tensor) -> Operator:
         """The inverse of ``H + shift`` on the entries ``free``, or an approximation."""
-        return (free / (self._unshared(shift, diagonal * free) * diagonal + shift)).mul
+        on = 1.0 if free is None else free
+        if (given := self.preconditioner) is not None:
+            return lambda b: given(b * on) * on
+        return (on / (self._unshared(shift, diagonal * on) * diagonal + shift)).mul
+
+    def variance(self, shift: Tensor, free: Tensor) -> Tensor | None:
+        """That inverse's diagonal, summed over the parts of a complex entry, if it is known."""
+        return None
+
+    def draw(self, count: int, generator: torch.Generator, shift: Tensor, free: Tensor) -> Tensor:
+        """``(count, batch, *shape)`` Gaussian draws with that inverse as their covariance.
+
+        Each solves the system for a right-hand side whose covariance is ``H + shift``. An item
+        whose residual stays above a thousand times ``cg_tol`` gets NaN.
+        """
+        diagonal, draws = self.diagonal() + shift, []
+        diagonal = diagonal.where(diagonal > 0, 1.0)
+        inverse = self.inverse(shift, free, diagonal)
+        for _ in range(count):
+            b = self._local.vjp(_root(self._curvature) * _white(self._slope, generator))
+            b = (b + _root(shift) * _white(self.x, generator)) * free
+            d = self._iterate(lambda v: self.apply(v) + shift * v, b, inverse)
+            left = b - (self.apply(d) + shift * d) * free
+            allowed = min(0.1, 1e3 * (self.cg_tol or 1)) ** 2 * dot(b, inverse(b))
+            draws.append(d.masked_fill(per_item(dot(left, inverse(left)) > allowed, d), torch.nan))
+        return torch.stack(draws)
 
     def _unshared(self, shift: Tensor, diagonal: Tensor) -> Tensor:
         """The share ``τ`` of a column's curvature that the other columns cannot absorb.
@@ -83,10 +171,10 @@ class Model:
         diagonal of the inverse when ``Σ τ diagonal / (τ diagonal + shift) = m (1 - τ)``.
         """
         rows = total(self._curvature > 0) * (1 + self._slope.is_complex())
-        firmness = ratio(diagonal, shift).detach().flatten(1)
-        share = torch.full_like(firmness[:, :1], 2.0**-16)
+        relative = ratio(diagonal, shift).detach().flatten(1)
+        share = torch.full_like(relative[:, :1], 2.0**-16)
         for bits in (8, 4, 2, 1, 0.5):  # bisection on the exponent
-            held = share * firmness
+            held = share * relative
             used = total(held / (1 + held)) * (1 + self.x.is_complex())
             share = torch.where(
                 used[:, None] > rows[:, None] * (1 - share), share / 2**bits, share * 2**bits
@@ -130,20 +218,27 @@ class Model:
         logs = estimate.where(seen, 1.0).log()
         mean = per_item(ratio(total(logs), total(seen)), logs)
         spread = ratio(total((logs - mean) ** 2 * seen), total(seen))
-        trust = per_item(ratio(spread - _PROBE_VARIANCE, spread).relu(), logs)
-        return torch.exp(mean + _PROBE_VARIANCE / 2 + trust * (logs - mean)) * seen
+        shrinkage = per_item(ratio(spread - _PROBE_VARIANCE, spread).relu(), logs)
+        return torch.exp(mean + _PROBE_VARIANCE / 2 + shrinkage * (logs - mean)) * seen
 
 
 class ExplicitModel(Model):
     """The same model from the Jacobian, solved in the smaller of data and unknown space."""
 
-    _inverse_is_exact = True
+    direct = True
 
     @cached_property
     def _matrix(self) -> Tensor:
         # Normal equations square the condition number, which single precision cannot afford.
-        matrix = self._weighted_jacobian()
-        return matrix if matrix.device.type == "mps" else matrix.double()
+        return self._weighted_jacobian().to(widest(self.x))
+
+    @property
+    def least_damping(self) -> float:  # type: ignore[override]
+        outputs, inputs = self._matrix.shape[1:]
+        # Woodbury's identity divides by the damping. A rounded Jacobian has singular values of
+        # about eps in place of zeros, which the damping must cover.
+        solvable = 50 * torch.finfo(self._matrix.dtype).eps * (1 if inputs <= outputs else 1e3)
+        return max(solvable, (30 * torch.finfo(self.x.dtype).eps) ** 2)
 
     @cached_property
     def _gram(self) -> Tensor:
@@ -170,23 +265,52 @@ class ExplicitModel(Model):
     def diagonal(self) -> Tensor:
         return self._per_entry(self._matrix.square().sum(1)).to(self.misfit.dtype)
 
-    def _inverse(self, shift: Tensor, free: Tensor, diagonal: Tensor) -> Operator:
-        shift, on = (self._pack(_both_parts(v, self.x)) for v in (shift, free.to(shift)))
+    def pull(self, w: Tensor) -> Tensor:
+        weighted = as_real(_root(self._curvature) * self._observed(w)).to(self._matrix.dtype)
+        return self._unpack(self._transpose_times(weighted))
+
+    def _pack_real(self, values: Tensor) -> Tensor:
+        return self._pack(_both_parts(values.to(self.misfit.dtype), self.x))
+
+    def _normal_matrix(self, shift: Tensor, on: Tensor | None) -> Tensor:
+        if on is None:
+            return self._gram + shift.diag_embed()
+        return self._gram * (on[:, None] * on[..., None]) + shift.where(on > 0, 1.0).diag_embed()
+
+    def _inverse_root(self, shift: Tensor, free: Tensor) -> Tensor:
+        """``R`` with ``Rᵀ R = (H + shift)⁻¹`` on the entries ``free``."""
+        on = self._pack_real(free)
+        lower, failed = cholesky(self._normal_matrix(self._pack_real(shift), on))
+        root = torch.linalg.solve_triangular(lower, on.diag_embed(), upper=False)
+        return root.masked_fill(failed[:, None, None], torch.nan)
+
+    def variance(self, shift: Tensor, free: Tensor) -> Tensor:
+        parts = self._unpack(self._inverse_root(shift, free).square().sum(1))
+        return parts.real + parts.imag if parts.is_complex() else parts
+
+    def draw(self, count: int, generator: torch.Generator, shift: Tensor, free: Tensor) -> Tensor:
+        root = self._inverse_root(shift, free)
+        noise = standard_normal(root.new_empty(count, *root.shape[:2]), generator)
+        return torch.stack(
+            [self._unpack(draw) for draw in (noise.transpose(0, 1) @ root).unbind(1)]
+        )
+
+    def inverse(self, shift: Tensor, free: Tensor | None, diagonal: Tensor) -> Operator:
+        shift, on = self._pack_real(shift), None if free is None else self._pack_real(free)
         outputs, inputs = self._matrix.shape[1:]
         if inputs <= outputs:
-            system = self._gram * (on[:, None] * on[..., None])
-            solve = factor_positive(system + shift.where(on > 0, 1.0).diag_embed())
-            return lambda b: self._unpack(solve(self._pack(b) * on))
+            solve = factor_positive(self._normal_matrix(shift, on))
+            return lambda b: self._unpack(solve(self._pack(b if free is None else b * free)))
         # Woodbury's identity moves the system to data space.
-        compliance = ratio(on, shift)
-        system = (self._matrix * compliance[:, None]) @ self._matrix.mT
+        variances = ratio(torch.ones_like(shift) if on is None else on, shift)
+        system = (self._matrix * variances[:, None]) @ self._matrix.mT
         system.diagonal(dim1=1, dim2=2).add_(1)
         solve = factor_positive(system)
 
         def inverse(b: Tensor) -> Tensor:
             target = self._pack(b)
-            multipliers = solve(self._times(compliance * target))
-            return self._unpack(compliance * (target - self._transpose_times(multipliers)))
+            multipliers = solve(self._times(variances * target))
+            return self._unpack(variances * (target - self._transpose_times(multipliers)))
 
         return inverse
 
@@ -227,11 +351,19 @@ def _both_parts(values: Tensor, like: Tensor) -> Tensor:
     return torch.complex(values, values) if like.is_complex() else values
 
 
+class BareLoss:
+    """An operator whose output is the cost itself, so that it has no residuals to linearise."""
+
+    def local_model(self, problem: Problem, x: Tensor) -> Model:
+        """Its own quadratic model at ``x``."""
+        raise NotImplementedError
+
+
 def local_model(
     problem: Problem, x: Tensor, support: Tensor | None = None, width: int | None = None
 ) -> Model:
     """The cheapest model for moves within ``support``, or for a look at gradient and diagonal."""
-    if hasattr(problem.operator, "local_model"):
+    if isinstance(problem.operator, BareLoss):
         return problem.operator.local_model(problem, x)
     if support is not None and width is not None:
         width = min(width, x[0].numel())

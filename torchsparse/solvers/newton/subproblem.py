@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,51 +11,53 @@ from torchsparse.core.batch import choose, dot, energy, ratio, total
 from torchsparse.core.penalty import Bounds, NoPenalty, Penalty, clip
 from torchsparse.solvers.newton.quadratic import Model
 
+# The shares of a Newton step on the model that are tried.
 _FRACTIONS = (1.0, 0.3, 0.03)
 _SOFTENING = 30.0
+# More passes on a smoothed penalty would commit to a support before the model is accurate.
 _SMOOTHED_PASSES = 2
 
 
 @dataclass(frozen=True)
 class Surrogate:
-    """``boost · penalty``, with ``|x|`` rounded to ``sqrt(|x|² + smoothing²)``, within bounds.
+    """``factor · penalty``, with ``|x|`` smoothed to ``sqrt(|x|² + smoothing²)``, within bounds.
 
     The penalty is also read ``_SOFTENING · smoothing`` further from zero, where a concave one is
     closer to a straight line: this keeps early iterates from settling on the wrong atoms.
-    Items with zero smoothing and unit boost meet the penalty itself.
+    Items with zero smoothing and unit factor meet the penalty itself.
     """
 
     penalty: Penalty
     bounds: Bounds | None
     smoothing: Tensor | float = 0.0
-    boost: Tensor | float = 1.0
+    factor: Tensor | float = 1.0
 
     @cached_property
     def _offset(self) -> Tensor | float:
         return _SOFTENING * self.smoothing
 
     def size(self, x: Tensor) -> Tensor:
-        """The rounded magnitude."""
+        """The smoothed magnitude."""
         size = self.penalty.magnitude(x)
         if not isinstance(self.smoothing, Tensor):
             return size
-        rounded = self.smoothing > 0
-        return torch.hypot(size, self.smoothing.where(rounded, 1.0)).where(rounded, size)
+        smoothed = self.smoothing > 0
+        return torch.hypot(size, self.smoothing.where(smoothed, 1.0)).where(smoothed, size)
 
     def elementwise(self, x: Tensor) -> Tensor:
         """Each entry's share of the value."""
         if self.penalty.separable:
-            return self.boost * self.penalty.elementwise(self.size(x) + self._offset)
+            return self.factor * self.penalty.elementwise(self.size(x) + self._offset)
         # A group shares its cost among its members, which an all-zero group cannot do.
         growth = ratio(self.size(x), self.penalty.magnitude(x))
         cost = self.penalty.elementwise(x) * growth
         members = self.penalty.pool(torch.ones_like(x.real))
         floor = self.penalty.majorizer(x) * self.size(x) / members
-        return self.boost * cost.where(growth > 0, floor)
+        return self.factor * cost.where(growth > 0, floor)
 
     def slope(self, size: Tensor) -> Tensor:
         """The derivative in the magnitude."""
-        return self.boost * self.penalty.majorizer(size + self._offset)
+        return self.factor * self.penalty.majorizer(size + self._offset)
 
     def steepest(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """The least subgradient of ``<gradient, ·> + surrogate``, and which entries may move."""
@@ -70,39 +73,54 @@ class Surrogate:
         return least * free, free
 
 
+class Direction(NamedTuple):
+    """Where the damped model leads, the decrease it predicts, and whose linear solve failed."""
+
+    target: Tensor
+    predicted: Tensor
+    failed: Tensor
+
+
+def finite_step(d: Tensor) -> tuple[Tensor, Tensor]:
+    """The step with zero for the items whose linear solve failed, and the mask of those."""
+    finite = total(d).isfinite()
+    return choose(finite, d, torch.zeros_like(d)), ~finite
+
+
 def minimise_model(
     model: Model,
     surrogate: Surrogate,
     diagonal: Tensor,
-    stiffness: Tensor,
+    shift: Tensor,
     passes: int,
     within: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """Lower ``model + <d, stiffness d> / 2 + surrogate``; return the point and the predicted gain.
+) -> Direction:
+    """Lower ``model + <d, shift d> / 2 + surrogate``.
 
     Each pass solves one linear system. While smoothed, it is a pass of reweighted least squares.
     Afterwards it is a projected Newton step within the present signs.
     """
     x = z = model.x
     if isinstance(surrogate.penalty, NoPenalty) and surrogate.bounds is None:
-        free = torch.ones_like(diagonal, dtype=torch.bool) if within is None else within
-        d = model.solve(-model.gradient, stiffness, free, diagonal, None)
-        d = choose(total(d).isfinite(), d, torch.zeros_like(d))
-        return x + d, total(stiffness * energy(d)) / 2 - dot(model.gradient, d) / 2
+        d, failed = finite_step(model.solve(-model.gradient, shift, within, diagonal, None))
+        return Direction(x + d, (total(shift * energy(d)) - dot(model.gradient, d)) / 2, failed)
     cost = surrogate.elementwise(x)
     noise = 4 * torch.finfo(x.dtype).eps * total(cost)
 
     def change(point: Tensor) -> Tensor:
         d = point - x
-        quadratic = model.bend(d) + total(stiffness * energy(d))
+        quadratic = model.bend(d) + total(shift * energy(d))
         return dot(model.gradient, d) + quadratic / 2 + total(surrogate.elementwise(point) - cost)
 
     reached = torch.zeros_like(model.misfit)
+    failed = reached < 0
     for count in range(passes):
         gradient = model.gradient
         if count:
-            gradient = gradient + model.apply(z - x) + stiffness * (z - x)
-        direction, side = _newton(model, surrogate, z, gradient, diagonal, stiffness, within)
+            gradient = gradient + model.apply(z - x) + shift * (z - x)
+        direction, side = _newton(model, surrogate, z, gradient, diagonal, shift, within)
+        direction, broken = finite_step(direction)
+        failed = failed | broken
         if count >= _SMOOTHED_PASSES:
             direction = direction * (surrogate.smoothing == 0)
         start = z
@@ -114,7 +132,7 @@ def minimise_model(
             # Within rounding, the full step is the best guess.
             better = value <= reached + (noise if fraction == 1 else -noise)
             z, reached = choose(better, point, z), choose(better, value, reached)
-    return z, total(stiffness * energy(z - x)) / 2 - reached
+    return Direction(z, total(shift * energy(z - x)) / 2 - reached, failed)
 
 
 def _newton(
@@ -123,7 +141,7 @@ def _newton(
     z: Tensor,
     gradient: Tensor,
     diagonal: Tensor,
-    stiffness: Tensor,
+    shift: Tensor,
     within: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     """A descent direction at ``z``, and the side of zero that each entry must stay on (or 0)."""
@@ -131,7 +149,7 @@ def _newton(
     least, free = surrogate.steepest(z, gradient)
     if within is not None:
         free = free & within
-    alone = -least / (diagonal + stiffness)  # each entry's step if the others stood still
+    alone = -least / (diagonal + shift)  # each entry's step if the others stood still
     size = surrogate.size(z)
     side = torch.where(size > 0, z, alone)
     size = size.where(size > 0, penalty.magnitude(alone))
@@ -140,7 +158,7 @@ def _newton(
 
     # An entry goes straight to zero if, with the others still, zero is its best value.
     members = penalty.pool(torch.ones_like(size))
-    metric = penalty.pool(diagonal + stiffness) / members
+    metric = penalty.pool(diagonal + shift) / members
     leaving = kinked & (penalty.magnitude(metric * z - gradient) <= slope)
     leaving = leaving & (penalty.magnitude(z) > 0)
     if surrogate.bounds is not None:
@@ -152,12 +170,12 @@ def _newton(
     along = torch.where(kinked, ratio(slope.minimum(penalty.magnitude(least)), size), across)
     moving = free & ~leaving
     if penalty.separable and not z.is_complex():
-        direction = model.solve(-least, stiffness + along, moving, diagonal, None)
+        direction = model.solve(-least, shift + along, moving, diagonal, None)
     else:
         unit = z * ratio(kinked.to(size), size)
 
-        def relief(d: Tensor) -> Tensor:
+        def correction(d: Tensor) -> Tensor:
             return (across - along) * unit * penalty.pool((unit.conj() * d).real)
 
-        direction = model.solve(-least, stiffness + across, moving, diagonal, relief)
+        direction = model.solve(-least, shift + across, moving, diagonal, correction)
     return torch.where(leaving, -z, direction), side * kinked

@@ -1,0 +1,114 @@
+"""The Levenberg-Marquardt step of a smooth problem, with geodesic acceleration."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import choose, dot, energy, per_item, ratio, total
+from torchsparse.core.damping import Damping
+from torchsparse.core.problem import Problem
+from torchsparse.solvers.newton.marquardt import tuned
+from torchsparse.solvers.newton.quadratic import Model
+from torchsparse.solvers.newton.step_control import backtrack, rounding_error
+from torchsparse.solvers.newton.subproblem import finite_step
+from torchsparse.solvers.state import Tuning
+
+# The share of the step over which the second derivative is differenced, as in Transtrum and Sethna
+# (2012), and the most that the second-order part of a step may be beside the first-order part.
+_PROBE, _MOST_ACCELERATION = 0.1, 0.4
+# The share of the step that is tried as well, and the share left when the probe overflows.
+_SHORTER, _AFTER_OVERFLOW = 0.3, 0.05
+# Unless the predicted gain is this far above rounding, the difference spans the whole step.
+_CLEAR_GAIN = 100.0
+# Limits on the metric, in units of the diagonal. The lower one keeps an entry with a large offset,
+# such as a date, damped; the upper one lets an entry that starts near zero get away.
+_METRIC_RANGE = (1e-2, 1e8)
+
+
+class SmoothAdvance(NamedTuple):
+    """The outcome of one damped step."""
+
+    x: Tensor
+    misfit: Tensor
+    damping: Tensor
+    predicted: Tensor  # the decrease that the damped model promised; NaN if its solve failed
+    noise: Tensor  # the rounding error of the misfit
+    velocity: Tensor  # the damped Gauss-Newton step
+    overflow: Tensor
+
+
+def relative_metric(diagonal: Tensor, magnitude: Tensor) -> Tensor:
+    """A metric that damps each entry in proportion to ``1 / magnitude²``, at the diagonal's level.
+
+    Like Marquardt's scaling by the diagonal it does not depend on units. It does not let an entry
+    of little present effect leap to where it has none, and it follows valleys in which the
+    diagonal changes by orders of magnitude.
+    """
+    effect = diagonal * magnitude.square()
+    known = effect > 0
+    logs = effect.where(known, 1.0).log()
+    typical = per_item(total(logs) / total(known).clamp(min=1), logs)
+    return diagonal * (typical - logs).exp().clamp(*_METRIC_RANGE).where(known, 1.0)
+
+
+def geodesic_step(
+    problem: Problem,
+    model: Model,
+    damping: Tensor,
+    diagonal: Tensor,
+    metric: Tensor,
+    rule: Damping,
+    tuning: Tuning,
+) -> SmoothAdvance:
+    """Follow ``x + t v + t² a``, where ``(H + λ D) v = -g``.
+
+    The second-order part solves ``(H + λ D) a = -Dhᵀ C h''(v, v) / 2``, and bends the step along a
+    curved valley. It needs a second solve, so only direct models take it.
+    """
+    x = model.x
+    if model.direct:
+        shift = torch.addcmul(model.least_damping * diagonal, per_item(damping, x), metric)
+        solve = model.inverse(shift, None, diagonal)
+        velocity, failed = finite_step(solve(-model.gradient))
+    else:
+        velocity, failed = finite_step(model.newton_step(damping, metric))
+    descent, curvature = -dot(model.gradient, velocity), model.bend(velocity) / 2
+    predicted = descent - curvature
+    noise = rounding_error(model.misfit, total(diagonal * energy(x)) + model.data_energy())
+
+    length, acceleration = torch.ones_like(descent), torch.zeros_like(x)
+    if model.direct and not problem.linear:
+        with torch.no_grad():
+            clear = predicted > _CLEAR_GAIN * noise
+            probe = per_item(length.masked_fill(clear, _PROBE), x)
+            change = problem.predict(x.addcmul(probe, velocity)) - model.prediction
+            second = solve(model.apply(velocity) - model.pull(change) / probe) / probe
+            size = (total(metric * energy(second)) / total(metric * energy(velocity))).sqrt()
+            usable = torch.where(clear, size.isfinite(), size <= _MOST_ACCELERATION)
+            acceleration = choose(usable, second, acceleration)
+            allowed = (_MOST_ACCELERATION / size).nan_to_num(0.0).clamp(_AFTER_OVERFLOW, 1)
+            length = allowed.where(clear, length)
+
+    def along(share: Tensor) -> Tensor:
+        t = per_item(share, x)
+        return tuned(problem, x, torch.addcmul(x, t, velocity.addcmul(t, acceleration)), tuning)
+
+    def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
+        misfit = problem.cost(problem.predict(point))
+        return misfit, model.misfit - misfit
+
+    points = [along(length)] if problem.quadratic else [along(length), along(_SHORTER * length)]
+    expected = length * (descent - length * curvature)
+    found = backtrack(x, model.misfit, points, evaluate, expected, noise)
+    # A step that had to be cut counts as no better than fair, and one cut hard as poor.
+    gain_ratio = found.gain_ratio.where(length == 1, found.gain_ratio.clamp(max=rule.good))
+    gain_ratio = gain_ratio.masked_fill(length < _SHORTER, 0)
+    damping = rule.update(damping, found.accepted & ~failed, gain_ratio)
+    predicted = predicted.masked_fill(failed, torch.nan)
+    return SmoothAdvance(found.x, found.misfit, damping, predicted, noise, velocity, found.overflow)
+
+
+def first_damping(misfit: Tensor, metric: Tensor, x: Tensor, share: float) -> Tensor:
+    """The damping at which moving ``x`` by its own size costs ``share`` of the misfit."""
+    return share * ratio(misfit.abs(), total(metric * energy(x)) / 2 + misfit.abs(), 1.0)
