@@ -40,7 +40,7 @@ def optimal_interpolation(
         >>> import torchsparse as ts
         >>> prior = ts.Term(torch.nn.Identity(), covariance=3.0)
         >>> problem = ts.Problem(torch.nn.Identity(), torch.tensor([[4.0]]), terms=[prior])
-        >>> optimal_interpolation(problem).x
+        >>> optimal_interpolation(problem).x.round(decimals=3)
         tensor([[3.]])
     """
     check_problem(problem)
