@@ -88,17 +88,18 @@ class ConjugateGradient(LinearSolver):
         return DataSpace(problem, x, self.preconditioner, "ConjugateGradient(space='data')")
 
     def model(self, problem: Problem, x: Tensor) -> Model:
-        term, model = background_term(problem), None
+        term = background_term(problem)
+        if self.preconditioner is not None or problem.penalty is not None:
+            term = None
         if self.space == "data":
-            model = DataSpaceModel(problem, x, self.iterations, self.data_space(problem, x))
-        elif self.preconditioner is None and term is not None and problem.penalty is None:
-            correlated = term.covariance is not None and not isinstance(term.covariance, Diagonal)
-            model = BackgroundModel(problem, x, self.iterations, term) if correlated else None
-        found = model or Model(problem, x, self.iterations)
-        if model is None:
-            found.preconditioner = self.preconditioner
-        found.cg_tol = self.tol
-        return found
+            model: Model = DataSpaceModel(problem, x, self.iterations, self.data_space(problem, x))
+        elif term is not None and not isinstance(term.covariance, Diagonal | None):
+            model = BackgroundModel(problem, x, self.iterations, term)
+        else:
+            model = Model(problem, x, self.iterations)
+            model.preconditioner = self.preconditioner
+        model.cg_tol = self.tol
+        return model
 
 
 class BlockTridiagonal(LinearSolver):
