@@ -1,10 +1,14 @@
 """Input checks whose messages name the argument, what was found and what to do."""
 
+import cmath
 import math
 import operator
 import os
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +16,8 @@ import torch
 from torch import Tensor
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
-_ASSUMED_MEMORY = 16 * 2**30
+_ASSUMED_MEMORY = 16 * 2**30  # where the system does not tell
+_USABLE_SHARE = 0.8  # the rest is for the inputs, the interpreter and the system
 
 
 def check_tensor(name: str, value: Any, *, allow_nan: bool = False) -> Tensor:
@@ -27,7 +32,7 @@ def check_tensor(name: str, value: Any, *, allow_nan: bool = False) -> Tensor:
             f"{name} must be float32, float64 or complex, found {value.dtype}; use {name}.float()"
         )
     # A finite sum settles the usual case in one pass.
-    if not value.detach().sum().isfinite():
+    if not cmath.isfinite(value.detach().sum().item()):
         if value.isinf().any():
             remedy = "mark missing values with NaN" if allow_nan else "give finite values"
             raise ValueError(f"{name} contains Inf; {remedy}")
@@ -118,15 +123,34 @@ def check_per_item(name: str, value: Any, y: Tensor) -> Tensor:
     return tensor.expand(len(y))
 
 
+@cache
+def host_memory(root: Path = Path("/")) -> int:
+    """The bytes that this process may use: the machine's, or a container's or job's limit."""
+    limits = [_ASSUMED_MEMORY]
+    if hasattr(os, "sysconf"):
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    groups = [Path()]
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own = Path(name.lstrip("/"))
+                groups += [own, *own.parents]
+    # Versions 2 and 1 of Linux's control groups. A group's limit binds all those below it.
+    for folder, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        for group in groups:
+            with suppress(OSError, ValueError):  # no such file, or the word "max"
+                limits.append(int((root / "sys/fs/cgroup" / folder / group / name).read_text()))
+    return min(limits)
+
+
 def check_memory(what: str, size: float, remedy: str, device: torch.device | None = None) -> None:
     """Refuse work of ``size`` bytes that the device (the host, by default) cannot hold."""
     if device is not None and device.type == "cuda":
         total = torch.cuda.get_device_properties(device).total_memory
-    elif hasattr(os, "sysconf"):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     else:
-        total = _ASSUMED_MEMORY
-    if size > 0.8 * total:
+        total = host_memory()
+    if size > _USABLE_SHARE * total:
         raise ValueError(
             f"{what} needs about {size / 2**30:,.1f} GB, and the device has "
             f"{total / 2**30:,.1f} GB; {remedy}"

@@ -54,7 +54,8 @@ class Result:
         history: The objective at the start and after each iteration, ``(batch, 1 + most)``.
             An item that ends early repeats its last value.
         lower_bound: A value that the global minimum cannot lie below, where the method has one.
-        gap: ``(objective - lower_bound) / |objective|``, where there is a bound.
+        gap: ``(objective - lower_bound) / |objective|``, where there is a bound. It is zero for
+            data that are fitted to rounding, and NaN for an item with no usable dual point.
         dual: The dual point behind the bound, where the method has one.
     """
 
@@ -74,10 +75,10 @@ class Result:
         return torch.tensor(met, dtype=torch.bool, device=self.x.device)
 
 
-def relative_gap(objective: Tensor, lower_bound: Tensor) -> Tensor:
-    """``(objective - lower_bound) / |objective|``, and zero where the bound is reached."""
+def relative_gap(objective: Tensor, lower_bound: Tensor, negligible: Tensor | float = 0) -> Tensor:
+    """``(objective - lower_bound) / |objective|``; zero within ``negligible`` of the bound."""
     excess = objective - lower_bound
-    return torch.where(excess <= 0, 0.0, excess / objective.abs())
+    return torch.where(excess <= negligible, 0.0, excess / objective.abs())
 
 
 def warn_unconverged(method: str, status: Sequence[Status], stacklevel: int = 3) -> None:
@@ -86,3 +87,10 @@ def warn_unconverged(method: str, status: Sequence[Status], stacklevel: int = 3)
     if counts:
         causes = "; ".join(f"{n} of {len(status)} items: {s.message}" for s, n in counts.items())
         warnings.warn(f"{method} stopped short. {causes}.", ConvergenceWarning, stacklevel)
+
+
+def warn_zero_solution(count: int, batch: int, remedy: str, stacklevel: int = 3) -> None:
+    """Warn, unless ``count`` is zero, that so many items with data have the answer zero."""
+    if count:
+        found = f"The solution is zero for {count} of {batch} items with nonzero data"
+        warnings.warn(f"{found}. {remedy}.", ConvergenceWarning, stacklevel)

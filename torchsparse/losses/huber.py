@@ -29,3 +29,7 @@ class Huber(LeastSquares):
 
     def curvature(self, prediction: Tensor, y: Tensor) -> Tensor:
         return 2 * self.delta / torch.clamp((prediction - y).abs(), min=self.delta)
+
+    def conjugate(self, u: Tensor, y: Tensor) -> Tensor:
+        # At its own slopes, |u| ≤ 2 delta, it is that of the square.
+        return super().conjugate(u, y)

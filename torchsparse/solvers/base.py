@@ -1,8 +1,8 @@
 """The interface of an iterative solver."""
 
-import warnings
-from collections.abc import Callable
-from dataclasses import replace
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Generic, TypeVar
 
 import torch
@@ -10,13 +10,13 @@ from torch import Tensor, nn
 
 from torchsparse.core.batch import total
 from torchsparse.core.checks import check_count, check_number
-from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.problem import Problem
-from torchsparse.core.result import Result, relative_gap, warn_unconverged
+from torchsparse.core.result import Result, warn_unconverged, warn_zero_solution
 from torchsparse.core.trial import trial_points
-from torchsparse.solvers.convex.duality import dual_bound
+from torchsparse.solvers.consistency import require_match
 from torchsparse.solvers.loop import iterate
 from torchsparse.solvers.state import CLASSICAL, State, Tuning
+from torchsparse.solvers.verdict import DEFAULT_TOL, judge
 
 S = TypeVar("S", bound=State)
 Callback = Callable[[int, Tensor, Tensor], object]
@@ -28,7 +28,8 @@ class Solver(nn.Module, Generic[S]):
     Args:
         max_iter: The most iterations for any item.
         tol: The relative distance from stationarity at which an item stops. By default 1e-7 in
-            double precision and 1e-4 in single.
+            double precision and 1e-4 in single. On a convex problem an item is ``converged`` only
+            if its duality gap is also at most 1e-5 (5e-4 in single precision) or ``tol``.
         progress: Show a progress bar.
         callback: Called as ``callback(iteration, x, objective)`` after each iteration, with the
             whole batch.
@@ -62,6 +63,8 @@ class Solver(nn.Module, Generic[S]):
             raise ValueError(
                 f"{type(self).__name__} does not take terms with a penalty; use PrimalDual"
             )
+        for term in problem.penalized_terms:
+            require_match(self, problem, "prox", term.penalty)
         self.check(problem)
 
     def init(self, problem: Problem, x: Tensor) -> S:
@@ -80,34 +83,56 @@ class Solver(nn.Module, Generic[S]):
         return result
 
     def tolerance(self, dtype: torch.dtype) -> float:
-        if self.tol is not None:
-            return self.tol
-        return 1e-7 if dtype.to_real() == torch.float64 else 1e-4
+        """``tol``, or its default in that precision."""
+        return DEFAULT_TOL[dtype.to_real()] if self.tol is None else self.tol
 
     def iteration_limit(self, problem: Problem) -> int:
+        """The most iterations for any item of this problem."""
         return self.max_iter
 
-    def run(self, problem: Problem, x0: Tensor | None) -> Result:
-        """Solve without warnings, for callers that judge the outcome themselves."""
+    def run(self, problem: Problem, x0: Tensor | None, *, certify: bool = True) -> Result:
+        """Solve without warnings, for callers that report the outcome themselves.
+
+        ``certify=False`` leaves out the duality gap, and the check of the statuses against it.
+        """
         check_problem(problem)
         with torch.inference_mode(False), torch.no_grad(), trial_points():
             self.admit(problem)
             problem = problem.frozen()
-            result = iterate(
-                self.step,
-                problem,
-                self.init(problem, problem.start(x0).clone()),
-                max_iter=self.iteration_limit(problem),
-                tol=self.tolerance(problem.y.dtype),
-                label=type(self).__name__ if self.progress else None,
-                callback=self.callback,
-            )
-            bound = dual_bound(problem, result.x)
-        if bound is None:
-            return result
-        lower = bound[0].minimum(result.objective)
-        gap = relative_gap(result.objective, lower)
-        return replace(result, lower_bound=lower, gap=gap, dual=bound[1])
+            x = problem.start(x0).clone()
+            limit, tol = self.iteration_limit(problem), self.tolerance(problem.y.dtype)
+            resume = partial(self.minimise, callback=_renumbered(self.callback, x))
+            result = resume(problem, x, [limit] * len(x), tol)
+            if not certify or self.is_exact(problem, x, result):
+                return result
+            return judge(problem, result, resume, limit, tol)
+
+    def minimise(
+        self,
+        problem: Problem,
+        x: Tensor,
+        limits: Sequence[int],
+        tol: float,
+        callback: Callback | None = None,
+    ) -> Result:
+        """The iterations from ``x``, at most ``limits[i]`` of them for item ``i``."""
+        return iterate(
+            self.step,
+            problem,
+            self.first_state(problem, x, tol),
+            max_iter=limits,
+            tol=tol,
+            label=type(self).__name__ if self.progress else None,
+            callback=callback,
+        )
+
+    def first_state(self, problem: Problem, x: Tensor, tol: float) -> S:
+        """``init``, for a solve to the tolerance ``tol`` rather than a fixed number of steps."""
+        return self.init(problem, x)
+
+    def is_exact(self, problem: Problem, x0: Tensor, result: Result) -> bool:
+        """Whether the method that led from ``x0`` to ``result`` proves its statuses itself."""
+        return False
 
     def extra_repr(self) -> str:
         settings = vars(self).items()
@@ -120,16 +145,21 @@ def check_problem(problem: object) -> None:
         raise TypeError(f"problem must be a torchsparse.Problem, found {type(problem).__name__}")
 
 
+def _renumbered(callback: Callback | None, like: Tensor) -> Callback | None:
+    """The callback, for which several runs look like one in the problem's own precision."""
+    if callback is None:
+        return None
+    numbers = itertools.count(1)
+    return lambda _, x, objective: callback(next(numbers), x.to(like), objective.to(like.real))
+
+
 def _explain_zeros(problem: Problem, x: Tensor) -> None:
-    zero = ~x.flatten(1).any(1)
-    if not zero.any():
+    nonzero = x.flatten(1).any(1)
+    if nonzero.all():
         return
-    count = int((zero & (total(problem.weighted(problem.target.abs())) > 0)).sum())
-    if count:
-        warnings.warn(
-            f"The solution is zero for {count} of {len(x)} items with nonzero data. Either the "
-            "penalty's weight is at or above solvers.weight_max(problem): lower it; or zero is a "
-            "stationary point of the model, as in phase retrieval: give a nonzero x0.",
-            ConvergenceWarning,
-            stacklevel=5,
-        )
+    count = int((~nonzero & (total(problem.weighted(problem.target.abs())) > 0)).sum())
+    remedy = (
+        "Either the penalty's weight is at or above solvers.weight_max(problem): lower it; or "
+        "zero is a stationary point of the model, as in phase retrieval: give a nonzero x0"
+    )
+    warn_zero_solution(count, len(x), remedy, stacklevel=6)

@@ -1,14 +1,15 @@
 """The one loop: stopping, history and progress for every iterative solver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchsparse.core.batch import choose
 from torchsparse.core.problem import Problem
+from torchsparse.core.progress import progress_bar
 from torchsparse.core.result import Result, Status
 from torchsparse.solvers.state import State
 
@@ -16,13 +17,16 @@ S = TypeVar("S", bound=State)
 
 # Indexed by the verdict of `_read`, where zero means that the item goes on.
 _STATUS = (Status.MAX_ITER, Status.STALLED, Status.CONVERGED, Status.DIVERGED)
-_DIVERGED = 3
+_CONVERGED, _DIVERGED = 2, 3
+# Dropping rows copies the state, which pays once only this share of them is still open.
+_OPEN_SHARE = 0.9
 
 
-class _Ledger:
+class _Outcomes:
     """The results so far, for the whole batch, while the loop works on a part of it."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: State, limits: Sequence[int]) -> None:
+        self.limits = limits
         self.x = state.x
         self.history = [state.objective]
         self.verdicts = [0] * len(state.x)
@@ -49,17 +53,21 @@ class _Ledger:
         self.history.append(objective)
 
     def close(self, verdicts: list[int], iteration: int) -> None:
-        """Finish the open rows that have a verdict."""
+        """Finish the open rows that have a verdict or have used up their iterations."""
         for row in self.open:
             self.verdicts[self.items[row]] = verdicts[row]
             self.iterations[self.items[row]] = iteration
-        still = [row for row in self.open if not verdicts[row]]
+        still = [
+            row
+            for row in self.open
+            if not verdicts[row] and iteration < self.limits[self.items[row]]
+        ]
         if len(still) < len(self.open):
             self.open, self._indices = still, None
 
     def drop_finished(self, problem: Problem, state: S) -> tuple[Problem, S]:
         """Shrink the work to the open rows, if enough have finished and the problem allows it."""
-        if len(self.open) <= 0.9 * len(self.items):
+        if len(self.open) <= _OPEN_SHARE * len(self.items):
             with suppress(NotImplementedError):
                 index = self._tensor(self.open)
                 problem, state = problem.select(index, state.x), state.select(index)
@@ -79,21 +87,13 @@ class _Ledger:
 
 def _read(state: S, tol: float) -> tuple[list[int], S]:
     """The verdict on each row: the only host synchronisation of an iteration."""
-    verdicts = state.stalled.long().masked_fill_(state.error <= tol, 2)
+    verdicts = state.stalled.long().masked_fill_(state.error <= tol, _CONVERGED)
     verdicts.masked_fill_((state.error + 0 * state.objective).isnan(), _DIVERGED)
-    demand = state.demand()
-    if demand is None:
+    needed = state.size_needed()
+    if needed is None:
         return verdicts.tolist(), state
-    *found, size = torch.cat([verdicts, demand.amax(0, keepdim=True)]).tolist()
-    return found, state.granted(size)
-
-
-def _progress_bar(label: str | None, most: int) -> Any:
-    if label is None:
-        return nullcontext()
-    from tqdm.auto import tqdm
-
-    return tqdm(desc=label, total=most, leave=False)
+    *found, size = torch.cat([verdicts, needed.amax(0, keepdim=True)]).tolist()
+    return found, state.with_size(size)
 
 
 def iterate(
@@ -101,34 +101,36 @@ def iterate(
     problem: Problem,
     state: S,
     *,
-    max_iter: int,
+    max_iter: int | Sequence[int],
     tol: float,
     label: str | None = None,
     callback: Callable[[int, Tensor, Tensor], object] | None = None,
 ) -> Result:
     """Step until each item has met ``tol``, stalled, diverged or used up ``max_iter``.
 
+    ``max_iter`` is one limit, or one for each item.
     An item's result is fixed when it finishes, so a batch gives what a loop over its items gives.
     """
-    ledger = _Ledger(state)
+    limits = [max_iter] * len(state.x) if isinstance(max_iter, int) else max_iter
+    outcomes, most = _Outcomes(state, limits), max(limits)
     verdicts, state = _read(state, tol)
-    ledger.close(verdicts, 0)
-    with _progress_bar(label, max_iter) as bar:
-        for iteration in range(1, max_iter + 1):
-            if not ledger.open:
+    outcomes.close(verdicts, 0)
+    with nullcontext() if label is None else progress_bar(label, True, total=most) as bar:
+        for iteration in range(1, most + 1):
+            if not outcomes.open:
                 break
-            problem, previous = ledger.drop_finished(problem, state)
+            problem, previous = outcomes.drop_finished(problem, state)
             verdicts, state = _read(step(problem, previous), tol)
             x, objective = state.x, state.objective
             if _DIVERGED in verdicts:
                 finite = objective.isfinite() & x.flatten(1).isfinite().all(1)
                 x = choose(finite, x, previous.x)
                 objective = choose(finite, objective, previous.objective)
-            ledger.record(x, objective)
-            ledger.close(verdicts, iteration)
+            outcomes.record(x, objective)
+            outcomes.close(verdicts, iteration)
             if callback is not None:
-                callback(iteration, ledger.x, ledger.history[-1])
+                callback(iteration, outcomes.x, outcomes.history[-1])
             if bar is not None:
-                bar.set_postfix(unfinished=len(ledger.open), refresh=False)
+                bar.set_postfix(unfinished=len(outcomes.open), refresh=False)
                 bar.update()
-    return ledger.result()
+    return outcomes.result()

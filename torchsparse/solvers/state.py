@@ -32,12 +32,12 @@ class State:
         fields = {name: v[index] for name, v in vars(self).items() if isinstance(v, Tensor)}
         return replace(self, **fields)
 
-    def demand(self) -> Tensor | None:
+    def size_needed(self) -> Tensor | None:
         """A size that the next step needs on the host. The loop reads it with the stopping test."""
         return None
 
-    def granted(self, size: int) -> Self:
-        """The state that knows the largest ``demand`` of its items."""
+    def with_size(self, size: int) -> Self:
+        """The state that knows the largest ``size_needed`` of its items."""
         return self
 
 
@@ -48,7 +48,7 @@ def starting(x: Tensor, objective: Tensor) -> dict[str, Any]:
 
 
 def settle(error: Tensor, at_rounding: Tensor) -> Tensor:
-    """Count a modest error as none where rounding allows no better."""
+    """Zero in place of an error below ``eps^(1/3)``, where rounding allows no better."""
     return error.masked_fill(at_rounding & (error <= torch.finfo(error.dtype).eps ** (1 / 3)), 0)
 
 

@@ -15,10 +15,19 @@ from torchsparse.penalties import L1
 from torchsparse.solvers.base import Solver
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, settle
 
+# Columns admitted in the first iteration; later up to a third of the working set.
 _FIRST_BLOCK = 24
+# Linear solves in an iteration, each without the entries that changed sign in the one before.
 _PASSES = 3
-_RIDGE = 1e-13
+# The diagonal is raised by this share, and by a further factor after each failed factorisation.
+_RIDGE, _RIDGE_GROWTH = 1e-13, 100.0
+# A diagonal entry this many times larger holds its unknown still.
 _HUGE = 1e40
+# The whole Gram matrix pays if it has at most this many columns, and this many for each item.
+_GRAM_COLUMNS, _GRAM_COLUMNS_PER_ITEM = 4096, 16
+# The error is relative to this share of the gradient and, where that vanishes, of x.
+_SHARE_OF_GRADIENT, _SHARE_OF_X = 1e-2, 1e-8
+_LEAST_GAIN = 1e-15  # as a share of the objective; less is rounding
 
 
 @dataclass(frozen=True)
@@ -40,12 +49,13 @@ class WorkingState(State):
     excess: Tensor  # of |correlation| over half the weight, in column units; huge on the support
     entering: Tensor
     count: Tensor
+    ridge: Tensor
     width: int = 0
 
-    def demand(self) -> Tensor:
+    def size_needed(self) -> Tensor:
         return self.count
 
-    def granted(self, size: int) -> Self:
+    def with_size(self, size: int) -> Self:
         return replace(self, width=max(size, 1))
 
 
@@ -54,7 +64,9 @@ class ActiveSet(Solver[WorkingState]):
 
     Each iteration admits the columns that most violate optimality, solves the linear system of
     that working set with the signs fixed, and drops the entries that change sign. If that fails
-    to descend, it moves only as far as the first change of sign and admits fewer columns.
+    to descend, it moves only as far as the first change of sign and admits fewer columns. If the
+    system is singular to rounding, as with many repeated columns, it is damped and solved again.
+    It is written in torch, for batches on any device with double precision.
 
     Args:
         max_iter, tol, progress, callback: As for :class:`Solver`.
@@ -73,7 +85,10 @@ class ActiveSet(Solver[WorkingState]):
         plain = is_plain(operator, Matrix) and operator.A.ndim == 2
         plain = plain and problem.quadratic and problem.simple
         real = not (x.is_complex() or problem.y.is_complex()) and x.device.type != "mps"
-        return plain and real and type(problem.penalty) is L1 and problem.bounds is None
+        return plain and real and is_plain(problem.penalty, L1) and problem.bounds is None
+
+    def check(self, problem: Problem) -> None:
+        problem.require_simple("ActiveSet")
 
     def init(self, problem: Problem, x: Tensor) -> WorkingState:
         if not self.suits(problem, x):
@@ -84,7 +99,8 @@ class ActiveSet(Solver[WorkingState]):
         problem.cost(problem.predict(x))  # checks the shapes
         point = x.flatten(1).double()
         columns = cast(problem.operator.A, point).mT  # type: ignore[attr-defined]
-        reuse = problem.data_weights is None and len(columns) <= min(4096, 16 * len(x))
+        affordable = min(_GRAM_COLUMNS, _GRAM_COLUMNS_PER_ITEM * len(x))
+        reuse = problem.data_weights is None and len(columns) <= affordable
         gram = columns @ columns.mT if reuse else None
         norms = torch.einsum("ij,ij->i", columns, columns) if gram is None else gram.diagonal()
         shared = _Shared(columns, gram, norms.where(norms > 0, 1.0).rsqrt())
@@ -106,14 +122,17 @@ class ActiveSet(Solver[WorkingState]):
         # An entry is held still by a huge diagonal, which spares a masked copy of the matrix.
         diagonal = gram.diagonal(dim1=1, dim2=2)
         plain = diagonal.clone()
-        damped = (1 + _RIDGE) * plain + (plain == 0)
+        damped = (1 + state.ridge[:, None]) * plain + (plain == 0)
         held = _HUGE * damped
         kept, move, residual = used, torch.zeros_like(start), target
+        failed = torch.zeros_like(state.stalled)
         for count in range(_PASSES):
             if count:
                 residual = target - (move[:, None] @ gram)[:, 0]
             torch.where(kept, damped, held, out=diagonal)
-            move = move + solve_positive(gram.mT, residual).nan_to_num_(0.0) * kept
+            solution = solve_positive(gram.mT, residual)
+            failed = failed | ~solution.sum(1).isfinite()
+            move = move + solution.nan_to_num_(0.0, 0.0, 0.0) * kept
             diagonal.copy_(plain)
             crossed = ((start + move) * sign < 0) & (half > 0)
             if count == 0:
@@ -127,15 +146,18 @@ class ActiveSet(Solver[WorkingState]):
         moves = torch.stack([move, safe], 1)
         change = (moves * (moves @ gram / 2 - pull[:, None])).sum(2)
         change += (half[:, None] * ((start[:, None] + moves).abs() - start[:, None].abs())).sum(2)
-        bold = change[:, 0] < change[:, 1]
-        point = state.point.scatter(1, index, start + move.where(bold[:, None], safe))
+        whole = change[:, 0] < change[:, 1]
+        point = state.point.scatter(1, index, start + move.where(whole[:, None], safe))
         most = (state.count // 3).clamp(min=_FIRST_BLOCK)
         entering = (2 * state.entering).clamp(min=1).minimum(most)
-        entering = entering.where(bold | exact, state.entering // 4)
+        entering = entering.where(whole | exact, state.entering // 4)
         following = self._state(problem, state.shared, point, entering, state.x)
-        # With the optimum of the working set reached and no progress, rounding has the last word.
-        flat = exact & (change.amin(1) > -1e-15 * following.objective) & (state.entering > 0)
-        return replace(following, error=settle(following.error, flat), stalled=flat)
+        # At the optimum of the working set, a step that gains nothing is limited by rounding.
+        flat = (change.amin(1) > -_LEAST_GAIN * following.objective) & (state.entering > 0)
+        flat = flat & exact & ~failed
+        ridge = state.ridge.where(~failed, _RIDGE_GROWTH * state.ridge)
+        error = settle(following.error, flat)
+        return replace(following, error=error, stalled=flat | (ridge > 1), ridge=ridge)
 
     def _state(
         self, problem: Problem, shared: _Shared, point: Tensor, entering: Tensor, like: Tensor
@@ -148,11 +170,12 @@ class ActiveSet(Solver[WorkingState]):
         excess, sign = point.abs(), point.sign()
         objective = torch.linalg.vecdot(residual, weighted) + 2 * excess.mul_(half).sum(1)
         reference = torch.mul(correlation, shared.scale, out=excess).norm(dim=1)
-        reference += 1e-6 * torch.div(point, shared.scale, out=excess).norm(dim=1)
+        reference *= _SHARE_OF_GRADIENT
+        reference += _SHARE_OF_X * torch.div(point, shared.scale, out=excess).norm(dim=1)
         torch.addcmul(correlation, half, sign, value=-1, out=excess).abs_()
         active = sign.abs_()
         excess.addcmul_(half, active.sub_(1)).relu_().mul_(shared.scale)
-        error = 100 * excess.norm(dim=1) / reference.clamp(min=1e-300)
+        error = excess.norm(dim=1) / reference.clamp(min=1e-300)
         size = active.add_(1).sum(1).long()
         excess.add_(active, alpha=1e300)
         # More columns than observations would make the system singular.
@@ -169,6 +192,7 @@ class ActiveSet(Solver[WorkingState]):
             excess=excess,
             entering=entering,
             count=count,
+            ridge=torch.full_like(error, _RIDGE),
         )
 
 

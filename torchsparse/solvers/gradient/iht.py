@@ -11,6 +11,7 @@ from torchsparse.core.penalty import NO_PENALTY
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import L0, Sparsity
 from torchsparse.solvers.base import Callback, Solver
+from torchsparse.solvers.consistency import require_match
 from torchsparse.solvers.gradient.proximal import feasible, proximal_update
 from torchsparse.solvers.greedy import pursuit
 from torchsparse.solvers.newton.marquardt import MOST_DAMPING, positive_metric, stationarity
@@ -18,14 +19,18 @@ from torchsparse.solvers.newton.quadratic import Model, local_model
 from torchsparse.solvers.newton.subproblem import Surrogate
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, settle, starting
 
+# With a refit, the first step tried is this many times the normalised one.
+_LONGEST_SHARE = 8.0
+_REFIT_STEPS = 2
+
 
 @dataclass(frozen=True, kw_only=True)
 class ThresholdState(State):
-    """The iterate, the scales of the columns, and the share of the normalised step in use."""
+    """The iterate, and the control of the step."""
 
-    metric: Tensor
-    trust: Tensor
-    damping: Tensor
+    metric: Tensor  # the diagonal of the Gauss-Newton matrix
+    trust: Tensor  # the step as a share of the normalised one, kept as a trust region is
+    damping: Tensor  # of the refit
 
 
 class IHT(Solver[ThresholdState]):
@@ -67,6 +72,7 @@ class IHT(Solver[ThresholdState]):
                 f"IHT needs penalties.L0(weight) or Sparsity(k), found {problem.penalty!r}; "
                 "for other penalties use torchsparse.solve"
             )
+        require_match(self, problem, "prox")
         pursuit.require_zero_feasible(self, problem)
 
     def init(self, problem: Problem, x: Tensor) -> ThresholdState:
@@ -79,7 +85,7 @@ class IHT(Solver[ThresholdState]):
         return ThresholdState(
             **starting(x, model.misfit + problem.regularizer(x)),
             metric=metric,
-            trust=torch.full_like(model.misfit, self._boldest(problem)),
+            trust=torch.full_like(model.misfit, self._longest_share(problem)),
             damping=pursuit.first_damping(problem, model.misfit),
         )
 
@@ -99,7 +105,8 @@ class IHT(Solver[ThresholdState]):
         if self.refit:
             width = penalty.k if isinstance(penalty, Sparsity) else None
             damping = damping.where(same, damping.minimum(pursuit.first_damping(problem, damping)))
-            fit = pursuit.refit(problem, choose(same, state.x, x), support, width, damping, 2)
+            start = choose(same, state.x, x)
+            fit = pursuit.refit(problem, start, support, width, damping, _REFIT_STEPS)
             x, misfit, damping = fit.x, fit.misfit, fit.damping
         else:
             misfit = problem.cost(problem.predict(x))
@@ -107,7 +114,7 @@ class IHT(Solver[ThresholdState]):
         objective, before = misfit + penalty(x), model.misfit + penalty(state.x)
         scale = total(metric * energy(state.x))
         noise = 8 * eps * (before.abs() + (model.misfit.abs() * scale).sqrt())
-        # A change of support must pay, or two equally good supports would take turns for ever.
+        # A new support must lower the objective, or two equally good ones would alternate.
         accepted = objective <= before + torch.where(same, noise, -noise)
         accepted = accepted | (self.step_size is not None)
         with torch.no_grad():
@@ -117,26 +124,26 @@ class IHT(Solver[ThresholdState]):
             error = stationarity(state.x, model.gradient, least, metric)
             error = settle(error, flat & (self.refit or norm(x - state.x) <= eps**0.75 * norm(x)))
             error = error.where(same | flat, torch.inf)
-            cornered = state.trust < eps
-            lost = ~norm(model.gradient).isfinite() | (cornered & ~objective.isfinite())
+            exhausted = state.trust < eps
+            lost = ~norm(model.gradient).isfinite() | (exhausted & ~objective.isfinite())
         trust = torch.where(accepted, 2 * state.trust, state.trust / 2)
-        if self._boldest(problem) > 1:
+        if self._longest_share(problem) > 1:
             trust = torch.where(accepted, state.trust.where(same, torch.inf), trust)
         return replace(
             state,
             x=choose(accepted, x, state.x),
             objective=choose(accepted, objective, before),
             error=error.masked_fill(lost, torch.nan),
-            stalled=cornered | (damping >= MOST_DAMPING),
+            stalled=exhausted | (damping >= MOST_DAMPING),
             metric=metric,
-            trust=trust.clamp(max=self._boldest(problem)),
+            trust=trust.clamp(max=self._longest_share(problem)),
             damping=damping,
         )
 
-    def _boldest(self, problem: Problem) -> float:
+    def _longest_share(self, problem: Problem) -> float:
         """A refit repairs an overshoot, so long steps are tried first: they reach more supports."""
         searching = self.refit and self.step_size is None and isinstance(problem.penalty, Sparsity)
-        return 8.0 if searching else 1.0
+        return _LONGEST_SHARE if searching else 1.0
 
     def _normalised(self, problem: Problem, model: Model, metric: Tensor) -> Tensor | float:
         """The exact step along the gradient's entries in and near the support, in column units."""

@@ -7,14 +7,25 @@ from torch import Tensor
 
 from torchsparse.core.batch import choose, dot, norm, per_item, ratio
 from torchsparse.core.checks import check_number
+from torchsparse.core.loss import LEAST_SQUARES
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
+from torchsparse.penalties import GroupL1
 from torchsparse.solvers.base import Callback, Solver
+from torchsparse.solvers.consistency import require_match
+from torchsparse.solvers.scaling import column_energy
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, settle, starting
 
-_GROWTH = 1.15
+# The most that an accepted step grows, and the range of factors that shortens a rejected one.
+_GROWTH, _BACKTRACK = 1.15, (0.05, 0.7)
 # Aim a little below the longest step that the measured curvature allows, to avoid rejections.
 _MARGIN = 0.8
+# Without a penalty the gradient vanishes, so the error is also relative to this share of x.
+_SHARE_OF_X = 0.01
+_SHORTEST_STEP = 1e-35  # just above underflow in single precision
+# Squared column norms that differ by more than this are taken to be in different units. Below it
+# one step for all is kept, which is the better choice for parts of an orthogonal transform.
+_UNIT_SPREAD = 1e4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +39,13 @@ class ProximalState(State):
     momentum: Tensor  # Beck and Teboulle's t
     step: Tensor
     longest: Tensor  # the longest step accepted so far, or zero
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScaledState(ProximalState):
+    """The state of a descent in which entry ``j`` takes the step ``step / scale_j²``."""
+
+    scale: Tensor
 
 
 def proximal_update(
@@ -55,7 +73,8 @@ class ProximalGradient(Solver[ProximalState]):
     """Proximal gradient descent with a step size that each item adapts to its own curvature.
 
     A step that proves too long is rejected and counts as an iteration, so that no inner loop has
-    to wait for the device.
+    to wait for the device. If the norms of the model's columns differ more than a hundredfold, a
+    solve to a tolerance measures each entry in its column's units.
     """
 
     _accelerated = False
@@ -71,6 +90,17 @@ class ProximalGradient(Solver[ProximalState]):
     ) -> None:
         super().__init__(max_iter=max_iter, tol=tol, progress=progress, callback=callback)
         self.step_size = None if step_size is None else check_number("step_size", step_size)
+
+    def check(self, problem: Problem) -> None:
+        require_match(self, problem, "prox")
+
+    def first_state(self, problem: Problem, x: Tensor, tol: float) -> ProximalState:
+        state = self.init(problem, x)
+        scale = _column_scale(problem, state.x) if tol > 0 and self.step_size is None else None
+        if scale is None:
+            return state
+        step = _first_step(problem, state.x, state.misfit, state.gradient, scale)
+        return ScaledState(**vars(state) | {"step": step}, scale=scale)
 
     def init(self, problem: Problem, x: Tensor) -> ProximalState:
         x = feasible(problem, x)
@@ -95,10 +125,13 @@ class ProximalGradient(Solver[ProximalState]):
     ) -> ProximalState:
         momentum, anchor, anchor_misfit, anchor_gradient = self._anchor(problem, state, tuning)
         step = state.step
-        x = proximal_update(problem, anchor, anchor_gradient, per_item(step, anchor), tuning)
+        scale = state.scale if isinstance(state, ScaledState) else None
+        steps = per_item(step, anchor) if scale is None else per_item(step, anchor) / scale**2
+        x = proximal_update(problem, anchor, anchor_gradient, steps, tuning)
         misfit, gradient = problem.value_and_gradient(x)
         move, change = x - anchor, gradient - anchor_gradient
-        distance, size = norm(move), norm(x)
+        weighed = move if scale is None else move * scale
+        distance, size = norm(weighed), norm(x if scale is None else x * scale)
         eps = torch.finfo(step.dtype).eps
         tiny = distance <= 2 * eps * size
         load = ratio(dot(change, move), distance**2) * step  # step × curvature along the move
@@ -114,20 +147,23 @@ class ProximalGradient(Solver[ProximalState]):
                 accepted = accepted & (misfit <= ceiling + noise)
             accepted = (accepted | tiny) & finite
             aim = _MARGIN / load.where(finite, torch.inf).clamp(min=_MARGIN / _GROWTH)
-            next_step = step * aim.where(accepted, aim.clamp(0.05, 0.7)).where(~tiny, 1.0)
+            next_step = step * aim.where(accepted, aim.clamp(*_BACKTRACK)).where(~tiny, 1.0)
         longest = state.longest.maximum(step * accepted)
 
         with torch.no_grad():
             # This vector lies in the subdifferential of J at x.
-            residual = norm(torch.addcdiv(change, move, per_item(step, x), value=-1))
+            residual = _dual_norm(torch.addcdiv(change, move, steps, value=-1), scale)
             residual = residual.maximum(eps * size / step / 4)
-            error = settle(ratio(residual, norm(gradient) + 0.01 * ratio(size, longest)), tiny)
-            cornered = (distance <= 64 * eps * size) | (step < eps**2 * longest) | (step < 1e-35)
-            lost = ~finite & cornered | ~norm(state.gradient).isfinite()
+            reference = _dual_norm(gradient, scale) + _SHARE_OF_X * ratio(size, longest)
+            error = settle(ratio(residual, reference), tiny)
+            exhausted = (distance <= 64 * eps * size) | (step < eps**2 * longest)
+            exhausted = exhausted | (step < _SHORTEST_STEP)
+            lost = ~finite & exhausted | ~norm(state.gradient).isfinite()
             error = error.where(accepted, torch.inf).masked_fill(lost, torch.nan)
         if self._accelerated:
             # Restart when the step turns against the momentum (O'Donoghue and Candès).
-            momentum = momentum.where(dot(move, x - state.x) >= 0, 1.0)
+            turn = dot(move if scale is None else weighed * scale, x - state.x)
+            momentum = momentum.where(turn >= 0, 1.0)
             momentum = momentum.where(accepted, state.momentum.where(finite, 1.0))
         x, misfit = choose(accepted, x, state.x), choose(accepted, misfit, state.misfit)
         return replace(
@@ -164,11 +200,35 @@ class ProximalGradient(Solver[ProximalState]):
         return momentum, anchor, *problem.value_and_gradient(anchor)
 
 
-def _first_step(problem: Problem, x: Tensor, misfit: Tensor, gradient: Tensor) -> Tensor:
+def _dual_norm(gradient: Tensor, scale: Tensor | None) -> Tensor:
+    return norm(gradient if scale is None else gradient / scale)
+
+
+def _column_scale(problem: Problem, x: Tensor) -> Tensor | None:
+    """Each column's norm over the largest, for items whose units differ; None if none does."""
+    penalty = problem.regularizer
+    # The proximal map must allow a step for each entry, and keep its fixed points under it.
+    if not (penalty.has_majorizer and (penalty.separable or isinstance(penalty, GroupL1))):
+        return None
+    local = problem.linearize(x)
+    weights = problem.variant(data_loss=LEAST_SQUARES).curvature(local.value)
+    energies = penalty.pool(column_energy(local, weights))
+    share = ratio(energies, per_item(energies.flatten(1).amax(1), x))
+    # A column that is zero but for rounding would take steps on noise.
+    seen = share > torch.finfo(torch.float64).eps ** 1.5
+    share = share.where(seen, 1.0)
+    mixed = share.flatten(1).amin(1) < 1 / _UNIT_SPREAD
+    return share.sqrt().where(per_item(mixed, x), 1.0) if mixed.any() else None
+
+
+def _first_step(
+    problem: Problem, x: Tensor, misfit: Tensor, gradient: Tensor, scale: Tensor | float = 1.0
+) -> Tensor:
     """One over the curvature along the gradient, measured over a distance that fits the data."""
-    reach = ratio(misfit.abs(), dot(gradient, gradient))
+    direction = gradient / scale**2
+    reach = ratio(misfit.abs(), dot(gradient, direction))
     reach = reach.where(reach > 0, 1.0)
-    move = clip(x - per_item(reach / 4, x) * gradient, problem.bounds) - x
+    move = clip(x - per_item(reach / 4, x) * direction, problem.bounds) - x
     trial, turned = problem.value_and_gradient(x + move)
-    bend = dot(turned - gradient, move).where(trial.isfinite(), 0.0).nan_to_num(0.0, 0.0, 0.0)
-    return ratio(_MARGIN * dot(move, move), bend.abs(), reach)
+    curvature = dot(turned - gradient, move).where(trial.isfinite(), 0.0).nan_to_num(0.0, 0.0, 0.0)
+    return ratio(_MARGIN * dot(move * scale, move * scale), curvature.abs(), reach)

@@ -9,6 +9,7 @@ from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import L1
 from torchsparse.solvers.base import Callback
+from torchsparse.solvers.consistency import require_match
 from torchsparse.solvers.gradient.fista import FISTA
 from torchsparse.solvers.gradient.proximal import ProximalState
 from torchsparse.solvers.state import CLASSICAL, Tuning
@@ -30,6 +31,7 @@ def require_majorizer(solver: object, problem: Problem) -> None:
             f"{type(solver).__name__} needs a penalty with a majoriser, such as L1 or LogSum, "
             f"found {type(problem.penalty).__name__}; use IHT for L0 and Sparsity"
         )
+    require_match(solver, problem, "majorizer")
 
 
 class ReweightedL1(FISTA):
@@ -67,6 +69,8 @@ class ReweightedL1(FISTA):
 
     def check(self, problem: Problem) -> None:
         require_majorizer(self, problem)
+        if problem.regularizer.convex:
+            super().check(problem)
 
     def step(
         self, problem: Problem, state: ProximalState, tuning: Tuning = CLASSICAL

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchsparse.core.batch import per_item, total
 from torchsparse.core.problem import Problem
-from torchsparse.solvers.greedy.pursuit import Pursuit, Survey, budget, refit
+from torchsparse.solvers.greedy.pursuit import AtomScores, Pursuit, refit, sparsity_of
 from torchsparse.solvers.newton.quadratic import BareLoss
 
 
@@ -26,16 +26,18 @@ class CoSaMP(Pursuit):
         tensor([[3., 0.]])
     """
 
-    def _propose(self, problem: Problem, survey: Survey, damping: Tensor) -> tuple[Tensor, Tensor]:
-        penalty = budget(problem)
-        gain = survey.gain * ~survey.support
+    def _propose(
+        self, problem: Problem, scores: AtomScores, damping: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        penalty = sparsity_of(problem)
+        gain = scores.gain * ~scores.support
         candidates = penalty.largest(gain, 2) & (gain > 0)
         if not isinstance(problem.operator, BareLoss):
             observed = total(problem.weighted(problem.target.real * 0 + 1) > 0)
-            room = (observed // 2).clamp(min=penalty.k + 1) - total(survey.support)
+            room = (observed // 2).clamp(min=penalty.k + 1) - total(scores.support)
             ranked = gain.flatten(1).topk(min(2 * penalty.k, gain[0].numel())).values
             cut = ranked.gather(1, (room - 1).clamp(0, ranked.shape[1] - 1)[:, None])
             candidates = candidates & (gain >= per_item(cut, gain))
-        joined = survey.support | candidates
-        wide = refit(problem, survey.x, joined, 3 * penalty.k, damping, self.refit_iter).x
-        return penalty.largest(survey.worth(wide)) & joined, wide
+        joined = scores.support | candidates
+        wide = refit(problem, scores.x, joined, 3 * penalty.k, damping, self.refit_iter).x
+        return penalty.largest(scores.saliency(wide)) & joined, wide

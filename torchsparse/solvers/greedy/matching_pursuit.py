@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsparse.core.batch import choose, total
 from torchsparse.core.problem import Problem
-from torchsparse.solvers.greedy.pursuit import Pursuit, Survey, budget, with_best_atom
+from torchsparse.solvers.greedy.pursuit import AtomScores, Pursuit, sparsity_of, with_best_atom
 
 
 class MatchingPursuit(Pursuit):
@@ -26,12 +26,14 @@ class MatchingPursuit(Pursuit):
         tensor([[3., 0.]])
     """
 
-    def _propose(self, problem: Problem, survey: Survey, damping: Tensor) -> tuple[Tensor, Tensor]:
-        grown = with_best_atom(problem, survey.support, survey.gain)
-        removable = survey.support & ~budget(problem).largest(survey.gain, 0)
-        worth = survey.worth(survey.x).masked_fill(~removable, torch.inf).flatten(1)
-        weakest = torch.zeros_like(removable).flatten(1).scatter_(1, worth.argmin(1, True), True)
-        kept = survey.support & ~(weakest.view(removable.shape) & removable)
-        swapped = with_best_atom(problem, kept, survey.gain * ~survey.support)
-        full = (total(grown) == total(survey.support)) & (total(swapped) == total(grown))
-        return choose(full, swapped, grown), survey.x
+    def _propose(
+        self, problem: Problem, scores: AtomScores, damping: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        grown = with_best_atom(problem, scores.support, scores.gain)
+        removable = scores.support & ~sparsity_of(problem).largest(scores.gain, 0)
+        saliency = scores.saliency(scores.x).masked_fill(~removable, torch.inf).flatten(1)
+        weakest = torch.zeros_like(removable).flatten(1).scatter_(1, saliency.argmin(1, True), True)
+        kept = scores.support & ~(weakest.view(removable.shape) & removable)
+        swapped = with_best_atom(problem, kept, scores.gain * ~scores.support)
+        full = (total(grown) == total(scores.support)) & (total(swapped) == total(grown))
+        return choose(full, swapped, grown), scores.x

@@ -15,6 +15,9 @@ from torchsparse.solvers.greedy.pursuit import satisfied
 from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.state import State, starting
 
+# Kahan's rule: orthogonalise again if a column keeps less than this share of its length.
+_CANCELLATION = 0.7
+
 
 @dataclass(frozen=True, kw_only=True)
 class OrthogonalState(State):
@@ -30,11 +33,11 @@ class OrthogonalState(State):
     cancelled: Tensor  # whether a column has lost most of its length to the basis
     sweeps: int = 1
 
-    def demand(self) -> Tensor:
+    def size_needed(self) -> Tensor:
         # After a cancellation, Gram-Schmidt keeps the basis orthogonal only if it runs twice.
         return 1 + self.cancelled.long()
 
-    def granted(self, size: int) -> Self:
+    def with_size(self, size: int) -> Self:
         return replace(self, sweeps=size)
 
 
@@ -100,7 +103,7 @@ def step(problem: Problem, state: OrthogonalState, k: int) -> OrthogonalState:
         basis=torch.cat([state.basis, unit[:, None]], 1),
         triangle=triangle,
         coordinates=coordinates,
-        cancelled=state.cancelled | (length < 0.7 * whole),
+        cancelled=state.cancelled | (length < _CANCELLATION * whole),
         residual=residual,
         scaling=state.scaling.scatter(1, index, 0),
     )

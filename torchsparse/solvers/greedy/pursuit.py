@@ -11,6 +11,7 @@ from torchsparse.core.penalty import NO_PENALTY, clip
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import Sparsity
 from torchsparse.solvers.base import Callback, Solver
+from torchsparse.solvers.consistency import require_match
 from torchsparse.solvers.gradient.proximal import feasible
 from torchsparse.solvers.newton.marquardt import (
     LEAST_DAMPING,
@@ -24,6 +25,14 @@ from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
 
 # Supports remembered for the detection of cycles, and iterations allowed without progress.
 _MEMORY = 10
+# The relative fall of the misfit that counts as progress.
+_PROGRESS = 1e-3
+# Iterations beyond two for each atom, for exchanges and the last refit.
+_SPARE_ITERATIONS = 200
+# A nonlinear refit starts close to its solution, so it needs little damping.
+_NONLINEAR_DAMPING = 1e-4
+# Projected Newton steps on one model, to find which bounds are active.
+_BOUNDED_PASSES = 3
 
 
 def refit(
@@ -31,7 +40,7 @@ def refit(
 ) -> Advance:
     """Gauss-Newton steps on the entries of ``support``, of which there are at most ``width``."""
     surrogate = Surrogate(NO_PENALTY, problem.bounds)
-    x, passes = x * support, 1 if problem.bounds is None else 3
+    x, passes = x * support, 1 if problem.bounds is None else _BOUNDED_PASSES
     for _ in range(1 if problem.quadratic else steps):
         model = local_model(problem, x, support, width)
         advance = marquardt_step(
@@ -43,7 +52,7 @@ def refit(
 
 def first_damping(problem: Problem, like: Tensor) -> Tensor:
     """The damping of the first refit, and the most that a new support inherits."""
-    return torch.full_like(like, LEAST_DAMPING if problem.quadratic else 1e-4)
+    return torch.full_like(like, LEAST_DAMPING if problem.quadratic else _NONLINEAR_DAMPING)
 
 
 def require_zero_feasible(solver: object, problem: Problem) -> None:
@@ -53,15 +62,15 @@ def require_zero_feasible(solver: object, problem: Problem) -> None:
 
 
 @dataclass(frozen=True)
-class Survey:
-    """What each entry is worth near a point, in units of the misfit whatever its column's scale."""
+class AtomScores:
+    """What adding or removing each entry does to the misfit, whatever its column's scale."""
 
     x: Tensor
     support: Tensor
     metric: Tensor
     gain: Tensor  # of a step on that entry alone
 
-    def worth(self, x: Tensor) -> Tensor:
+    def saliency(self, x: Tensor) -> Tensor:
         """The cost of setting each entry of a fitted ``x`` to zero."""
         return self.metric * energy(x) / 2
 
@@ -95,7 +104,9 @@ class Pursuit(Solver[PursuitState]):
         self.refit_iter = check_count("refit_iter", refit_iter)
 
     def iteration_limit(self, problem: Problem) -> int:
-        return 2 * budget(problem).k + 200 if self.max_iter is None else self.max_iter
+        if self.max_iter is not None:
+            return self.max_iter
+        return 2 * sparsity_of(problem).k + _SPARE_ITERATIONS
 
     def check(self, problem: Problem) -> None:
         if not isinstance(problem.penalty, Sparsity):
@@ -103,9 +114,12 @@ class Pursuit(Solver[PursuitState]):
                 f"{type(self).__name__} needs penalties.Sparsity(k), found {problem.penalty!r}; "
                 "for other penalties use torchsparse.solve"
             )
+        require_match(self, problem, "prox")
         require_zero_feasible(self, problem)
 
-    def _propose(self, problem: Problem, survey: Survey, damping: Tensor) -> tuple[Tensor, Tensor]:
+    def _propose(
+        self, problem: Problem, scores: AtomScores, damping: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The next support, and the point from which to refit on it."""
         raise NotImplementedError
 
@@ -125,7 +139,7 @@ class Pursuit(Solver[PursuitState]):
     def step(
         self, problem: Problem, state: PursuitState, tuning: Tuning = CLASSICAL
     ) -> PursuitState:
-        x, penalty, eps = state.current, budget(problem), torch.finfo(state.x.dtype).eps
+        x, penalty, eps = state.current, sparsity_of(problem), torch.finfo(state.x.dtype).eps
         model = local_model(problem, x)
         metric = state.metric if problem.quadratic else positive_metric(model.diagonal())
         move = clip(x - model.gradient / metric, problem.bounds) - x
@@ -134,7 +148,9 @@ class Pursuit(Solver[PursuitState]):
         gain = gain.where(gain > per_item(rounding, x), 0.0)
         always = penalty.largest(gain, 0)
         damping = state.damping.minimum(first_damping(problem, state.damping))
-        support, start = self._propose(problem, Survey(x, (x != 0) | always, metric, gain), damping)
+        support, start = self._propose(
+            problem, AtomScores(x, (x != 0) | always, metric, gain), damping
+        )
 
         support = choose(state.finishing, (state.x != 0) | always, support)
         start = choose(state.finishing, state.x, start)
@@ -142,7 +158,7 @@ class Pursuit(Solver[PursuitState]):
         fit = refit(problem, start, support, penalty.k, damping, self.refit_iter)
 
         better = fit.misfit <= state.objective
-        progress = fit.misfit < state.objective - 1e-3 * state.objective.abs()
+        progress = fit.misfit < state.objective - _PROGRESS * state.objective.abs()
         grew = total(fit.x != 0) > total(state.x != 0)
         idle = (state.idle + 1) * ~(progress | (grew & better))
         mark = _fingerprint(support)
@@ -170,15 +186,15 @@ def satisfied(problem: Problem, misfit: Tensor) -> Tensor:
     return misfit <= (-torch.inf if problem.target_misfit is None else problem.target_misfit)
 
 
-def budget(problem: Problem) -> Sparsity:
-    """The problem's constraint, which ``check`` has vouched for."""
+def sparsity_of(problem: Problem) -> Sparsity:
+    """The problem's constraint, whose type ``check`` has confirmed."""
     assert isinstance(problem.penalty, Sparsity)
     return problem.penalty
 
 
 def with_best_atom(problem: Problem, support: Tensor, gain: Tensor) -> Tensor:
     """The support and the one entry that gains most, if the constraint leaves room for it."""
-    room = budget(problem).largest(gain.masked_fill(support, torch.inf)) & ~support
+    room = sparsity_of(problem).largest(gain.masked_fill(support, torch.inf)) & ~support
     best, index = (gain * room).flatten(1).max(1, keepdim=True)
     added = torch.zeros_like(support).flatten(1).scatter_(1, index, best > 0)
     return support | added.view(support.shape)

@@ -72,8 +72,8 @@ def _prune(problem: Problem, x: Tensor, epsilon: Tensor) -> tuple[Tensor, Tensor
     fit = refit(problem, x, x != 0, width, damping, _REFIT_STEPS)
     x, going = fit.x, (fit.misfit <= epsilon) & (counts[0] > 0)
     while going.any():
-        worth = local_model(problem, x, x != 0, width).diagonal() * energy(x)
-        weakest = worth.masked_fill(x == 0, torch.inf).flatten(1).argmin(1, keepdim=True)
+        saliency = local_model(problem, x, x != 0, width).diagonal() * energy(x)
+        weakest = saliency.masked_fill(x == 0, torch.inf).flatten(1).argmin(1, keepdim=True)
         support = (x != 0).flatten(1).scatter(1, weakest, False).view(x.shape)
         fit = refit(problem, x, support, width, damping, _REFIT_STEPS)
         going = going & (fit.misfit <= epsilon)

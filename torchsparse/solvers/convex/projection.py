@@ -1,0 +1,127 @@
+"""Moves a dual point onto the optimality conditions of the entries that are free to move.
+
+The slope of the cost at ``x`` gives a gap of the order of the error in ``x``, and none at all if
+an entry has no penalty. The slope after a Newton step on the free entries has neither fault.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import as_real, choose, from_real, norm, ratio, total
+from torchsparse.core.linalg import conjugate_gradient
+from torchsparse.core.stack import join
+from torchsparse.losses import Huber
+from torchsparse.solvers.convex.duality import Dual, rounding_angle
+
+# Limits of the direct method: free coordinates, and stored entries for one item and for all.
+_MOST_FREE, _ITEM_ENTRIES, _BATCH_ENTRIES = 1024, 2**22, 2**25
+# Each refinement gains the factor eps × condition number, which is at most 1e-3 after truncation.
+_REFINEMENTS = 4
+# Rounds of conjugate gradients, each with the fall of the residual that earns the next one.
+_CG_ROUNDS = ((8, 0.0), (32, 30.0), (128, 1e3), (256, 0.0))
+
+
+class Projection:
+    """Solves ``Aᵀu + subgradient = 0`` on the entries ``free``, by the least change of ``u``.
+
+    A group or a complex entry under a norm has one equation, along itself. An error across it
+    changes the norm of its part of ``Aᵀu`` to second order only.
+    """
+
+    def __init__(self, dual: Dual, free: Tensor) -> None:
+        self.dual, self.free = dual, free
+        x = dual.x * free
+        self._radial = free & (dual.weight > 0)
+        self._unit = x * ratio(self._radial.to(x.real), dual.penalty.magnitude(x))
+        self._curvature = _true_curvature(dual)
+        self._width = int(total(free).max()) * (1 + x.is_complex())
+        entries = self._width * (as_real(x).shape[1] + as_real(dual.slope).shape[1])
+        #: Whether the equations are solved by a factorisation, and so to rounding.
+        self.direct = (
+            self._width <= _MOST_FREE
+            and entries <= _ITEM_ENTRIES
+            and len(x) * entries <= _BATCH_ENTRIES
+        )
+
+    def points(self, u: Tensor) -> Iterator[Tensor]:
+        """Ever better dual points, for as long as the caller asks and the work pays."""
+        if self._width == 0:
+            yield u
+        elif self.direct:
+            yield self._by_factorisation(u)
+        else:
+            yield from self._by_conjugate_gradients(u)
+
+    def _along(self, d: Tensor) -> Tensor:
+        """The part of ``(..., batch, *shape)`` directions that the equations constrain."""
+        products = (self._unit.conj() * d).real
+        pooled = self.dual.penalty.pool(products.reshape(-1, *self.free.shape[1:]))
+        return torch.where(self._radial, self._unit * pooled.view(products.shape), d * self.free)
+
+    def _by_factorisation(self, u: Tensor) -> Tensor:
+        dual, x = self.dual, self.dual.x
+        free = self.free.flatten(1).repeat_interleave(1 + x.is_complex(), 1)
+        index = free.to(torch.uint8).topk(self._width, sorted=False).indices
+        units = x.real.new_zeros(*index.shape, free.shape[1]).scatter_(2, index[..., None], 1)
+        directions = self._along(from_real(units, x).transpose(0, 1)).transpose(0, 1)
+        root = self._curvature.sqrt()
+        rows = _flat(dual.local.jvp_many(directions) * root[:, None])
+        outputs, ridged = rows.shape[2], bool((dual.ridge > 0).any())
+        if ridged:
+            ridge = (2 * dual.ridge).sqrt().expand(x.shape).flatten(1)
+            ridge = ridge.repeat_interleave(1 + x.is_complex(), 1).gather(1, index)
+            rows = torch.cat([rows, (ridge * free.gather(1, index)).diag_embed()], 2)
+        lengths = rows.norm(dim=2)
+        scale = ratio(torch.ones_like(lengths), lengths)
+        inverse = torch.linalg.pinv(rows * scale[..., None], atol=rounding_angle(x.dtype) / 2)
+        directions, met = _flat(directions), torch.zeros_like(scale)
+        for _ in range(_REFINEMENTS):
+            error = directions @ as_real(dual.descent(u) - dual.subgradient)[..., None]
+            change = (inverse @ (scale * (error[..., 0] - met))[..., None])[..., 0]
+            u = u + root * from_real(change[:, :outputs], u)
+            if ridged:
+                met = met + ridge * change[:, outputs:]
+        return u
+
+    def _by_conjugate_gradients(self, u: Tensor) -> Iterator[Tensor]:
+        dual, local, pool = self.dual, self.dual.local, self.dual.penalty.pool
+        diagonal = pool(dual.column_norms.square() + 2 * dual.ridge)
+        scale, target = ratio(torch.ones_like(diagonal), diagonal), dual.subgradient
+
+        def hessian(d: Tensor) -> Tensor:
+            return self._along(local.vjp(self._curvature * local.jvp(d)) + 2 * dual.ridge * d)
+
+        error = self._along(dual.descent(u) - target)
+        for count, wanted in _CG_ROUNDS:
+            d = conjugate_gradient(hessian, error, iterations=count, precondition=scale.mul)
+            moved, aim = u + self._curvature * local.jvp(d), target + 2 * dual.ridge * d
+            left = self._along(dual.descent(moved) - aim)
+            gain = ratio(norm(error * scale.sqrt()), norm(left * scale.sqrt()), torch.inf)
+            # Equations that contradict each other send conjugate gradients far away.
+            kept = gain >= 1
+            u, target = choose(kept, moved, u), choose(kept, aim, target)
+            error = choose(kept, left, error)
+            yield u
+            if not (gain >= wanted).any():
+                return
+
+
+def _flat(many: Tensor) -> Tensor:
+    """``(batch, k, ...)`` as ``(batch, k, reals)``."""
+    return as_real(many.flatten(0, 1)).unflatten(0, many.shape[:2])
+
+
+def _true_curvature(dual: Dual) -> Tensor:
+    """The cost's curvature, with none where Huber's loss is straight and its slope is extreme."""
+    problem, value = dual.problem, dual.local.value
+    curvature, loss = problem.curvature(value), problem.data_loss
+    if not isinstance(loss, Huber):
+        return curvature
+    data, rest = problem.split(value)
+    curved = ((data - problem.target).abs() < loss.delta).to(curvature)
+    if rest is None:
+        return curvature * curved
+    both = torch.complex(curved, curved) if data.is_complex() else curved
+    return curvature * join([both, torch.ones_like(rest)])

@@ -1,0 +1,136 @@
+"""Holds a solver's claim of convergence against the duality gap.
+
+A solver stops on a local measure, which can be small far from the minimum. Where the problem is
+convex the gap decides. If it contradicts the claim, the solver goes on under tighter tolerances,
+then in double precision, and what is still open after that has ``stalled``.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import choose
+from torchsparse.core.problem import Problem
+from torchsparse.core.result import Result, Status
+from torchsparse.core.shortcuts import is_plain
+from torchsparse.penalties import L0, Sparsity
+from torchsparse.solvers.convex.certificate import Certificate, certify
+from torchsparse.solvers.convex.duality import has_convex_fit, has_dual
+from torchsparse.solvers.precision import in_double, widened
+
+#: ``(problem, x, iteration limit of each item, tol)`` to a result.
+Resume = Callable[[Problem, Tensor, Sequence[int], float], Result]
+
+#: The default distance from stationarity, and the largest gap of a converged item.
+DEFAULT_TOL = {torch.float32: 1e-4, torch.float64: 1e-7}
+GAP_TOL = {torch.float32: 5e-4, torch.float64: 1e-5}
+# The factors of `tol` in the further rounds. Single precision is left after the first two.
+_TIGHTENING, _SINGLE_ROUNDS = (1e-1, 1e-2, 1e-4, 1e-6, 0.0), 2
+# No relative gap closes on a minimum of zero. A residual counts as zero below this share of
+# `tol` times the data, or below this many units of rounding.
+_EXACT_FIT, _ROUNDING_UNITS = 1e-4, 4
+
+
+def gap_tolerance(dtype: torch.dtype, tol: float) -> float:
+    """The largest relative gap of an item that is called converged."""
+    return max(tol, GAP_TOL[dtype.to_real()])
+
+
+def negligible_share(dtype: torch.dtype, tol: float) -> float:
+    """The share of the misfit at zero that cannot be told from an exact fit."""
+    tol = max(tol, DEFAULT_TOL[dtype.to_real()])
+    return max(_EXACT_FIT * tol, _ROUNDING_UNITS * torch.finfo(dtype).eps) ** 2
+
+
+def judge(problem: Problem, result: Result, resume: Resume, limit: int, tol: float) -> Result:
+    """The result with its gap, and with statuses that the gap supports.
+
+    Under ``L0`` or ``Sparsity`` the claim is that the fit on the support is the best one. That is
+    checked in the same way, and is no bound on the problem itself.
+    """
+    dtype = result.x.dtype
+    gap_tol = gap_tolerance(dtype, tol)
+    if result.gap is not None and (problem.penalized_terms or max(result.gap.tolist()) <= gap_tol):
+        return result
+    counted = any(is_plain(problem.penalty, kind) for kind in (L0, Sparsity))
+    on_support = counted and has_convex_fit(problem) and problem.target_misfit is None
+    if not (on_support or has_dual(problem)):
+        return result
+    wide = in_double(problem, result.x)
+    exact = problem if wide is None else wide
+    point = result.x if wide is None else widened(result.x)
+    reference = exact.cost(exact.predict(torch.zeros_like(point)))
+    reference = reference.where(reference > 0, result.history[:, 0])
+    negligible = negligible_share(dtype, tol) * reference.nan_to_num(0.0, 0.0, 0.0)
+
+    def examine(x: Tensor) -> Certificate:
+        x = x.to(point.dtype)
+        if on_support:
+            return certify(exact.variant(penalty=None), x, gap_tol, negligible, x != 0)
+        return certify(exact, x, gap_tol, negligible)
+
+    found = examine(result.x)
+    for count, factor in enumerate(_TIGHTENING if tol > 0 else ()):
+        going = zip(result.status, (found.estimate > gap_tol).tolist(), strict=True)
+        wanted = [wrong and status in (Status.CONVERGED, Status.STALLED) for status, wrong in going]
+        limits = [(limit - n) * w for n, w in zip(result.iterations.tolist(), wanted, strict=True)]
+        if not any(limits):
+            break
+        stated = problem if count < _SINGLE_ROUNDS else exact
+        start = point if stated is exact else result.x
+        further = resume(stated, start, limits, tol * factor)
+        moved = (further.iterations > 0) & (further.x != start).flatten(1).any(1)
+        point, result = choose(moved, further.x.to(point.dtype), point), _joined(result, further)
+        if moved.any():
+            found = examine(result.x)
+    return _with_verdict(problem, result, found, tol, reported=not on_support)
+
+
+def _joined(first: Result, second: Result) -> Result:
+    """Two runs as one, for the items that took part in the second."""
+    ran, before = second.iterations > 0, first.iterations[:, None]
+    iterations = first.iterations + second.iterations
+    steps = torch.arange(int(iterations.max()) + 1, device=ran.device)
+    early = first.history.gather(1, steps.minimum(before))
+    later = (steps - before).clamp(0, second.history.shape[1] - 1)
+    late = second.history.to(early.dtype).gather(1, later)
+    history = late.where((steps > before) & ran[:, None], early)
+    pairs = zip(first.status, second.status, ran.tolist(), strict=True)
+    return Result(
+        x=choose(ran, second.x.to(first.x.dtype), first.x),
+        objective=history[:, -1],
+        status=tuple(new if took_part else old for old, new, took_part in pairs),
+        iterations=iterations,
+        history=history,
+    )
+
+
+def _with_verdict(
+    problem: Problem, result: Result, found: Certificate, tol: float, reported: bool
+) -> Result:
+    real = result.objective.dtype
+    gap_tol = gap_tolerance(real, tol)
+    # A tolerance tighter than the default is a wish for more than the usual gap.
+    usual = tol >= DEFAULT_TOL[real]
+    enough = {Status.STALLED: gap_tol if usual else tol, Status.MAX_ITER: tol if reported else 0}
+    status = []
+    for claim, gap, estimate in zip(
+        result.status, found.gap.tolist(), found.estimate.tolist(), strict=True
+    ):
+        if claim is Status.CONVERGED:
+            status.append(claim if estimate <= gap_tol else Status.STALLED)
+        else:
+            allowed = enough.get(claim, 0)
+            status.append(Status.CONVERGED if allowed > 0 and gap <= allowed else claim)
+    result = replace(result, status=tuple(status), lower_bound=None, gap=None, dual=None)
+    unproved = (found.estimate <= gap_tol) & (found.gap > gap_tol)
+    if not reported or unproved.all():
+        return result
+    return replace(
+        result,
+        lower_bound=found.lower_bound.to(real).minimum(result.objective),
+        gap=found.gap.masked_fill(unproved, torch.nan).to(real),
+        dual=found.dual.to(problem.y.dtype),
+    )
