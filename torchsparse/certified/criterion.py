@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Self
+from functools import partial, reduce
+from itertools import product, takewhile
+from typing import Any, Self, TypeGuard, TypeVar
 
 import numpy as np
 import torch
@@ -14,11 +15,16 @@ from torchsparse.core.batch import cast
 from torchsparse.core.linearization import Operator, stages
 from torchsparse.core.loss import LeastSquares
 from torchsparse.core.modules import variant
-from torchsparse.core.penalty import NoPenalty, Penalty
+from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
+from torchsparse.core.shortcuts import is_plain, offers
 from torchsparse.operators import FIR, Mask, Saturation, Subsample
 
 LOCAL_SOLVERS = "a local solver (solvers.GaussNewton, solvers.IHT or solvers.ReweightedL1)"
+# The probe's values are spread by the golden ratio, so that no period of a model matches theirs.
+_GOLDEN = (5**0.5 - 1) / 2
+_PROBES = 4096
+M = TypeVar("M", bound=nn.Module)
 _FORM = (
     "operator must be nn.Sequential(FIR(taps), nonlinearity), with one nonlinearity for all "
     "samples and optionally a Subsample or a Mask of zeros and ones after the filter; "
@@ -31,6 +37,7 @@ class Criterion:
     """``constant + Σ weights_t (data_t - φ((taps * x)_t))² + penalty(x)`` on a box, in float64.
 
     Tensors are ``(batch, length)``, but for ``constant``. A *site* is a flat index into them.
+    A filter that looks ahead is made causal by ``lead`` more unknowns at the end, fixed at zero.
     """
 
     taps: tuple[float, ...]
@@ -44,6 +51,7 @@ class Criterion:
     constant: Tensor
     low: Tensor
     high: Tensor
+    lead: int = 0
 
     def __getitem__(self, items: slice | Tensor) -> Self:
         return replace(
@@ -62,9 +70,17 @@ class Criterion:
         return torch.arange(self.data.numel(), device=self.data.device).view(self.data.shape)
 
     @property
-    def anchor(self) -> Tensor:
+    def nearest_zero(self) -> Tensor:
         """The point of the box nearest to zero."""
         return torch.zeros_like(self.low).clamp(self.low, self.high)
+
+    def start(self, problem: Problem, x0: Tensor | None) -> Tensor:
+        """The problem's checked starting point, or else the point nearest to zero."""
+        return self.nearest_zero if x0 is None else pad(problem.start(x0).double(), (0, self.lead))
+
+    def signal(self, x: Tensor) -> Tensor:
+        """The problem's own unknowns."""
+        return x[..., : x.shape[-1] - self.lead]
 
     def convolve(self, x: Tensor) -> Tensor:
         """``taps * x``."""
@@ -87,7 +103,7 @@ class Criterion:
         down = self.with_taps(lambda tap: min(tap, 0)).convolve
         return up(low) + down(high), up(high) + down(low)
 
-    def stretch_totals(self, marked: Tensor, values: Tensor) -> Tensor:
+    def run_totals(self, marked: Tensor, values: Tensor) -> Tensor:
         """The sum of ``values`` over each run of samples that marked unknowns reach, else zero."""
         reached = self.with_taps(lambda _: 1.0).convolve(marked.double()) > 0
         stretch = (reached & ~pad(reached, (1, 0))[:, :-1]).cumsum(1) * reached
@@ -98,39 +114,66 @@ class Criterion:
         """Each sample's term at the filter outputs ``u``."""
         return (self.response(u) - data).square_().mul_(weights)
 
-    def price(self, x: Tensor, sites: Tensor) -> Tensor:
+    def penalty_at(self, x: Tensor, sites: Tensor) -> Tensor:
         """The penalty of the values ``x`` at ``sites``, which broadcast against them."""
         constants = {name: value.take(sites) for name, value in self.local.items()}
         return (variant(self.penalty, **constants) if constants else self.penalty).elementwise(x)
 
     def terms(self, x: Tensor) -> Tensor:
         """Each sample's misfit plus its unknown's penalty."""
-        return self.misfit(self.convolve(x), self.data, self.weights) + self.price(x, self.sites)
+        return self.misfit(self.convolve(x), self.data, self.weights) + self.penalty_at(
+            x, self.sites
+        )
 
     def objective(self, x: Tensor) -> Tensor:
         """``J(x)``, ``(batch,)``."""
         return self.constant + self.terms(x).sum(-1)
 
 
-def read_criterion(problem: Problem) -> Criterion:
-    """Unpack a problem, and refuse one that does not have the structure the bounds rely on."""
+def acts_as(module: Any, kind: type[M]) -> TypeGuard[M]:
+    """Whether a module is a ``kind`` with no hook, whose subclass changes none of its methods."""
+    if not (isinstance(module, kind) and offers(module, "forward")):
+        return False
+    added = [base for base in type(module).__mro__ if base not in kind.__mro__]
+    changed = {name for base in added for name in vars(base) if callable(getattr(kind, name, None))}
+    return changed <= {"__init__", "extra_repr"}
+
+
+def require_least_squares(problem: Problem, method: str) -> None:
+    """Refuse all but real weighted least squares plus a sum of one cost for each unknown."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a torchsparse.Problem, found {type(problem).__name__}")
+    problem.require_simple(method)
     if problem.y.is_complex() or problem.dtype.is_complex:
-        raise ValueError(f"a certified solve needs real data and unknowns; use {LOCAL_SOLVERS}")
-    if problem.loss is not None and type(problem.loss) is not LeastSquares:
-        raise ValueError(f"a certified solve needs least squares; drop loss or use {LOCAL_SOLVERS}")
-    if problem.bounds is None or not all(bound.isfinite().all() for bound in problem.bounds):
-        raise ValueError(
-            "a certified solve needs finite bounds; give Problem(..., bounds=(lo, hi))"
-        )
-    penalty = NoPenalty() if problem.penalty is None else problem.penalty
+        raise ValueError(f"{method} needs real data and unknowns; use {LOCAL_SOLVERS}")
+    if not acts_as(problem.data_loss, LeastSquares):
+        raise ValueError(f"{method} needs plain least squares; drop loss or use {LOCAL_SOLVERS}")
+    penalty = problem.regularizer
     if not penalty.separable:
         raise ValueError(
-            f"a certified solve needs a separable penalty, found {type(penalty).__name__}; "
+            f"{method} needs a separable penalty, found {type(penalty).__name__}; "
             f"use penalties.L0 or GemanMcClure, or {LOCAL_SOLVERS}"
         )
-    parts = [part for part in stages(problem.operator) if type(part) is not nn.Identity]
+    if type(penalty).forward is not Penalty.forward or not offers(penalty, "elementwise"):
+        raise ValueError(
+            f"{method} cannot bound a {type(penalty).__name__} with a hook or its own forward; "
+            "state the change in elementwise"
+        )
+
+
+def read_criterion(problem: Problem, method: str = "a certified solve") -> Criterion:
+    """Unpack a problem, and refuse one that does not have the structure the bounds rely on."""
+    require_least_squares(problem, method)
+    if problem.bounds is None or not all(bound.isfinite().all() for bound in problem.bounds):
+        raise ValueError(f"{method} needs finite bounds; give Problem(..., bounds=(lo, hi))")
+    penalty = problem.regularizer
+    parts = [part for part in stages(problem.operator) if not is_plain(part, nn.Identity)]
+    for part, kind in product(parts, (FIR, Subsample, Mask)):
+        if isinstance(part, kind) and not acts_as(part, kind):
+            raise ValueError(
+                f"{method} cannot bound a {kind.__name__} with a hook or with methods of a "
+                f"subclass; use a plain one, or {LOCAL_SOLVERS}"
+            )
     if problem.shape is None and not any(isinstance(part, Subsample) for part in parts):
         problem = problem.replace(shape=problem.y.shape[1:])
     start = problem.start(None)
@@ -138,29 +181,29 @@ def read_criterion(problem: Problem) -> Criterion:
         raise ValueError(f"the unknown must be one signal, found shape {tuple(start.shape[1:])}")
     problem.objective(start)  # raises if the model does not fit the data
 
-    taps = np.ones(1)
-    while parts and isinstance(first := parts[0], FIR):
-        taps = np.convolve(taps, cast(first.taps, start).tolist())
-        del parts[0]
-    # Leading zeros only delay the signal.
-    used = np.flatnonzero(taps[: start.shape[1]])
-    delay, end = (int(used[0]), int(used[-1]) + 1) if len(used) else (0, 1)
+    filters = list(takewhile(lambda part: isinstance(part, FIR), parts))
+    del parts[: len(filters)]
+    taps, delay = _causal_taps(filters, start)
+    lead = max(0, -delay)
     data, weights, constant = _observations(problem, parts, start, delay)
     pointwise = [part for part in parts if not isinstance(part, Subsample | Mask)]
     knee = None
-    if len(pointwise) == 1 and type(pointwise[0]) is Saturation:
+    if len(pointwise) == 1 and is_plain(pointwise[0], Saturation):
         knee = cast(pointwise[0].chi, start).item()
     constants = vars(penalty) | dict(penalty.named_buffers(recurse=False))
     constants |= dict(penalty.named_parameters(recurse=False))
-    low, high = (bound.detach().double().expand(start.shape) for bound in problem.bounds or ())
+    low, high = (
+        pad(bound.detach().double().expand(start.shape), (0, lead))
+        for bound in problem.bounds or ()
+    )
     criterion = Criterion(
-        taps=tuple(taps[delay:end].tolist()),
+        taps=taps,
         response=_response(pointwise, knee),
         rational=knee is not None or not pointwise,
         knee=knee,
         penalty=penalty,
         local={
-            name: cast(value.detach(), data).expand(start.shape)
+            name: pad(cast(value.detach(), data).expand(start.shape), (0, lead), "replicate")
             for name, value in constants.items()
             if isinstance(value, Tensor) and value.ndim > 0
         },
@@ -169,9 +212,22 @@ def read_criterion(problem: Problem) -> Criterion:
         constant=constant,
         low=low,
         high=high,
+        lead=lead,
     )
     _check_agreement(criterion, problem)
     return criterion
+
+
+def _causal_taps(filters: list[Any], start: Tensor) -> tuple[tuple[float, ...], int]:
+    """The taps of filters in series, without zeros at the ends, and the delay of the first."""
+    origin = sum(part.origin for part in filters)
+    if origin and len(filters) > 1:  # each would cut off what the one before put outside the signal
+        raise ValueError("filters in series must be causal; convolve their taps into one FIR")
+    taps = reduce(np.convolve, (cast(part.taps, start).tolist() for part in filters), np.ones(1))
+    used = np.flatnonzero(taps[: start.shape[1] + origin])
+    if not len(used):
+        return (0.0,), 0
+    return tuple(taps[used[0] : used[-1] + 1].tolist()), int(used[0]) - origin
 
 
 def _observations(
@@ -189,15 +245,15 @@ def _observations(
     if position.shape != problem.y.shape:
         raise ValueError(_FORM)
     index = position.long() - 1 - delay
-    heard, index = index >= 0, index.clamp(min=0)
+    reached, index = (position > 0) & (index >= 0), index.clamp(min=0)
     y = problem.y.detach().double()
-    given = ~y.isnan() * (y.new_ones(()) if problem.weights is None else problem.weights.double())
+    given = problem.weighted(torch.ones_like(y))
     y = y.nan_to_num()
     # Repeated observations of a sample act as their weighted mean, plus their scatter about it.
-    zeros = y.new_zeros(start.shape)
-    weights = zeros.scatter_add(1, index, given * heard)
-    data = zeros.scatter_add(1, index, given * heard * y) / weights.where(weights > 0, 1.0)
-    explained = data.gather(1, index).where(heard, problem.operator(start))
+    zeros = y.new_zeros(len(start), start.shape[1] + max(0, -delay))
+    weights = zeros.scatter_add(1, index, given * reached)
+    data = zeros.scatter_add(1, index, given * reached * y) / weights.where(weights > 0, 1.0)
+    explained = data.gather(1, index).where(reached, problem.operator(start))
     return data, weights, (given * (y - explained) ** 2).sum(1)
 
 
@@ -224,12 +280,12 @@ def _response(pointwise: list[Operator], knee: float | None) -> Callable[[Tensor
 
 def _check_agreement(criterion: Criterion, problem: Problem) -> None:
     """Catch stages and penalties that are not pointwise, by the objective at an irregular point."""
-    share = (criterion.sites.double().square() * 0.6180339887498949 + 0.3).frac()
+    share = (criterion.sites.double().square() * _GOLDEN + 0.3).frac()
     probe = torch.lerp(criterion.low, criterion.high, share).to(problem.dtype)
-    expected = problem.objective(probe).double()
+    expected = problem.objective(criterion.signal(probe)).double()
     try:
         # A pointwise function gives the same values in any order and company.
-        u = criterion.convolve(probe.double()).flatten()[:4096]
+        u = criterion.convolve(probe.double()).flatten()[:_PROBES]
         u = torch.cat([u, u / 2, u / 3])
         together, alone = criterion.response(u)[1::2], criterion.response(u[1::2].flip(0)).flip(0)
         found = criterion.objective(probe.double())

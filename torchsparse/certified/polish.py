@@ -6,9 +6,17 @@ from torch.nn.functional import pad
 
 from torchsparse.certified.criterion import Criterion
 
+# The trial moves, in units of the radius. It then follows the move made, within these factors.
+_GROWTH, _SHRINKAGE = 3, 27
 _STEPS = (0.0, 1.0, -1.0, 1 / 3, -1 / 3, 1 / 9, -1 / 9, 1 / 27, -1 / 27)
 _MOST_SWEEPS = 100
-_PRECISION = 1e-7
+# The search ends when every radius is this share of the signal's size, or of `_SMALLEST` times the
+# first radius for a signal that is zero.
+_PRECISION, _SMALLEST = 1e-7, 1e-3
+# A move must lower the cost by more than this share, which rounding cannot.
+_ROUNDING = 1e-14
+# Values that differ by this share belong to different local minima.
+_DIFFERENT = 1e-2
 
 
 def polish(
@@ -25,7 +33,12 @@ def polish(
     taps = x.new_tensor(criterion.taps)[:, None, None]
     steps = x.new_tensor(_STEPS)[:, None, None]
     grid = torch.linspace(0, 1, scan, dtype=x.dtype, device=x.device)[:, None, None]
-    x, radius, sites, anchor = x.clone(), radius.clone(), criterion.sites, criterion.anchor
+    x, radius, sites, nearest_zero = (
+        x.clone(),
+        radius.clone(),
+        criterion.sites,
+        criterion.nearest_zero,
+    )
 
     def windows(values: Tensor, first: int) -> Tensor:
         """The samples that each unknown of a class reaches, ``(span, batch, unknowns)``."""
@@ -38,20 +51,20 @@ def polish(
         for first in range(min(span, length))
     ]
     active = torch.ones(batch, 1, dtype=torch.bool, device=x.device)
-    smallest = 1e-3 * radius.amax(1, True)
+    smallest = _SMALLEST * radius.amax(1, True)
     for _ in range(sweeps or _MOST_SWEEPS):
         for first, data, weights in classes:
             part = (slice(None), slice(first, None, span))
             now, low, high = x[part], criterion.low[part], criterion.high[part]
             nearby = (now + steps * radius[part]).clamp(low, high)
-            trials = torch.cat([nearby, anchor[part][None], low + grid * (high - low)])
+            trials = torch.cat([nearby, nearest_zero[part][None], low + grid * (high - low)])
             u = windows(criterion.convolve(x), first) + taps * (trials - now)[:, None]
             misfits = criterion.misfit(u, data, weights).where(weights > 0, 0.0)
-            costs = misfits.sum(1) + criterion.price(trials, sites[part])
+            costs = misfits.sum(1) + criterion.penalty_at(trials, sites[part])
             least, choice = costs.nan_to_num_(torch.inf).min(0, keepdim=True)
-            better = active & (least[0] < costs[0] * (1 - 1e-14))
+            better = active & (least[0] < costs[0] * (1 - _ROUNDING))
             moved = trials.gather(0, choice)[0].where(better, now)
-            radius[part] = torch.maximum(3 * (moved - now).abs(), radius[part] / 27)
+            radius[part] = torch.maximum(_GROWTH * (moved - now).abs(), radius[part] / _SHRINKAGE)
             x[part] = moved
         if sweeps is None:
             active &= radius.amax(1, True) > _PRECISION * x.abs().amax(1, True).clamp(min=smallest)
@@ -62,8 +75,8 @@ def polish(
 
 def splice(criterion: Criterion, old: Tensor, new: Tensor) -> Tensor:
     """The better of two signals on each stretch where they differ, and never worse than either."""
-    differs = (old - new).abs() > 1e-2 * torch.maximum(old.abs(), new.abs())
-    change = criterion.stretch_totals(differs, criterion.terms(new) - criterion.terms(old))
+    differs = (old - new).abs() > _DIFFERENT * torch.maximum(old.abs(), new.abs())
+    change = criterion.run_totals(differs, criterion.terms(new) - criterion.terms(old))
     options = torch.stack([old, new, new.where(change <= 0, old)])
     choice = criterion.objective(options).nan_to_num_(torch.inf).argmin(0)
     return options.take_along_dim(choice[None, :, None], 0)[0]

@@ -8,21 +8,28 @@ from torch.nn.functional import pad
 from torchsparse.certified.chain.terms import Terms
 from torchsparse.certified.chain.trellis import Mesh, Sweep, expand, products
 
+# Cutting an interval into more pieces at once makes boxes faster than they can be pruned.
 _MOST_PIECES = 4
 # An item may have the larger of these numbers of states.
 _MOST_STATES, _STATES_PER_ROW = 2**26, 2**9
 # The share of the allowed gap that refinement aims for, so that it seldom needs one more round.
-_AIM = 0.8
-_BLAME = 1.5
+_TARGET_SHARE = 0.8
+# An interval is cut only if its loss is at least its neighbours' mean, divided by this.
+_BELOW_NEIGHBOURS = 1.5
+# An interval whose ends differ by more than this factor is cut more finely towards zero.
+_WIDE = 8
 
 
-def first_mesh(terms: Terms, dead_zone: Tensor) -> Mesh:
+def first_mesh(terms: Terms, screening_radius: Tensor) -> Mesh:
     """For each unknown, the point nearest to zero and what remains of the box on each side."""
     criterion = terms.criterion
     # Leaving zero out of its neighbours lets them carry the jump of L0.
-    below, above = dead_zone.clamp(min=torch.finfo(torch.float64).tiny)
-    anchor = criterion.anchor
-    ends = (anchor, criterion.low, anchor + above), (anchor, anchor - below, criterion.high)
+    below, above = screening_radius.clamp(min=torch.finfo(torch.float64).tiny)
+    nearest_zero = criterion.nearest_zero
+    ends = (
+        (nearest_zero, criterion.low, nearest_zero + above),
+        (nearest_zero, nearest_zero - below, criterion.high),
+    )
     low, high = (torch.stack([terms.rows(side) for side in end], -1) for end in ends)
     kept = low < high
     kept[..., 0] = True
@@ -48,21 +55,21 @@ def _path_slack(terms: Terms, mesh: Mesh, path: Tensor, points: Tensor, best: Te
     low, high = mesh.low.take(path), mesh.high.take(path)
     least, most = (end.T for end in criterion.reach(low.T, high.T))
     least_fit = terms.least_fit(least, most, terms.constants)
-    least_price = terms.least_price(low, high, cells)
+    least_penalty = terms.least_penalty(low, high, cells)
 
     def above(x: Tensor) -> tuple[Tensor, Tensor]:
         fit = terms.fit(criterion.convolve(x.T).T, terms.constants)
-        return (fit - least_fit).nan_to_num_(), terms.price(x, cells) - least_price
+        return (fit - least_fit).nan_to_num_(), terms.penalty_at(x, cells) - least_penalty
 
     # A sample's slack goes to its unknowns by their parts in the width of the filter's output.
-    fit, price = above(points.take(path))
+    fit, penalty = above(points.take(path))
     rate = fit / (most - least).where(most > least, 1.0)
-    share = criterion.with_taps(abs).correlate(rate.T).T * (high - low) + price
+    share = criterion.with_taps(abs).correlate(rate.T).T * (high - low) + penalty
     # The path may leave the best point for a box whose bound is no lower. No gap arises there.
     lead = torch.add(*above(best))
-    lead = lead.clamp(min=0) + criterion.stretch_totals(
-        (points.take(path) != best).T, lead.T
-    ).T.clamp(min=0)
+    lead = lead.clamp(min=0) + criterion.run_totals((points.take(path) != best).T, lead.T).T.clamp(
+        min=0
+    )
     return torch.minimum(share, _around(lead, terms.margin)).clamp(min=0)
 
 
@@ -76,9 +83,11 @@ def _looseness(terms: Terms, mesh: Mesh, path: Tensor, points: Tensor) -> Tensor
     constants = [constant.take(reached) for constant in terms.constants]
     fit = terms.fit(others + taps * points, constants)
     fit -= terms.least_fit(torch.minimum(first, last), torch.maximum(first, last), constants)
-    price = terms.price(points, mesh.cell) - terms.least_price(mesh.low, mesh.high, mesh.cell)
+    penalty = terms.penalty_at(points, mesh.cell) - terms.least_penalty(
+        mesh.low, mesh.high, mesh.cell
+    )
     # Rounding can step outside the nonlinearity's domain; this only guides the splitting.
-    return fit.nan_to_num_().sum(0) + price
+    return fit.nan_to_num_().sum(0) + penalty
 
 
 def count_pieces(
@@ -96,18 +105,18 @@ def count_pieces(
     loss.scatter_reduce_(0, found.path.flatten(), share.flatten(), "amax")
     # The level at which capping every share would leave the total aimed for.
     ordered = share.sort(0).values
-    aim = _AIM * allowed * (share.sum(0) / gap).clamp(max=1)
+    aim = _TARGET_SHARE * allowed * (share.sum(0) / gap).clamp(max=1)
     above = torch.arange(len(ordered), 0, -1, device=gap.device)[:, None]
     item = mesh.cell % terms.batch
     level = ((aim - (ordered.cumsum(0) - ordered)) / above).amax(0).take(item)
 
     nearby = _around(share, terms.margin).take(mesh.cell)
-    # An interval is not to blame for a gap that is far larger than its own loss.
-    level = torch.maximum(level, nearby / (_BLAME * (2 * terms.margin + 1)))
-    room = level + (found.excess + loss - nearby).clamp(min=0)
+    # Cutting an interval cannot close a gap that is far larger than its own loss.
+    level = torch.maximum(level, nearby / (_BELOW_NEIGHBOURS * (2 * terms.margin + 1)))
+    room = level + (found.min_marginal + loss - nearby).clamp(min=0)
     pieces = (loss / room).nan_to_num_().ceil_().clamp_(2, _MOST_PIECES).long()
-    pieces = pieces.where((found.excess <= nearby - level) & (loss > level), 1)
-    return pieces * (found.excess <= gap.clamp(min=0).take(item))
+    pieces = pieces.where((found.min_marginal <= nearby - level) & (loss > level), 1)
+    return pieces * (found.min_marginal <= gap.clamp(min=0).take(item))
 
 
 def within_limits(mesh: Mesh, pieces: Tensor, margin: int, max_boxes: int) -> Tensor:
@@ -132,7 +141,7 @@ def split(mesh: Mesh, pieces: Tensor, counts: Tensor, host_counts: np.ndarray) -
     near, far = low.where(low >= 0, high), high.where(low >= 0, low)
     shares = torch.stack([place, place + 1]).double() / pieces
     # Sparsity penalties bend near zero, so the pieces there are shorter.
-    shares = shares.square().where(8 * near.abs() < far.abs(), shares)
+    shares = shares.square().where(_WIDE * near.abs() < far.abs(), shares)
     inner, outer = torch.lerp(near, far, shares)
     cell = mesh.cell.index_select(0, parent)
     return Mesh(torch.minimum(inner, outer), torch.maximum(inner, outer), cell, counts, host_counts)

@@ -1,11 +1,11 @@
 """Global minimisation of a convolution criterion by dynamic programming."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
-from tqdm import tqdm
 
 from torchsparse.certified.chain.refinement import (
     count_pieces,
@@ -15,18 +15,28 @@ from torchsparse.certified.chain.refinement import (
     split,
     within_limits,
 )
-from torchsparse.certified.chain.terms import Terms, dead_zone
+from torchsparse.certified.chain.segments import is_recursive, partition
+from torchsparse.certified.chain.terms import Terms, screening_radius
 from torchsparse.certified.chain.trellis import sweep
 from torchsparse.certified.criterion import LOCAL_SOLVERS, Criterion, read_criterion
 from torchsparse.certified.polish import polish, splice
 from torchsparse.certified.report import certified_result
 from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.problem import Problem
+from torchsparse.core.progress import progress_bar
 from torchsparse.core.result import Result, Status, warn_unconverged
 
 MOST_TAPS = 6
 _GROUP = 2**15  # samples solved together
 _SWEEPS = 5  # of the polish in each round
+_LAST_RADIUS = 1 / 256  # of the final polish, as a share of the range
+# The rounds before the spikes' terms are reparametrised: for a loose tolerance, and a tight one.
+_PLAIN_ROUNDS, _TIGHT_TOL = (7, 4), 5e-4
+# An unknown counts as screened if this share of its range next to zero is excluded.
+_SCREENED = 1 / 64
+# Relative rounding errors: of one value, and for each summand of a sum.
+_ROUNDING, _SUM_ROUNDING = 1e-14, 1e-15
+_SAMPLES = 4097  # at which φ is checked to be monotone
 _STATUSES = (Status.MAX_ITER, Status.CONVERGED, Status.STALLED)
 _OPEN, _CLOSED, _STUCK = range(3)
 
@@ -50,6 +60,10 @@ class Chain(nn.Module):
     The model is ``nn.Sequential(FIR(h), φ)``, with ``φ`` any monotone pointwise modules or none,
     and optionally a ``Subsample`` or a ``Mask`` after the filter. The penalty is any separable one
     that grows with ``|x|``, ``L0`` included. Weights and bounds may differ from sample to sample.
+
+    The model may instead be ``AR([g])`` with ``0 < g ≤ 1``, under ``L0``. Dynamic programming over
+    the segments between spikes then gives the exact minimum at any length, with no bounds or with
+    one sign.
 
     Args:
         tol: The relative gap ``(objective - lower_bound) / objective`` to certify.
@@ -82,12 +96,14 @@ class Chain(nn.Module):
     @torch.no_grad()
     def forward(self, problem: Problem, x0: Tensor | None = None) -> Result:
         """Solve each item. ``x0`` is a first candidate; the search does not need a good one."""
-        criterion = read_criterion(problem)
+        if is_recursive(problem):
+            return partition(problem, self.tol)
+        criterion = read_criterion(problem, "Chain")
         _check_scope(criterion)
-        start = criterion.anchor if x0 is None else problem.start(x0).double()
+        start = criterion.start(problem, x0)
         size = max(1, _GROUP // start.shape[1])
         groups = [slice(first, first + size) for first in range(0, len(start), size)]
-        bar = tqdm(desc="chain", unit=" rounds", disable=not self.progress, leave=False)
+        bar = progress_bar("chain", self.progress, unit=" rounds")
         with bar, torch.inference_mode():
             parts = [self._search(criterion[group], start[group], bar) for group in groups]
         x, bound, state, rounds = (
@@ -98,23 +114,23 @@ class Chain(nn.Module):
         history = torch.cat([pad(p.history, (0, columns - p.history.shape[1])) for p in parts])
         status = [_STATUSES[code] for code in state.tolist()]
         warn_unconverged("Chain", status, stacklevel=6)
-        return certified_result(problem, x, bound, status, rounds, history)
+        return certified_result(problem, criterion.signal(x), bound, status, rounds, history)
 
-    def _search(self, criterion: Criterion, x: Tensor, bar: tqdm) -> _Outcome:
-        zone, width = dead_zone(criterion), criterion.high - criterion.low
-        # A tilt loosens the bounds of wide intervals. Where the penalty holds most unknowns firmly
+    def _search(self, criterion: Criterion, x: Tensor, bar: Any) -> _Outcome:
+        screened, width = screening_radius(criterion), criterion.high - criterion.low
+        # Reparametrising loosens the bounds of wide intervals. Where screening holds most unknowns
         # at zero, it pays only on the spikes, and once their intervals are narrow. A loose
         # tolerance is usually met sooner without it.
-        plain_rounds = 7 if self.tol >= 5e-4 else 4
-        room = torch.stack([-criterion.low, criterion.high]).clamp(max=width / 64)
-        soft = (zone < room).any(0).double().mean(1, True) > 0.5
+        plain_rounds = _PLAIN_ROUNDS[self.tol < _TIGHT_TOL]
+        room = torch.stack([-criterion.low, criterion.high]).clamp(max=_SCREENED * width)
+        soft = (screened < room).any(0).double().mean(1, True) > 0.5
         terms = Terms(criterion, x, torch.zeros_like(soft).expand_as(x))
-        mesh = first_mesh(terms, zone)
+        mesh = first_mesh(terms, screened)
         lower, history = criterion.constant, [criterion.objective(x)]
         state, rounds = torch.zeros(2, len(x), dtype=torch.long, device=x.device)
         running = state == _OPEN
         # An exact fit has no relative gap, and is done when the difference is lost in rounding.
-        noise = 1e-14 * (criterion.weights * criterion.data**2).sum(1)
+        noise = _ROUNDING * (criterion.weights * criterion.data**2).sum(1)
         while True:
             found = sweep(terms, mesh)
             candidate = terms.signal(representatives(mesh, terms.rows(x)).take(found.path))
@@ -123,7 +139,7 @@ class Chain(nn.Module):
             x = splice(criterion, x, candidate).where(running[:, None], x)
             upper = criterion.objective(x)
             # The margin covers the rounding of a sum over all samples.
-            bound = found.bound - 1e-15 * len(found.path) * found.bound.abs() - noise / 2
+            bound = found.bound - _SUM_ROUNDING * len(found.path) * found.bound.abs() - noise / 2
             lower = torch.fmax(lower, bound).where(running, lower)
             rounds += running
             history.append(upper)
@@ -148,7 +164,7 @@ class Chain(nn.Module):
             mesh = split(mesh, pieces, counts, host[:-1])
             terms = Terms(criterion, x, soft | ((x != 0) & (len(history) > plain_rounds)))
 
-        x = polish(criterion, x, width / 256)
+        x = polish(criterion, x, _LAST_RADIUS * width)
         upper = criterion.objective(x)
         state = state.masked_fill(upper - lower <= self.tol * upper + noise, _CLOSED)
         return _Outcome(x, lower, state, rounds, torch.stack(history, 1))
@@ -161,12 +177,12 @@ def _check_scope(criterion: Criterion) -> None:
             f"the filter spans {len(criterion.taps)} taps, and Chain, whose cost is exponential "
             f"in that number, takes at most {MOST_TAPS}; use {LOCAL_SOLVERS}"
         )
-    shares = torch.linspace(0, 1, 4097, dtype=torch.float64, device=criterion.data.device)
+    shares = torch.linspace(0, 1, _SAMPLES, dtype=torch.float64, device=criterion.data.device)
     if not criterion.rational:
         least, most = criterion.reach(criterion.low, criterion.high)
         u = torch.lerp(least.min(), most.max(), shares)
         values = criterion.response(u)
-        steps, rounding = values.diff(), 1e-14 * values.abs().max()
+        steps, rounding = values.diff(), _ROUNDING * values.abs().max()
         if not (values.isfinite().all() and min(steps.max(), -steps.min()) <= rounding):
             raise ValueError(
                 f"the nonlinearity must be finite and monotone from {u[0]:.3g} to {u[-1]:.3g}, "
@@ -174,6 +190,8 @@ def _check_scope(criterion: Criterion) -> None:
             )
     sites = criterion.sites.flatten()[:: max(1, criterion.data.numel() // 16)]
     ends = torch.stack([criterion.low.take(sites), criterion.high.take(sites)])
-    prices = criterion.price(shares[::16, None, None] ** 2 * ends, sites)
-    if not ((prices >= 0).all() and (prices.diff(dim=0) >= -1e-14 * prices.max()).all()):
+    penalties = criterion.penalty_at(shares[::16, None, None] ** 2 * ends, sites)
+    if not (
+        (penalties >= 0).all() and (penalties.diff(dim=0) >= -_ROUNDING * penalties.max()).all()
+    ):
         raise ValueError(f"the penalty must be nonnegative and grow with |x|; use {LOCAL_SOLVERS}")

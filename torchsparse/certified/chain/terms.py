@@ -6,8 +6,8 @@ the slopes cancel in the sum. For any multipliers ``μ`` the criterion also equa
     Σ_t [F_t(u_t) - μ_t u_t] + Σ_s [ψ(x_s) + (Hᵀμ)_s x_s],    u = Hx,
 
 and with ``μ_t = F_t'(u_t)`` at a local minimum every bracket is flat there. The loss is then of
-second order. This *tilt* needs the brackets' minima in closed form, so it is used with the
-library's saturation and penalties. Other functions need only be monotone, and are not tilted.
+second order. This Lagrangian reparametrisation needs the brackets' minima in closed form, so it is
+used with the library's saturation and penalties. Other functions need only be monotone.
 """
 
 import torch
@@ -19,9 +19,13 @@ from torchsparse.core.penalty import NoPenalty
 from torchsparse.penalties import L0, L1, L2, GemanMcClure, LogSum
 
 _CONCAVE = (NoPenalty, L0, L1, GemanMcClure, LogSum)
+# Steps in the base-2 logarithm of a screening radius: down to 2⁻³² of the range, to within 9%.
+_BISECTION = (16, 8, 4, 2, 1, 0.5, 0.25, 0.125, 0)
+# Floors of two divisors, small enough to change nothing and large enough for their cubes to exist.
+_LEAST_SCALE, _LEAST_ROOT = 1e-50, 1e-100
 
 
-def dead_zone(criterion: Criterion) -> Tensor:
+def screening_radius(criterion: Criterion) -> Tensor:
     """Radii ``(2, batch, length)``, below and above zero, within which zero is the best value.
 
     Moving an unknown from zero to ``r`` lowers the misfit by at most ``slope |r|``, whatever the
@@ -48,26 +52,26 @@ def dead_zone(criterion: Criterion) -> Tensor:
 
     # Bisect on the logarithm of the radius, trying the whole side first.
     exponent, sites = torch.zeros_like(widths), criterion.sites
-    for step in (16, 8, 4, 2, 1, 0.5, 0.25, 0.125, 0):
+    for step in _BISECTION:
         trial = widths * exponent.exp2()
-        safe = criterion.price(trial, sites) >= slope * trial.abs()
+        safe = criterion.penalty_at(trial, sites) >= slope * trial.abs()
         radius = torch.maximum(radius, trial.abs() * safe)
         exponent = (exponent + step * (2 * safe - 1)).clamp(max=0)
-    return radius * (criterion.anchor == 0)
+    return radius * (criterion.nearest_zero == 0)
 
 
-def _valley(data: Tensor, pull: Tensor, knee: float) -> Tensor:
-    """The only local minimiser that ``(φ(u) - d)² - 2 pull u / χ`` can have, for the saturation.
+def _stationary_point(data: Tensor, half_slope: Tensor, knee: float) -> Tensor:
+    """The only possible local minimiser of ``(φ(u) - d)² - 2 half_slope u / χ``, φ saturating.
 
     With ``s = 1 - |φ|`` and ``σ`` its side of zero, it is the largest root of
-    ``s³ - (1 - σd) s² + σ pull``.
+    ``s³ - (1 - σd) s² + σ half_slope``.
     """
-    side = torch.ones_like(data).copysign(data + pull)
+    side = torch.ones_like(data).copysign(data + half_slope)
     third = (1 - side * data) / 3
-    scale = third.abs().clamp(min=1e-50)
-    z = (third**3 - side * pull / 2) / scale**3
+    scale = third.abs().clamp(min=_LEAST_SCALE)
+    z = (third**3 - side * half_slope / 2) / scale**3
     shape = (z.clamp(-1, 1).acos() / 3).cos() * (z.clamp(min=1).acosh() / 3).cosh()
-    return side * knee * (1 / (third + 2 * scale * shape).clamp(min=1e-100) - 1)
+    return side * knee * (1 / (third + 2 * scale * shape).clamp(min=_LEAST_ROOT) - 1)
 
 
 class Terms:
@@ -77,8 +81,8 @@ class Terms:
 
     Args:
         criterion: The criterion.
-        x: The point at which the tilt makes the terms flat.
-        flat: The unknowns whose terms are tilted.
+        x: The point at which the reparametrisation makes the terms flat.
+        flat: The unknowns whose terms are reparametrised.
     """
 
     def __init__(self, criterion: Criterion, x: Tensor, flat: Tensor) -> None:
@@ -88,19 +92,22 @@ class Terms:
         self.batch = len(criterion.data)
         self._sites = self.rows(criterion.sites)
         self._inside = self.rows(torch.ones_like(x))
-        self.tilted = criterion.rational and type(criterion.penalty) in (*_CONCAVE, L2)
+        self.reparametrized = criterion.rational and type(criterion.penalty) in (*_CONCAVE, L2)
         data, weights, knee = criterion.data, criterion.weights, criterion.knee
         constants = [data, weights]
-        if self.tilted:
+        if self.reparametrized:
             value = criterion.response(criterion.convolve(x))
-            pull = (value - data) * (criterion.with_taps(abs).convolve(flat.double()) > 0)
+            half_slope = (value - data) * (criterion.with_taps(abs).convolve(flat.double()) > 0)
             if knee is None:
-                slope, valley = 2 * weights * pull, data + pull
+                slope, stationary = 2 * weights * half_slope, data + half_slope
             else:
-                pull *= (1 - value.abs()) ** 2
-                slope, valley = 2 * weights * pull / knee, _valley(data, pull, knee)
-            constants += [slope, valley]
-            self._toll = self.rows(criterion.correlate(slope))
+                half_slope *= (1 - value.abs()) ** 2
+                slope, stationary = (
+                    2 * weights * half_slope / knee,
+                    _stationary_point(data, half_slope, knee),
+                )
+            constants += [slope, stationary]
+            self._linear = self.rows(criterion.correlate(slope))
         #: What :meth:`fit` and :meth:`least_fit` need to know of each sample.
         self.constants = [self.rows(constant) for constant in constants]
 
@@ -115,11 +122,11 @@ class Terms:
     def fit(self, u: Tensor, constants: list[Tensor]) -> Tensor:
         """The samples' terms at the filter outputs ``u``."""
         misfit = self.criterion.misfit(u, *constants[:2])
-        return misfit.addcmul_(constants[2], u, value=-1) if self.tilted else misfit
+        return misfit.addcmul_(constants[2], u, value=-1) if self.reparametrized else misfit
 
     def least_fit(self, low: Tensor, high: Tensor, constants: list[Tensor]) -> Tensor:
         """Their minima for ``u`` between ``low`` and ``high``."""
-        if self.tilted:
+        if self.reparametrized:
             ends = torch.minimum(self.fit(low, constants), self.fit(high, constants))
             return ends.clamp_(max=self.fit(constants[3].clamp(low, high), constants))
         data, weights = constants
@@ -128,17 +135,17 @@ class Terms:
         # The margins carry no weight, but may lie outside the nonlinearity's domain.
         return nearest.sub_(data).square_().mul_(weights).nan_to_num_(0, torch.inf)
 
-    def price(self, x: Tensor, cell: Tensor) -> Tensor:
+    def penalty_at(self, x: Tensor, cell: Tensor) -> Tensor:
         """The unknowns' terms at the values ``x``."""
-        penalty = self.criterion.price(x, self._sites.take(cell)) * self._inside.take(cell)
-        return penalty.addcmul_(self._toll.take(cell), x) if self.tilted else penalty
+        penalty = self.criterion.penalty_at(x, self._sites.take(cell)) * self._inside.take(cell)
+        return penalty.addcmul_(self._linear.take(cell), x) if self.reparametrized else penalty
 
-    def least_price(self, low: Tensor, high: Tensor, cell: Tensor) -> Tensor:
+    def least_penalty(self, low: Tensor, high: Tensor, cell: Tensor) -> Tensor:
         """Their minima over intervals that lie on one side of zero."""
-        if not self.tilted:
-            return self.price(torch.zeros_like(low).clamp(low, high), cell)
+        if not self.reparametrized:
+            return self.penalty_at(torch.zeros_like(low).clamp(low, high), cell)
         if type(self.criterion.penalty) is L2:
-            weight = self.criterion.price(torch.ones_like(low), self._sites.take(cell))
-            vertex = (self._toll.take(cell) / (-2 * weight)).nan_to_num()
-            return self.price(vertex.clamp(low, high), cell)
-        return self.price(torch.stack([low, high]), cell).amin(0)
+            weight = self.criterion.penalty_at(torch.ones_like(low), self._sites.take(cell))
+            vertex = (self._linear.take(cell) / (-2 * weight)).nan_to_num()
+            return self.penalty_at(vertex.clamp(low, high), cell)
+        return self.penalty_at(torch.stack([low, high]), cell).amin(0)

@@ -24,6 +24,8 @@ from torchsparse.core.checks import check_memory
 
 # Boxes built at a time, to stay within the processor's cache.
 _CHUNK = 2**17
+# Three tables hold each state, and about a dozen each box while it is built.
+_STATE_BYTES, _BOX_BYTES = 24, 100
 
 
 def starts(counts: Tensor) -> Tensor:
@@ -69,43 +71,47 @@ class Sweep:
     Attributes:
         bound: The cost of the cheapest path, ``(batch,)``.
         path: Its intervals, ``(rows, batch)``.
-        excess: For each interval, how much more the cheapest path through it costs.
+        min_marginal: For each interval, how much more the cheapest path through it costs.
     """
 
     bound: Tensor
     path: Tensor
-    excess: Tensor
+    min_marginal: Tensor
 
 
 def sweep(terms: Terms, mesh: Mesh) -> Sweep:
     """Run the recursion backwards, then forwards."""
     tables = _Tables(terms, mesh)
     states, batch, margin = tables.state_edges[-1], terms.batch, terms.margin
-    to_go = mesh.low.new_full((states,), torch.inf)
-    to_go[-batch:] = 0
+    cost_to_go = mesh.low.new_full((states,), torch.inf)
+    cost_to_go[-batch:] = 0
     for chunk in reversed(tables.chunks):
         boxes = tables.build(*chunk)
         for source, target, cost in boxes.steps(backwards=True):
-            to_go.scatter_reduce_(0, source, cost.add_(to_go.index_select(0, target)), "amin")
+            cost_to_go.scatter_reduce_(
+                0, source, cost.add_(cost_to_go.index_select(0, target)), "amin"
+            )
 
-    excess = torch.full_like(to_go, torch.inf)
-    excess[:batch] = 0
+    min_marginal = torch.full_like(cost_to_go, torch.inf)
+    min_marginal[:batch] = 0
     successor = mesh.cell.new_full((states,), states)
-    interval_excess = torch.full_like(mesh.low, torch.inf)
-    interval_excess[: margin * batch] = interval_excess[-batch:] = 0
+    interval_marginal = torch.full_like(mesh.low, torch.inf)
+    interval_marginal[: margin * batch] = interval_marginal[-batch:] = 0
     for chunk in tables.chunks:
         # Building again keeps the memory proportional to the states. The first is at hand.
         if chunk[0] > 0:
             boxes = tables.build(*chunk)
-            boxes.cost.add_(to_go.index_select(0, boxes.target))
+            boxes.cost.add_(cost_to_go.index_select(0, boxes.target))
         # What a box costs beyond the best way out of its source.
-        boxes.cost.sub_(to_go.index_select(0, boxes.source))
+        boxes.cost.sub_(cost_to_go.index_select(0, boxes.source))
         best = boxes.target.masked_fill(boxes.cost > 0, states)
         successor.scatter_reduce_(0, boxes.source, best, "amin")
         for source, target, cost in boxes.steps():
-            excess.scatter_reduce_(0, target, cost.add_(excess.index_select(0, source)), "amin")
-        sources = excess[tables.state_edges[chunk[0]] : tables.state_edges[chunk[1]]]
-        interval_excess.scatter_reduce_(0, boxes.newest, sources, "amin")
+            min_marginal.scatter_reduce_(
+                0, target, cost.add_(min_marginal.index_select(0, source)), "amin"
+            )
+        sources = min_marginal[tables.state_edges[chunk[0]] : tables.state_edges[chunk[1]]]
+        interval_marginal.scatter_reduce_(0, boxes.newest, sources, "amin")
 
     visited = tables.first_state.clone()
     state = visited[0]
@@ -113,7 +119,7 @@ def sweep(terms: Terms, mesh: Mesh) -> Sweep:
         state = torch.index_select(successor, 0, state, out=visited[step])
     place = (visited - tables.first_state) % mesh.counts[margin - 1 :]
     path = tables.first_interval + pad(place, (0, 0, margin - 1, 0))
-    return Sweep(to_go[:batch] + terms.criterion.constant, path, interval_excess)
+    return Sweep(cost_to_go[:batch] + terms.criterion.constant, path, interval_marginal)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,12 +154,12 @@ class _Tables:
         )
         self.state_edges = [0, *states.cumsum().tolist()]
         self.box_counts = boxes.tolist()
-        size = 24 * self.state_edges[-1] + 100 * int(boxes.max())
+        size = _STATE_BYTES * self.state_edges[-1] + _BOX_BYTES * int(boxes.max())
         check_memory("Chain", size, "solve fewer items at a time", mesh.low.device)
         cuts = np.flatnonzero(np.diff((boxes.cumsum() - boxes) // _CHUNK)) + 1
         edges = [0, *cuts.tolist(), len(boxes)]
         self.chunks = list(pairwise(edges))
-        self.prices = terms.least_price(mesh.low, mesh.high, mesh.cell)
+        self.penalties = terms.least_penalty(mesh.low, mesh.high, mesh.cell)
         self.ends = [
             (tap * mesh.low, tap * mesh.high) if tap >= 0 else (tap * mesh.high, tap * mesh.low)
             for tap in terms.taps
@@ -191,6 +197,6 @@ class _Tables:
             low.sum(0).index_select(0, source).add_(self.ends[0][0].index_select(0, pick)),
             high.sum(0).index_select(0, source).add_(self.ends[0][1].index_select(0, pick)),
             [at(constant, margin).index_select(0, source) for constant in terms.constants],
-        ).add_(self.prices.index_select(0, pick))
+        ).add_(self.penalties.index_select(0, pick))
         source += offset
         return _Boxes(source, target, cost, [0, *accumulate(sizes)], picks[0])

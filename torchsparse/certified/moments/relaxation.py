@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
-from tqdm import tqdm
 
 from torchsparse.certified.criterion import Criterion, read_criterion
 from torchsparse.certified.moments.conic import ConicSolver, Solution
@@ -23,11 +22,14 @@ from torchsparse.certified.polish import polish, splice
 from torchsparse.certified.report import certified_result
 from torchsparse.core.penalty import NoPenalty
 from torchsparse.core.problem import Problem
+from torchsparse.core.progress import progress_bar
 from torchsparse.core.result import Result, warn_unconverged
 from torchsparse.penalties import L1, L2, GemanMcClure
 
 # Shares of the largest first moment below which a start of the polish is set to zero.
 _CUTS = (0.0, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
+# The values across its range that each unknown tries in the polish.
+_SCAN = 33
 
 
 class MomentRelaxation(nn.Module):
@@ -79,17 +81,19 @@ class MomentRelaxation(nn.Module):
     @torch.no_grad()
     def forward(self, problem: Problem, x0: Tensor | None = None) -> Result:
         """Solve each item. The polish also tries ``x0``, if given."""
-        criterion = read_criterion(problem)
+        criterion = read_criterion(problem, "MomentRelaxation")
+        if criterion.lead:
+            raise ValueError("MomentRelaxation needs a causal filter; Chain takes any origin")
         if not criterion.rational:
             raise ValueError(
-                "MomentRelaxation needs operators.Saturation or no nonlinearity; "
+                "MomentRelaxation needs a plain operators.Saturation or no nonlinearity; "
                 "Chain takes any monotone one"
             )
-        start = criterion.anchor if x0 is None else problem.start(x0).double()
+        start = criterion.start(problem, x0)
         items = [criterion[i : i + 1] for i in range(len(start))]
         shapes = [_box_and_penalty(item) for item in items]
         points, bounds, solutions = [], [], []
-        for i, item in enumerate(tqdm(items, "relaxation", disable=not self.progress, leave=False)):
+        for i, item in enumerate(progress_bar("relaxation", self.progress, items)):
             x, bound, solution = self._relax(item, *shapes[i])
             points.append(_refine(item, x, start[i : i + 1]) if self.polish else x)
             bounds.append(bound)
@@ -146,12 +150,12 @@ def _refine(item: Criterion, x: Tensor, start: Tensor) -> Tensor:
 
     def best_of(starts: Tensor) -> Tensor:
         copies = item[torch.zeros(len(starts), dtype=torch.long, device=x.device)]
-        radius = (copies.high - copies.low) / 32
-        found = polish(copies, starts.clamp(copies.low, copies.high), radius, scan=33)
+        radius = (copies.high - copies.low) / (_SCAN - 1)
+        found = polish(copies, starts.clamp(copies.low, copies.high), radius, scan=_SCAN)
         return reduce(partial(splice, item), found.split(1))
 
     cuts = x.new_tensor(_CUTS)[:, None] * x.abs().max()
-    x = best_of(torch.cat([x.where(x.abs() >= cuts, item.anchor), start]))
+    x = best_of(torch.cat([x.where(x.abs() >= cuts, item.nearest_zero), start]))
     # One unknown at a time, a spike cannot move to the next sample: shift every third.
     rank = (x != 0).cumsum(1) % 3
     picked = x * (rank == torch.arange(3, device=x.device)[:, None])
