@@ -3,6 +3,7 @@ import copy
 import pytest
 import torch
 
+from torchsparse import ConvergenceWarning
 from torchsparse.certified import MomentLayer, MomentRelaxation
 from torchsparse.datasets.deconvolution import saturated_spikes
 
@@ -64,3 +65,16 @@ def test_refusals():
         layer(torch.zeros(1, 4), -0.1)
     with pytest.raises(ValueError, match="low < high"):
         MomentLayer([1.0], 4, bounds=(1, 0))
+    with pytest.raises(ValueError, match="solve_method 'SCS'"):
+        MomentLayer([1.0], 4, solver_args={"solve_method": "SCS"})
+
+
+@pytest.mark.parametrize("settings", [{"max_iter": 3}, {"tol_gap_abs": 1e-2, "tol_feas": 1e-2}])
+def test_an_unfinished_solve_warns_in_both_passes_and_keeps_a_true_bound(settings):
+    d = torch.tensor([[0, 0.2, 0.7, 0.2, 0, 0]], dtype=torch.float64, requires_grad=True)
+    layer = MomentLayer([0.1, 0.8, 0.1], 6, solver_args=settings)
+    with pytest.warns(ConvergenceWarning, match="1 of 1 solves"):
+        x, bound = layer(d, 0.15)
+    with pytest.warns(ConvergenceWarning, match="2 of 2 solves"):
+        x.sum().backward()
+    assert bound <= MomentLayer([0.1, 0.8, 0.1], 6)(d, 0.15)[1]

@@ -1,5 +1,6 @@
 """The moment relaxation as a differentiable layer."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -29,6 +30,7 @@ from torchsparse.core.checks import (
     check_number,
     check_tensor,
 )
+from torchsparse.core.errors import ConvergenceWarning
 
 _SETTINGS = {
     "solve_method": "Clarabel",
@@ -40,6 +42,10 @@ _SETTINGS = {
 # The change of the cost in the backward pass, relative to the cost. The solver's error grows
 # below it, and the curvature of the solution above.
 _STEP = 2e-4
+# A solve is unfinished if its duality gap or its infeasibility exceeds this, for each sample and
+# with costs of size one. The backward pass divides the solver's error by `_STEP`.
+_FINISHED = 1e-7
+_FAILED = "the conic solver failed; loosen its tolerances through solver_args"
 
 
 class _Compiled:
@@ -68,21 +74,35 @@ class _Compiled:
         """The means ``(batch, 4, length)`` and a true bound on ``Σ factors · means``."""
         flat = factors.detach().flatten(1).cpu()
         try:
-            with torch.device("cpu"), torch.no_grad():
+            with torch.device("cpu"), torch.no_grad(), warnings.catch_warnings():
+                # cvxpylayers converts tensors in a way that NumPy 2 has deprecated.
+                warnings.filterwarnings("ignore", "__array__ implementation", DeprecationWarning)
                 outputs = self._layer(flat, solver_args={"n_jobs_forward": torch.get_num_threads()})
         except SolverError as error:
-            raise FloatingPointError(
-                "the conic solver failed; loosen its tolerances through solver_args"
-            ) from error
+            raise FloatingPointError(_FAILED) from error
         moments, *duals = (output.numpy() for output in outputs)
+        costs = flat.numpy() @ self._means
         bounds = [
             self._program.lower_bound(cost, multipliers, self._model.matrices(triangles))
-            for cost, multipliers, *triangles in zip(
-                flat.numpy() @ self._means, *duals, strict=True
-            )
+            for cost, multipliers, *triangles in zip(costs, *duals, strict=True)
         ]
+        self._check_finished(moments, ((costs * moments).sum(1) - bounds) / factors.shape[-1])
         means = factors.new_tensor(np.asarray(moments @ self._means.T))
         return means.reshape(factors.shape), factors.new_tensor(bounds)
+
+    def _check_finished(self, moments: np.ndarray, gaps: np.ndarray) -> None:
+        """diffcp drops Clarabel's status, so the optimality conditions are checked here."""
+        if not np.isfinite(moments).all():
+            raise FloatingPointError(_FAILED)
+        errors = np.maximum(abs(gaps), [self._program.violation(item) for item in moments])
+        if count := (errors > _FINISHED).sum():
+            warnings.warn(
+                f"MomentLayer stopped short on {count} of {len(errors)} solves, with an error of "
+                f"up to {errors.max():.1e}: the bound holds, but the estimate and the gradients "
+                "are not reliable. Raise max_iter or tighten the tolerances in solver_args.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
 
 
 class _Solve(torch.autograd.Function):
@@ -131,7 +151,8 @@ class MomentLayer(nn.Module):
         delta: The penalty's ``δ``.
         bounds: The finite range of every unknown.
         order: The order of the relaxation.
-        solver_args: Settings for diffcp, which calls Clarabel unless ``solve_method`` is given.
+        solver_args: Settings for Clarabel, through diffcp. Other solvers are refused, and a solve
+            that ends unfinished gives a ``ConvergenceWarning``.
 
     Example:
         >>> layer = MomentLayer([0.1, 0.8, 0.1], 6, chi=0.3, delta=0.01, bounds=(0, 1), order=2)
@@ -170,9 +191,12 @@ class MomentLayer(nn.Module):
             self.order,
         )
         settings = dict(solver_args or {})
-        if str(settings.get("solve_method", "Clarabel")).upper() == "CLARABEL":
-            settings = _SETTINGS | settings
-        self._compiled = _Compiled(relaxation, settings)
+        if str(method := settings.pop("solve_method", "Clarabel")).upper() != "CLARABEL":
+            raise ValueError(
+                f"MomentLayer cannot use solve_method {method!r}: its gradients are differences of "
+                "solves, and need Clarabel's accuracy; leave solve_method out"
+            )
+        self._compiled = _Compiled(relaxation, _SETTINGS | settings)
 
     def forward(self, d: Tensor, weight: Tensor | float) -> tuple[Tensor, Tensor]:
         """``(x, lower_bound)``, with the precision and device of ``d``."""

@@ -15,6 +15,8 @@ from torchsparse.core.checks import check_memory
 # free entries. Past this many rows a single step takes minutes.
 _MOST_ROWS = 130
 _BYTES_PER_ENTRY = 70
+# The rounding error of a residual, as a share of the sum of the moduli of its parts.
+_ROUNDING = 64 * np.finfo(float).eps
 
 
 def check_size(matrices: Iterable[tuple[int, int, int]], remedy: str) -> None:
@@ -91,6 +93,13 @@ class Program:
         ``c·y = -b·ν + <Z, M(y)> + r·y ≥ -b·ν - |r|·limits``. A solver's own value omits the last
         term, and can exceed the minimum.
         """
+        value, residual = self.certificate(cost, multipliers, duals)
+        return value - float((residual * limits).sum())
+
+    def certificate(
+        self, cost: np.ndarray, multipliers: np.ndarray, duals: Sequence[np.ndarray]
+    ) -> tuple[float, np.ndarray]:
+        """The value ``-b·ν`` of a dual point, and its residual ``|r|`` with room for rounding."""
         multipliers = np.nan_to_num(multipliers, posinf=0, neginf=0)
         residual = cost + self.equations.T @ multipliers
         summed = abs(cost) + abs(self.equations.T) @ abs(multipliers)
@@ -100,8 +109,15 @@ class Program:
             positive = ((vectors * values.clip(min=0)[:, None]) @ vectors.mT).ravel()
             residual -= entries.T @ positive
             summed += abs(entries.T) @ abs(positive)
-        rounding = 64 * np.finfo(float).eps * summed
-        return float(-self.targets @ multipliers - ((abs(residual) + rounding) * limits).sum())
+        return float(-self.targets @ multipliers), abs(residual) + _ROUNDING * summed
+
+    def violation(self, moments: np.ndarray) -> float:
+        """The largest error in an equation, or negative eigenvalue, of some moments."""
+        lowest = min(
+            np.linalg.eigvalsh((entries @ moments).reshape(-1, side, side)).min()
+            for side, entries in self.matrices.items()
+        )
+        return float(max(-lowest, abs(self.equations @ moments - self.targets).max()))
 
 
 class Builder:
