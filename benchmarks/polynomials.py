@@ -5,6 +5,7 @@ The first two are examples of GloptiPoly and of Lasserre (2001), with the figure
 tutorials of SumOfSquares.jl.
 """
 
+import warnings
 from dataclasses import dataclass
 
 import sympy
@@ -44,6 +45,7 @@ PROBLEMS = [
 
 def main() -> None:
     harness.parser(__doc__).parse_args()  # conic solvers run on the CPU whatever the device
+    warnings.simplefilter("ignore", certified.CertificateWarning)  # low orders leave a gap
     rows = []
     for problem in PROBLEMS:
         for order, published in problem.bounds.items():

@@ -11,10 +11,11 @@ if TYPE_CHECKING:
     from torchsparse.certified.chain import Chain
     from torchsparse.certified.moments.layer import MomentLayer
     from torchsparse.certified.moments.relaxation import MomentRelaxation
-    from torchsparse.certified.polynomial.hierarchy import Minimum, minimize
+    from torchsparse.certified.polynomial.hierarchy import CertificateWarning, Minimum, minimize
 
-__all__ = ["Chain", "Minimum", "MomentLayer", "MomentRelaxation", "minimize"]
+__all__ = ["CertificateWarning", "Chain", "Minimum", "MomentLayer", "MomentRelaxation", "minimize"]
 _HOMES = {
+    "CertificateWarning": "polynomial.hierarchy",
     "Chain": "chain",
     "Minimum": "polynomial.hierarchy",
     "MomentLayer": "moments.layer",

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from torchsparse.certified.moments.coercivity import reduce_program
 from torchsparse.certified.moments.program import Program
 from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.result import Status
@@ -25,6 +26,8 @@ _SOLVERS: dict[str, tuple[str, tuple[str, ...], dict[str, Any]]] = {
 # Clarabel's default factorisation is the faster on a few matrices, but its time grows with the
 # square of their number.
 _MANY_CONES = 200
+# The multiples of the trace that a proof without a box sets aside, tried in turn.
+_TRACE_SHARES = (1e-8, 1e-6, 1e-4)
 
 
 class DualModel:
@@ -102,12 +105,15 @@ class ConicSolver:
             raise ValueError(f"give the limits of {name} in solver_options, under its own names")
         self.options |= options or {}
         self._max_iter = max_iter
+        #: Whether the user set an iteration limit.
+        self.limited = any(limit in self.options for limit, _, _ in _SOLVERS.values())
 
     def __call__(self, program: Program, cost: np.ndarray, bounded: bool = True) -> Solution:
         """Minimise ``cost @ y``.
 
         The bound holds at any accuracy if every variable lies in ``[-1, 1]``. If not ``bounded``,
         the size of the solver's own moments stands in for a limit, and the bound is an estimate.
+        It is infinite only if the program is proved to have no point.
         """
         scale = abs(cost).max() or 1.0
         model = DualModel(program, cost / scale)
@@ -115,7 +121,7 @@ class ConicSolver:
         found = model.balance.dual_value
         moments = np.zeros(program.size) if found is None else np.nan_to_num(found)
         if status is Status.INFEASIBLE:
-            if self.proves_empty(program):
+            if self._proves_empty(program, bounded):
                 return Solution(status, moments, np.inf, iterations)
             status = Status.STALLED
         limits = 1.0 if bounded else np.maximum(1.0, abs(moments))
@@ -126,13 +132,45 @@ class ConicSolver:
             bound = -np.inf
         return Solution(status, moments, bound, iterations)
 
-    def proves_empty(self, program: Program) -> bool:
+    def prove(self, program: Program, cost: np.ndarray, capped: bool = False) -> float:
+        """A bound on ``cost @ y`` that needs no limit on ``y``, or minus infinity.
+
+        See :mod:`.coercivity`. With ``capped``, a bound of one is enough.
+        """
+        scale = abs(cost).max() or 1.0
+        reduced = reduce_program(program, cost / scale)
+        for share in _TRACE_SHARES:
+            perturbed = reduced.cost - share * reduced.trace
+            status, dual = self._dual_point(reduced.program, perturbed, capped)
+            value, residual = reduced.program.certificate(perturbed, *dual)
+            needed = residual[residual > 0] @ reduced.limits[residual > 0]
+            if needed <= share / 2:  # the other half covers the rounding of the perturbed cost
+                return scale * value
+            if status is not Status.CONVERGED or needed > _TRACE_SHARES[-1]:
+                break
+        return -np.inf
+
+    def estimate(self, program: Program, cost: np.ndarray) -> float:
+        """The estimate of the reduced program, which has fewer moments that can run away."""
+        reduced = reduce_program(program, cost)
+        if reduced.program.size == program.size:
+            return -np.inf
+        return self(reduced.program, reduced.cost, bounded=False).lower_bound
+
+    def _proves_empty(self, program: Program, bounded: bool) -> bool:
         """Whether a dual point bounds the zero function above zero, as it can only on no points."""
         zero = np.zeros(program.size)
-        model = DualModel(program, zero)
-        capped = [*model.problem.constraints, model.value <= 1]
-        _, _, dual = self._solve(model, cp.Problem(model.problem.objective, capped))
-        return program.lower_bound(zero, *dual) > 0.5
+        if not bounded:
+            return self.prove(program, zero, capped=True) > 0.5
+        return program.lower_bound(zero, *self._dual_point(program, zero, capped=True)[1]) > 0.5
+
+    def _dual_point(
+        self, program: Program, cost: np.ndarray, capped: bool
+    ) -> tuple[Status, tuple[np.ndarray, list[np.ndarray]]]:
+        model = DualModel(program, cost)
+        constraints = [*model.problem.constraints, *[model.value <= 1] * capped]
+        status, _, dual = self._solve(model, cp.Problem(model.problem.objective, constraints))
+        return status, dual
 
     def _solve(
         self, model: DualModel, problem: cp.Problem

@@ -4,101 +4,103 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-import sympy
 from scipy import optimize
-from sympy import Expr, Symbol
 
-from torchsparse.certified.polynomial.symbolic import Model
+from torchsparse.certified.polynomial.frames import Frame
+from torchsparse.certified.polynomial.symbolic import Model, Terms
 
-_FEASIBLE = 1e-9
+# SLSQP runs until rounding stops it.
+_SETTINGS = {"ftol": 1e-15, "maxiter": 100}
 
 
-class _Functions:
-    """Some expressions and their Jacobian, as functions of a vector."""
+class _Polynomials:
+    """Some polynomials and their Jacobian, as functions of a vector."""
 
-    def __init__(self, expressions: Sequence[Expr], variables: Sequence[Symbol]) -> None:
-        place = {x: i for i, x in enumerate(variables)}
-        entries = [(i, x) for i, e in enumerate(expressions) for x in e.free_symbols]
-        self._shape = len(expressions), len(variables)
-        self._entries = [i for i, _ in entries], [place[x] for _, x in entries]
-        # Long exact fractions would overflow when NumPy converts them.
-        rounded = [sympy.nfloat(e, 17) for e in expressions]
-        self._values = sympy.lambdify([variables], rounded, "math")
-        self._slopes = sympy.lambdify([variables], [rounded[i].diff(x) for i, x in entries], "math")
+    def __init__(self, polynomials: Sequence[Terms], size: int) -> None:
+        terms = [(row, *term) for row, p in enumerate(polynomials) for term in p.items()]
+        self._count = len(polynomials)
+        self._rows = np.array([row for row, _, _ in terms], int)
+        self._coefficients = np.array([coefficient for _, _, coefficient in terms], float)
+        # Each monomial as the positions of its factors, filled up with that of a constant one.
+        degree = max((sum(exponent) for _, exponent, _ in terms), default=0)
+        self._factors = np.full((len(terms), max(1, degree)), size)
+        for factors, (_, exponent, _) in zip(self._factors, terms, strict=True):
+            factors[: sum(exponent)] = np.repeat(np.arange(size), exponent)
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return np.array(self._values(x), float)
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        values = self._coefficients * np.append(z, 1.0)[self._factors].prod(1)
+        return np.bincount(self._rows, values, self._count).astype(float)
 
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        matrix = np.zeros(self._shape)
-        matrix[self._entries] = self._slopes(x)
-        return matrix
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        factors = np.append(z, 1.0)[self._factors]
+        others = np.where(np.eye(factors.shape[1], dtype=bool), 1.0, factors[:, None]).prod(2)
+        matrix = np.zeros((self._count, len(z) + 1))
+        place = self._rows[:, None], self._factors
+        np.add.at(matrix, place, self._coefficients[:, None] * others)
+        return matrix[:, :-1]
 
 
 class Descent:
-    """Evaluates and locally minimises a model. Points hold the unknowns, then the moduli."""
+    """Minimises a model locally by SLSQP. Points hold the unknowns, then the moduli.
 
-    def __init__(self, model: Model) -> None:
-        terms = [*sympy.Add.make_args(model.polynomial), *(p / q for p, q in model.ratios)]
-        self._terms, self._ge, self._eq, self._inside = (
-            _Functions(group, model.variables)
-            for group in (terms, model.ge, model.eq, list(model.moduli.values()))
+    The polynomials are expanded exactly in a frame, so that their terms do not cancel near it.
+    """
+
+    def __init__(self, model: Model, frame: Frame) -> None:
+        size = len(model.variables)
+
+        def local(expressions: Sequence) -> list[Terms]:
+            return [model.expand(e, frame.centre, frame.radius) for e in expressions]
+
+        numerators = local([model.polynomial, *(p for p, _ in model.ratios)])
+        numerators[0].pop((0,) * size, None)
+        denominators = [{(0,) * size: 1}, *local([q for _, q in model.ratios])]
+        self._frame = frame
+        self._p, self._q = _Polynomials(numerators, size), _Polynomials(denominators, size)
+        self._ge, self._eq, self._moduli, self._inside = (
+            _Polynomials(local(group), size)
+            for group in (model.ge, model.eq, list(model.moduli), list(model.moduli.values()))
         )
-        self._count = len(model.unknowns)
 
-    def complete(self, x: np.ndarray) -> np.ndarray:
-        """The point with the moduli that its unknowns imply."""
-        x = x.copy()
-        for i in range(len(x) - self._count):
-            x[self._count + i] = abs(self._inside(x)[i])
-        return x
+    def _objective(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        p, q = self._p(z), self._q(z)
+        return (p / q).sum(), (1 / q) @ self._p.jacobian(z) - (p / q**2) @ self._q.jacobian(z)
 
-    def value(self, x: np.ndarray, radius: np.ndarray) -> float:
-        """The objective, or infinity at a point further from the constraints than rounding."""
-        with np.errstate(all="ignore"):
-            violations = np.r_[-self._ge(x), abs(self._eq(x))]
-            slopes = abs(np.r_[self._ge.jacobian(x), self._eq.jacobian(x)]) @ (radius + abs(x))
-            total = self._terms(x).sum()
-        feasible = (violations <= _FEASIBLE * (slopes + _FEASIBLE)).all()
-        return float(total) if feasible and np.isfinite(total) else np.inf
+    def __call__(self, start: np.ndarray) -> np.ndarray:
+        """The point where the descent ends. Each modulus stays on its smooth side."""
+        first = (start - self._frame.centre) / self._frame.radius
 
-    def __call__(self, start: np.ndarray, radius: np.ndarray) -> np.ndarray:
-        """Descend by SLSQP in units of ``radius``. Each modulus stays on its smooth side."""
-        signs = np.where(self._inside(start) < 0, -1.0, 1.0)
-        pick = np.eye(len(start))[self._count :]
+        def values(kind: str, z: np.ndarray) -> np.ndarray:
+            if kind == "ineq":
+                return np.r_[self._ge(z), self._moduli(z)]
+            return np.r_[self._eq(z), self._moduli(z) - signs * self._inside(z)]
 
-        def constraints(kind: str, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            x = start + radius * z
-            own = self._ge if kind == "ineq" else self._eq
-            values, slopes = x[self._count :], pick
-            if kind == "eq":
-                values = values - signs * self._inside(x)
-                slopes = slopes - signs[:, None] * self._inside.jacobian(x)
-            return np.r_[own(x), values], np.r_[own.jacobian(x), slopes] * radius
+        def slopes(kind: str, z: np.ndarray) -> np.ndarray:
+            moduli = self._moduli.jacobian(z)
+            if kind == "ineq":
+                return np.r_[self._ge.jacobian(z), moduli]
+            return np.r_[self._eq.jacobian(z), moduli - signs[:, None] * self._inside.jacobian(z)]
 
         def scaled(kind: str) -> dict:
-            size = abs(constraints(kind, 0 * start)[1]).sum(1)
+            size = np.maximum(abs(slopes(kind, first)).sum(1), abs(values(kind, first)))
             size[size == 0] = 1
             return {
                 "type": kind,
-                "fun": lambda z: constraints(kind, z)[0] / size,
-                "jac": lambda z: constraints(kind, z)[1] / size[:, None],
+                "fun": lambda z: values(kind, z) / size,
+                "jac": lambda z: slopes(kind, z) / size[:, None],
             }
-
-        def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-            x = start + radius * z
-            return self._terms(x).sum() / unit, self._terms.jacobian(x).sum(0) * radius / unit
 
         # Trial points may overflow or hit a pole; the caller judges the point that comes back.
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
-            unit = abs(self._terms.jacobian(start) * radius).max() or 1.0
+            signs = np.where(self._inside(first) < 0, -1.0, 1.0)
+            unit = abs(self._objective(first)[1]).max() or 1.0
             found = optimize.minimize(
-                objective,
-                0 * start,
+                lambda z: tuple(part / unit for part in self._objective(z)),
+                first,
                 jac=True,
                 method="SLSQP",
                 constraints=[scaled("ineq"), scaled("eq")],
-                options={"ftol": 1e-15, "maxiter": 200},
+                options=_SETTINGS,
             )
-            return self.complete(start + radius * found.x)
+            return self._frame.centre + self._frame.radius * found.x

@@ -10,6 +10,7 @@ from torchsparse.certified.moments.measures import Measure, half_degree, hankel
 # Eigenvalues below such a share of the largest count as zero. The strictest that passes is used.
 _THRESHOLDS = (1e-7, 1e-5, 1e-3)
 _MOST_POINTS = 64
+# Two cliques agree on a variable if they differ by at most this much, in the frame's units.
 _SAME = 1e-2
 
 

@@ -1,5 +1,7 @@
 """Global minimisation of sums of rational functions by the Lasserre hierarchy."""
 
+import math
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,11 +12,20 @@ import torch
 from torch import Tensor
 
 from torchsparse.certified.moments.conic import ConicSolver
-from torchsparse.certified.polynomial.ranges import find_box
+from torchsparse.certified.polynomial.evidence import Outcome
+from torchsparse.certified.polynomial.frames import natural_frame
+from torchsparse.certified.polynomial.ranges import EmptySetError, find_box
 from torchsparse.certified.polynomial.search import Search
 from torchsparse.certified.polynomial.symbolic import read_model
 from torchsparse.core.checks import check_count
-from torchsparse.core.result import Result, relative_gap, warn_unconverged
+from torchsparse.core.result import Result, Status, warn_unconverged
+
+# Clarabel's tolerance. The bound loses about ten times this share of the objective's size.
+_TOLERANCE = 1e-10
+
+
+class CertificateWarning(UserWarning):
+    """A relaxation was solved, but its bound is not proved or does not reach the best point."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,8 +36,8 @@ class Minimum(Result):
         variables: The names of the columns of ``x``.
         minimizers: All the best points found, ``(points, variables)``; ``x`` is the first.
         flat: Whether the moments passed the rank test and the extracted points attain the bound.
-        rigorous: Whether the constraints were found to bound every variable. If not,
-            ``lower_bound`` is only as good as the conic solver's accuracy.
+        rigorous: Whether ``lower_bound`` is proved. If not, it is the conic solver's estimate,
+            and a :class:`CertificateWarning` says so.
         cliques: The groups of variables that got a measure.
     """
 
@@ -53,11 +64,12 @@ def minimize(
 ) -> Minimum:
     """Minimise ``f = Σ p_i / q_i`` globally where ``ge ≥ 0`` and ``eq = 0``.
 
-    The relaxation gives ``lower_bound``, which rises to the minimum with the order. If the
-    constraints bound every variable, it holds at any solver accuracy. Points are extracted from
-    the moments where these pass the rank test, are the first moments elsewhere, and are polished.
-    ``converged`` says that the relaxation was solved and a feasible point found, and ``gap`` how
-    far that point can be from the minimum.
+    The relaxation gives ``lower_bound``, which rises to the minimum with the order. The problem is
+    centred and scaled first, and the bound is proved from the dual point, so it holds at any solver
+    accuracy; one that cannot be proved comes with a warning. Points are extracted from the moments
+    where these pass the rank test, are the first moments elsewhere, and are polished.
+    ``converged`` says that ``gap`` is at most 1e-3. The gap is relative to the objective or, where
+    that is zero, to the depth of the basin around ``x``.
 
     Args:
         f: A sympy sum of ratios of polynomials. ``Abs`` may appear here and in the constraints.
@@ -89,20 +101,27 @@ def minimize(
     if order < lowest:
         raise ValueError(f"order {order} is too low for these degrees; the lowest is {lowest}")
     if tol is None and str(solver).upper() == "CLARABEL":
-        tol = 1e-10
+        tol = _TOLERANCE
     conic = ConicSolver(solver, max_iter, tol, solver_options)
-    search = Search(find_box(model), order, sparse, polish, conic, np.random.default_rng(seed))
+    natural = natural_frame(model)
+    try:
+        box = find_box(model, natural)
+    except EmptySetError:
+        box = None
+    search = Search(box, order, sparse, polish, conic, np.random.default_rng(seed))
     # A denominator's sign is a matter of fact, and must not depend on the user's limits.
-    exact = replace(search, solver=ConicSolver(tol=1e-10))
-    floors = [sympy.Rational(exact.floor(model, q)) for _, q in model.ratios]
-    ratios = tuple((p / s, q / s) for (p, q), s in zip(model.ratios, floors, strict=True))
-    outcome = search(replace(model, ratios=ratios))
+    exact = replace(search, solver=ConicSolver(tol=_TOLERANCE))
+    floors = [exact.floor(model, natural, q) for _, q in model.ratios]
+    ratios = tuple(
+        (p / sympy.Rational(floor), q / sympy.Rational(floor))
+        for (p, q), (floor, _) in zip(model.ratios, floors, strict=True)
+    )
+    outcome = search(replace(model, ratios=ratios), natural)
+    rigorous = outcome.proved and all(proved for _, proved in floors)
 
-    warn_unconverged("minimize", [outcome.status])
+    _warn(outcome, rigorous, order)
     points = torch.from_numpy(np.array(outcome.points)[:, : len(model.unknowns)])
     objective = points.new_tensor([outcome.value])
-    # A point may miss its constraints by rounding, and so lie as little below the bound.
-    bound = points.new_tensor([min(outcome.bound, outcome.value)])
     names = [model.show(x) for x in model.variables]
     return Minimum(
         x=points[:1].clone(),
@@ -110,11 +129,28 @@ def minimize(
         status=(outcome.status,),
         iterations=torch.tensor([outcome.iterations], device="cpu"),
         history=objective[:, None].repeat(1, 1 + outcome.iterations),
-        lower_bound=bound,
-        gap=relative_gap(objective, bound).nan_to_num(torch.inf, torch.inf),
+        lower_bound=points.new_tensor([outcome.bound]),
+        gap=points.new_tensor([outcome.gap]),
         variables=tuple(x.name for x in model.unknowns),
         minimizers=points,
         flat=outcome.flat,
-        rigorous=bool(search.finite.all()),
+        rigorous=rigorous,
         cliques=tuple(tuple(names[i] for i in clique) for clique in outcome.cliques),
     )
+
+
+def _warn(outcome: Outcome, rigorous: bool, order: int) -> None:
+    faults = []
+    if outcome.status is Status.STALLED and outcome.solved:
+        fault = f"the best point lies above the bound by a gap of {outcome.gap:.2g}"
+        fault = "no feasible point was found" if math.isinf(outcome.value) else fault
+        faults.append(f"at order {order} {fault}; raise the order or narrow the bounds")
+    else:
+        warn_unconverged("minimize", [outcome.status], stacklevel=4)
+    if not rigorous and math.isfinite(outcome.bound):
+        faults.append(
+            "lower_bound is the solver's estimate and is not proved, so a lower point may lie far "
+            "away; add constraints that bound every variable"
+        )
+    if faults:
+        warnings.warn(f"minimize: {'; and '.join(faults)}", CertificateWarning, stacklevel=3)

@@ -1,28 +1,23 @@
 """The sparse moment relaxation of a general rational model."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Sequence
+from fractions import Fraction
 
 import numpy as np
 import sympy
-from sympy import Expr, Symbol
-from sympy.polys.rings import ring
 
 from torchsparse.certified.moments.measures import Measure, Mixture, hankel
 from torchsparse.certified.moments.program import Builder, Term, check_size
 from torchsparse.certified.polynomial.cliques import find_cliques
 from torchsparse.certified.polynomial.extraction import atoms, glue
-from torchsparse.certified.polynomial.ranges import Range
-from torchsparse.certified.polynomial.symbolic import Model
+from torchsparse.certified.polynomial.frames import Frame
+from torchsparse.certified.polynomial.intervals import round_down
+from torchsparse.certified.polynomial.ranges import Box
+from torchsparse.certified.polynomial.symbolic import Model, Terms
 
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """The change of variables ``x = centre + radius z``."""
-
-    centre: np.ndarray
-    radius: np.ndarray
+# The least and the most that a restart scatters about the first moments, in the frame's units.
+_SCATTER = (1e-3, 1.0)
 
 
 class Lifting:
@@ -41,27 +36,39 @@ class Lifting:
     def __init__(
         self,
         model: Model,
-        box: Mapping[Symbol, Range],
+        box: Box,
         frame: Frame,
         order: int,
         sparse: bool,
         boxed: bool = False,
     ) -> None:
         self._variables, self._frame = model.variables, frame
-        self._place = {x: i for i, x in enumerate(model.variables)}
-        ge, eq = ([(e, self._support(e)) for e in group] for group in model.constraints())
-        parts = [(term, sympy.S.One) for term in sympy.Add.make_args(model.polynomial)]
-        terms = [(p, q, self._support(p) | self._support(q)) for p, q in (*parts, *model.ratios)]
-        supports = [item[-1] for item in (*ge, *eq, *terms)]
+
+        def framed(expression: sympy.Expr) -> Terms:
+            return model.expand(expression, frame.centre, frame.radius)
+
+        # The objective is shared among the cliques after the change of variables. Before it, the
+        # terms of different cliques could be huge and cancel.
+        polynomial, constant = framed(model.polynomial), (0,) * len(model.variables)
+        self._offset = polynomial.pop(constant, Fraction(0))
+        one: Terms = {constant: 1}
+        ge, eq = ([(p, _support(p)) for p in map(framed, group)] for group in model.constraints())
+        parts = [({exponent: value}, one) for exponent, value in polynomial.items()]
+        parts += [(framed(p), framed(q)) for p, q in model.ratios]
+        terms = [(p, q, _support(p) | _support(q)) for p, q in parts]
+        supports = [s for _, s in (*ge, *eq)] + [s for _, _, s in terms]
         count = len(model.variables)
         cliques = find_cliques(count, supports if sparse else [range(count)])
-        homes: list[list[tuple[Expr, Expr]]] = [[] for _ in cliques]
+        homes: list[list[tuple[Terms, Terms]]] = [[] for _ in cliques]
         for p, q, support in terms:
             home = next(i for i, (clique, _) in enumerate(cliques) if support.issubset(clique))
             homes[home].append((p, q))
         sizes = []
         for (clique, _), own in zip(cliques, homes, strict=True):
-            copies, inside = 1 + sum(q != 1 for _, q in own), sum(s <= {*clique} for _, s in ge)
+            copies, inside = (
+                1 + sum(q is not one for _, q in own),
+                sum(s <= {*clique} for _, s in ge),
+            )
             sizes += [(len(clique), order, copies), (len(clique), order - 1, copies * inside)]
         other = "couple fewer variables in each term and constraint" if sparse else "set sparse"
         check_size(sizes, f"lower the order, or {other}")
@@ -69,19 +76,18 @@ class Lifting:
         builder, costs = Builder(), []
         self._cliques: list[list[Term]] = []
         for (clique, parent), own in zip(cliques, homes, strict=True):
-            local = self._converter(clique)
-            above, zero = ([local(e) for e, s in group if s <= {*clique}] for group in (ge, eq))
+            above, zero = ([p for p, s in group if s <= {*clique}] for group in (ge, eq))
             cut = set().union(*(s for _, s in (*ge, *eq) if not s <= {*clique}))
-            for x in (model.variables[i] for i in clique if boxed or i in cut):
-                if np.isfinite(box[x]).all():
-                    low, high = map(sympy.Rational, box[x])
-                    above.append(local((x - low) * (high - x)))
-            polynomial = sympy.Add(*(p for p, q in own if q == 1))
+            for i in (i for i in clique if (boxed or i in cut) and box.finite[i]):
+                x, (low, high) = model.variables[i], map(sympy.Rational, box[i])
+                above.append(framed((x - low) * (high - x)))
+            above, zero = ([_restrict(p, clique) for p in group] for group in (above, zero))
+            polynomial = {e: value for p, q in own if q is one for e, value in p.items()}
             placed = []
-            for p, q in [(polynomial, sympy.S.One), *((p, q) for p, q in own if q != 1)]:
-                mixture = Mixture(Measure(len(clique), order, local(q), above, zero))
+            for p, q in [(polynomial, one), *((p, q) for p, q in own if q is not one)]:
+                mixture = Mixture(Measure(len(clique), order, _restrict(q, clique), above, zero))
                 placed.append(builder.add(mixture, clique))
-                costs.append(mixture.expectation(local(p)).toarray()[0])
+                costs.append(mixture.expectation(_restrict(p, clique)).toarray()[0])
             for term in placed[1:]:
                 builder.link(placed[0], term)
             if parent is not None:
@@ -89,21 +95,9 @@ class Lifting:
             self._cliques.append(placed)
         self.program, self.cost = builder.finish(), np.concatenate(costs)
 
-    def _support(self, expression: Expr) -> set[int]:
-        return {self._place[x] for x in expression.free_symbols}
-
-    def _converter(self, clique: Sequence[int]) -> Any:
-        """The function that writes an expression as a polynomial in a clique's scaled variables."""
-        own = [self._variables[i] for i in clique]
-        polynomials = ring(own, sympy.QQ)[0]
-        centre, radius = (
-            v[list(clique)].tolist() for v in (self._frame.centre, self._frame.radius)
-        )
-        change = {
-            x: sympy.Rational(c) + sympy.Rational(r) * x
-            for x, c, r in zip(own, centre, radius, strict=True)
-        }
-        return lambda expression: polynomials.from_expr(expression.xreplace(change))
+    def restore(self, bound: float) -> float:
+        """A bound on the objective from one on ``cost``, which leaves the constant term out."""
+        return round_down(Fraction(bound) + self._offset) if math.isfinite(bound) else bound
 
     @property
     def cliques(self) -> list[tuple[int, ...]]:
@@ -128,8 +122,17 @@ class Lifting:
         z = np.zeros(len(self._variables))
         for terms in self._cliques:
             mean, deviation = _spread(terms, moments)
-            z[list(terms[0].variables)] = random.normal(mean[0], deviation.clip(1e-3, 1))
+            z[list(terms[0].variables)] = random.normal(mean[0], deviation.clip(*_SCATTER))
         return self._frame.centre + self._frame.radius * z
+
+
+def _support(polynomial: Terms) -> set[int]:
+    return {i for exponent in polynomial for i, power in enumerate(exponent) if power}
+
+
+def _restrict(polynomial: Terms, clique: Sequence[int]) -> Terms:
+    """A polynomial in a clique's variables alone."""
+    return {tuple(exponent[i] for i in clique): value for exponent, value in polynomial.items()}
 
 
 def _spread(terms: list[Term], moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

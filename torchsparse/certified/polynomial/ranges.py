@@ -1,141 +1,243 @@
-"""The box that polynomial constraints confine their variables to."""
+"""The box that polynomial constraints confine their variables to, proved in exact arithmetic."""
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 import sympy
-from numpy.polynomial import Polynomial
 from scipy.optimize import linprog
-from sympy import Expr, Symbol
+from sympy import Expr
+from sympy.polys.matrices import DomainMatrix
 
-from torchsparse.certified.polynomial.symbolic import Model
+from torchsparse.certified.polynomial.frames import Frame, centre_of
+from torchsparse.certified.polynomial.intervals import (
+    End,
+    Range,
+    Univariate,
+    enclose,
+    enclose_terms,
+    exactly,
+    outward,
+)
+from torchsparse.certified.polynomial.symbolic import Model, fraction
 
-Range = tuple[float, float]
-_LINE = (-math.inf, math.inf)
-
-
-def enclose(polynomial: Expr, box: Mapping[Symbol, Range]) -> Range:
-    """A range that holds all values of a polynomial on a box, by interval arithmetic."""
-    if polynomial.is_number:
-        return float(polynomial), float(polynomial)
-    if polynomial.is_Symbol:
-        return box[polynomial]
-    if polynomial.is_Pow:
-        low, high = enclose(polynomial.base, box)
-        with np.errstate(over="ignore"):
-            ends = (np.array([low, high]) ** int(polynomial.exp)).tolist()
-        return 0.0 if polynomial.exp % 2 == 0 and low < 0 < high else min(ends), max(ends)
-    ranges = [enclose(part, box) for part in polynomial.args]
-    if polynomial.is_Add:
-        return sum(low for low, _ in ranges), sum(high for _, high in ranges)
-    result = ranges[0]
-    for factor in ranges[1:]:
-        corners = [a * b if a and b else 0.0 for a in result for b in factor]
-        result = min(corners), max(corners)
-    return result
+# The exact inverse of a larger quadratic form costs more than the relaxation.
+_MOST_ELLIPSOID_AXES = 30
+# A multiplier of a linear program below this is taken for zero. The exact check has the last word.
+_NEGLIGIBLE = 1e-11
+# A sublevel set is cleared of its denominators, whose product is too costly beyond this many.
+_MOST_RATIOS = 3
 
 
-def _cuts(polynomial: Polynomial, low: float, high: float) -> list[float]:
-    """The ends of a range, and every point in it where a polynomial may vanish."""
-    return [low, *sorted(r for r in polynomial.roots().real.tolist() if low < r < high), high]
+class EmptySetError(Exception):
+    """No point meets the constraints."""
 
 
-def _value(polynomial: Polynomial, x: float) -> float:
-    if math.isfinite(x):
-        return float(polynomial(x))
-    return polynomial.coef[-1] * x ** polynomial.degree()
+@dataclass(eq=False)
+class Box:
+    """A range for each variable of a model; a side for which none is known is infinite."""
 
+    low: np.ndarray
+    high: np.ndarray
 
-def _where_nonnegative(polynomial: Polynomial, within: Range) -> Range:
-    """The hull of the points of a range at which a polynomial is nonnegative, if any."""
-    cuts, size = _cuts(polynomial, *within), Polynomial(np.abs(polynomial.coef))
-    kept = [x for x in cuts if math.isfinite(x) and polynomial(x) >= -1e-9 * size(abs(x))]
-    for a, b in pairwise(cuts):
-        if not _value(polynomial, (a + b) / 2) < 0:
-            kept += [a, b]
-    return (min(kept), max(kept)) if kept else within
+    @classmethod
+    def everything(cls, size: int) -> "Box":
+        """The box with no finite side."""
+        return cls(np.full(size, -np.inf), np.full(size, np.inf))
+
+    @property
+    def finite(self) -> np.ndarray:
+        """Which variables have a finite range."""
+        return np.isfinite(self.low) & np.isfinite(self.high)
+
+    def __getitem__(self, i: int) -> Range:
+        return exactly(float(self.low[i])), exactly(float(self.high[i]))
+
+    def about(self, i: int, centre: Fraction) -> Range:
+        """The range of ``x_i - centre``."""
+        low, high = self[i]
+        return low - centre, high - centre
+
+    def intersect(self, i: int, ends: Range | None) -> None:
+        """Narrow one range; None is the empty one."""
+        low, high = (math.inf, -math.inf) if ends is None else outward(ends)
+        self.low[i], self.high[i] = max(self.low[i], low), min(self.high[i], high)
+        if self.low[i] > self.high[i]:
+            raise EmptySetError
 
 
 class _Constraint:
-    """An inequality as a constant, a polynomial in each variable, and the mixed terms."""
+    """An inequality about a centre, as a polynomial in each variable and the other terms."""
 
-    def __init__(self, inequality: Expr) -> None:
-        groups: dict[Symbol | None, list[Expr]] = defaultdict(list)
-        for term in sympy.Add.make_args(inequality.expand()):
-            groups[next(iter(term.free_symbols)) if len(term.free_symbols) == 1 else None] += [term]
-        self.rest = sympy.Add(*groups.pop(None, []))
-        self.own = {
-            x: Polynomial(np.array(sympy.Poly(sympy.Add(*terms), x).all_coeffs()[::-1], float))
-            for x, terms in groups.items()
-        }
+    def __init__(self, model: Model, inequality: Expr, centre: Sequence[Fraction]) -> None:
+        self._centre, self.rest = centre, {}
+        own: dict[int, dict[int, Fraction]] = defaultdict(dict)
+        for exponent, coefficient in model.expand(inequality, centre).items():
+            if len(used := np.flatnonzero(exponent)) == 1:
+                own[int(used[0])][sum(exponent)] = coefficient
+            else:
+                self.rest[exponent] = coefficient
+        self._own = {i: Univariate(coefficients) for i, coefficients in own.items()}
 
-    def narrow(self, box: dict[Symbol, Range]) -> None:
+    def narrow(self, box: Box) -> None:
         """Shrink each range to where its own part can make up for the best case of the rest."""
-        most = {
-            x: max(_value(part, at) for at in _cuts(part.deriv(), *box[x]))
-            for x, part in self.own.items()
-        }
-        rest = enclose(self.rest, box)[1]
-        for x, part in self.own.items():
-            others = rest + sum(value for y, value in most.items() if y != x)
+        ranges = [box.about(i, centre) for i, centre in enumerate(self._centre)]
+        most = {i: part.most(ranges[i]) for i, part in self._own.items()}
+        rest = enclose_terms(self.rest, ranges)[1]
+        if rest + sum(most.values()) < 0:
+            raise EmptySetError
+        for i, part in self._own.items():
+            others = rest + sum(value for j, value in most.items() if j != i)
             if math.isfinite(others):
-                box[x] = _where_nonnegative(part + others, box[x])
+                ends = (part + others).where_nonnegative(ranges[i])
+                box.intersect(i, ends and (ends[0] + self._centre[i], ends[1] + self._centre[i]))
 
 
-def _narrow_jointly(inequalities: Sequence[Expr], box: dict[Symbol, Range]) -> None:
-    """Bound what no variable-by-variable argument can: tilted ellipsoids and polytopes."""
-    linear = []
-    for g in (g for g in inequalities if g.free_symbols):
-        degree, own = sympy.total_degree(g), sorted(g.free_symbols, key=list(box).index)
-        if degree == 1:
-            linear.append(g)
-        elif degree == 2:
-            origin = dict.fromkeys(own, sympy.S.Zero)
-            curvature = -np.array(sympy.hessian(g, own), float)
-            slope = np.array([g.diff(x).xreplace(origin) for x in own], float)
-            if np.linalg.eigvalsh(curvature)[0] > 1e-9 * abs(curvature).max():
-                inverse = np.linalg.inv(curvature)
-                peak = max(0.0, float(g.xreplace(origin)) + slope @ inverse @ slope / 2)
-                radii = np.sqrt(2 * peak * inverse.diagonal())
-                for x, centre, radius in zip(own, inverse @ slope, radii, strict=True):
-                    box[x] = max(box[x][0], centre - radius), min(box[x][1], centre + radius)
-    if not linear:
+def _views(model: Model, inequality: Expr) -> list[_Constraint]:
+    """The bound of a mixed term depends on the origin, so the inequality's own is tried too."""
+    size = len(model.variables)
+    views = [_Constraint(model, inequality, [Fraction(0)] * size)]
+    if any(map(any, views[0].rest)):
+        centre = centre_of(model, [inequality], size)
+        views += [_Constraint(model, inequality, centre)] * any(centre)
+    return views
+
+
+def _narrow_by_ellipsoid(model: Model, g: Expr, box: Box) -> None:
+    own = [x for x in model.variables if x in g.free_symbols]
+    if len(own) > _MOST_ELLIPSOID_AXES:
         return
-    matrix, limits = sympy.linear_eq_to_matrix([-g.expand() for g in linear], list(box))
-    rows, limits = np.array(matrix, float), np.array(limits, float).ravel()
-    for x, direction in zip(list(box), np.eye(len(box)), strict=True):
-        ends = list(box[x])
-        for side, sign in enumerate((1, -1)):
-            if math.isinf(ends[side]) and (rows @ direction).any():
-                found = linprog(sign * direction, rows, limits, bounds=list(box.values()))
-                ends[side] = sign * found.fun if found.status == 0 else ends[side]
-        box[x] = ends[0], ends[1]
+    origin = dict.fromkeys(own, sympy.S.Zero)
+    curvature = DomainMatrix.from_Matrix(-sympy.hessian(g.expand(), own)).to_field()
+    _, upper, swaps = curvature.lu()
+    if swaps or min(upper.to_Matrix().diagonal()) <= 0:
+        return
+    inverse = curvature.inv().to_Matrix()
+    centre = inverse * sympy.Matrix([g.diff(x).xreplace(origin) for x in own])
+    peak = g.xreplace(dict(zip(own, centre, strict=True)))
+    for x, middle, spread in zip(own, centre, inverse.diagonal(), strict=True):
+        shadow = Univariate({0: fraction(2 * peak * spread), 2: Fraction(-1)})
+        ends = shadow.where_nonnegative((-math.inf, math.inf))
+        shift = fraction(middle)
+        box.intersect(model.variables.index(x), ends and (ends[0] + shift, ends[1] + shift))
 
 
-def find_box(model: Model) -> dict[Symbol, Range]:
-    """A range for each variable, up to rounding; a side for which none is found is infinite."""
-    inequalities = [*model.ge, *model.eq, *(-h for h in model.eq)]
+def _proved_minimum(cost: np.ndarray, rows: np.ndarray, limits: np.ndarray) -> End:
+    """A lower bound on ``cost @ z`` where ``rows @ z + limits ≥ 0``, all of them fractions.
+
+    HiGHS picks the rows that bind, and their multipliers are then found exactly.
+    """
+    found = linprog(
+        cost.astype(float), -rows.astype(float), limits.astype(float), bounds=(None, None)
+    )
+    if found.status != 0:
+        return -math.inf
+    binding = np.flatnonzero(abs(found.ineqlin.marginals) > _NEGLIGIBLE)
+    system, pivots = sympy.Matrix(np.column_stack([rows[binding].T, cost])).rref()
+    multipliers = [fraction(value) for value in system[: len(pivots), -1]]
+    if len(binding) in pivots or min(multipliers, default=0) < 0:
+        return -math.inf
+    return -sum(m * limits[binding[p]] for m, p in zip(multipliers, pivots, strict=True))
+
+
+def _narrow_by_polytope(model: Model, linear: list[Expr], frame: Frame, box: Box) -> None:
+    size = len(model.variables)
+    for i, x in enumerate(model.variables):
+        sides = zip((1, -1), box[i], strict=True)
+        linear = linear + [s * (x - sympy.Rational(end)) for s, end in sides if math.isfinite(end)]
+    table = np.zeros((len(linear), size + 1), object)
+    for row, g in zip(table, linear, strict=True):
+        for exponent, coefficient in model.expand(g, frame.centre, frame.radius).items():
+            row[exponent.index(1) if any(exponent) else size] = coefficient
+        row /= abs(row[:size]).max()
+    rows, limits, axes = table[:, :size], table[:, size], np.eye(size + 1, dtype=object)
+    # The least amount by which all the inequalities must be relaxed for a point to meet them.
+    relaxed = np.column_stack([rows, np.ones(len(rows), object)])
+    if _proved_minimum(axes[size], relaxed, limits) > 0:
+        raise EmptySetError
+    for i in np.flatnonzero(~box.finite & (rows != 0).any(0)).tolist():
+        low, high = (s * _proved_minimum(s * axes[i, :size], rows, limits) for s in (1, -1))
+        centre, radius = Fraction(frame.centre[i]), Fraction(frame.radius[i])
+        box.intersect(i, (centre + radius * low, centre + radius * high))
+
+
+def find_box(
+    model: Model, frame: Frame, within: Box | None = None, also: Sequence[Expr] = ()
+) -> Box:
+    """A box that holds every feasible point, or :class:`EmptySetError` if there is none.
+
+    Args:
+        model: The constraints.
+        frame: Coordinates in which its linear programs are well scaled.
+        within: A box that is known already.
+        also: Further polynomials that must be nonnegative.
+    """
+    inequalities = [*also, *model.ge, *model.eq, *(-h for h in model.eq)]
     inequalities += [u + sign * v for u, v in model.moduli.items() for sign in (1, -1)]
-    constraints = [_Constraint(g) for g in inequalities]
-    box = dict.fromkeys(model.variables, _LINE)
+    constraints = [view for g in inequalities for view in _views(model, g)]
+    within = within or Box.everything(len(model.variables))
+    box = Box(within.low.copy(), within.high.copy())
 
     def propagate() -> int:
         """Narrow the box until no more sides become finite, and count those that are not."""
-        before, infinite = math.inf, 2 * len(box) + 1
+        before, infinite = math.inf, 2 * len(box.low) + 1
         while infinite < before:
             for constraint in constraints:
                 constraint.narrow(box)
-            for u, v in model.moduli.items():
-                low, high = enclose(v, box)
-                least, most = max(0.0, low, -high), max(-low, high)
-                box[u] = max(box[u][0], least), min(box[u][1], most)
-            before, infinite = infinite, int(np.isinf(list(box.values())).sum())
+            for i, v in enumerate(model.moduli.values(), len(model.unknowns)):
+                low, high = enclose(v, {x: box[j] for j, x in enumerate(model.variables)})
+                box.intersect(i, (max(Fraction(0), low, -high), max(-low, high)))
+            before, infinite = infinite, int(np.isinf([box.low, box.high]).sum())
         return infinite
 
     if propagate():
-        _narrow_jointly(inequalities, box)
+        # What no variable-by-variable argument can bound: tilted ellipsoids and polytopes.
+        degrees = [max(map(sum, model.expand(g)), default=0) for g in inequalities]
+        for g in (g for g, degree in zip(inequalities, degrees, strict=True) if degree == 2):
+            _narrow_by_ellipsoid(model, g, box)
+        if linear := [g for g, degree in zip(inequalities, degrees, strict=True) if degree == 1]:
+            _narrow_by_polytope(model, linear, frame, box)
         propagate()
     return box
+
+
+def sublevel_inequalities(model: Model, level: float, box: Box) -> list[Expr]:
+    """Polynomials that are nonnegative wherever, in a box, the objective is at most ``level``."""
+    inequalities = []
+    if len(model.ratios) <= _MOST_RATIOS:
+        numerator, denominator = sympy.Rational(level) - model.polynomial, sympy.S.One
+        for p, q in model.ratios:
+            numerator, denominator = numerator * q - p * denominator, denominator * q
+        inequalities.append(numerator)
+    # An even power can use no more than what the other summands leave at their lowest.
+    ranges = {x: box[i] for i, x in enumerate(model.variables)}
+    summands = sympy.Add.make_args(model.polynomial)
+    lows = [enclose(summand, ranges)[0] for summand in summands]
+    slack = (
+        Fraction(level) - sum(lows) - sum(min(0, enclose(p, ranges)[0]) for p, _ in model.ratios)
+    )
+    for summand, low in zip(summands, lows, strict=True):
+        factor, power = summand.as_coeff_Mul()
+        if math.isfinite(slack) and factor > 0 and power.is_Pow and power.exp % 2 == 0:
+            room = Univariate({0: slack + low, int(power.exp): -fraction(factor)})
+            if (ends := room.where_nonnegative((-math.inf, math.inf))) is None:
+                raise EmptySetError
+            reach = sympy.Rational(max(map(abs, outward(ends))))
+            inequalities += [reach - power.base, reach + power.base]
+    return inequalities
+
+
+def polynomial_range(model: Model, polynomial: Expr, box: Box) -> tuple[float, float]:
+    """A range that holds a polynomial's values on a box, as written and about its own centre."""
+    size = len(model.variables)
+    centre = centre_of(model, [polynomial], size)
+    shifted = [box.about(i, c) for i, c in enumerate(centre)]
+    lows, highs = zip(
+        enclose(polynomial, {x: box[i] for i, x in enumerate(model.variables)}),
+        enclose_terms(model.expand(polynomial, centre), shifted),
+        strict=True,
+    )
+    return outward((max(lows), min(highs)))

@@ -1,162 +1,241 @@
-"""One order of the hierarchy: choose coordinates, solve, extract points and judge the outcome."""
+"""One order of the hierarchy: relax in well-scaled coordinates, and gather bounds and points."""
 
-from collections.abc import Mapping
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from sympy import Expr, Symbol
+from sympy import Expr
 
 from torchsparse.certified.moments.conic import ConicSolver, Solution
 from torchsparse.certified.polynomial.descent import Descent
-from torchsparse.certified.polynomial.lifting import Frame, Lifting
-from torchsparse.certified.polynomial.ranges import Range, enclose
+from torchsparse.certified.polynomial.evidence import TIGHT, Attempt, Evidence, Outcome
+from torchsparse.certified.polynomial.frames import Frame
+from torchsparse.certified.polynomial.lifting import Lifting
+from torchsparse.certified.polynomial.points import Judge, Point
+from torchsparse.certified.polynomial.ranges import (
+    Box,
+    EmptySetError,
+    find_box,
+    polynomial_range,
+    sublevel_inequalities,
+)
 from torchsparse.certified.polynomial.symbolic import Model
 from torchsparse.core.result import Status
 
-_RESTARTS = 12
-# Values this close, relative to their size, count as equal.
-_CLOSE = 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """A bound and the best points, whose ``value`` is infinite if none is feasible."""
-
-    status: Status
-    bound: float
-    value: float
-    points: list[np.ndarray]
-    flat: bool
-    iterations: int
-    cliques: list[tuple[int, ...]]
-
-    @property
-    def tight(self) -> bool:
-        """Whether the points attain the bound."""
-        return bool(np.isfinite(self.value) and self.value - self.bound <= _CLOSE * abs(self.value))
-
-    def improves(self, other: "Outcome") -> bool:
-        """Whether the gap is narrower, at a point that is no worse."""
-        no_worse = self.value <= other.value + _CLOSE * max(1, abs(other.value))
-        narrower = self.value - self.bound < other.value - other.bound
-        return self.status is Status.CONVERGED and no_worse and narrower
+# Descents from points scattered by the moments: of the first relaxation, and of each later one.
+_RESTARTS, _LATER_RESTARTS = 12, 3
+# The spreads of the restarts that ignore the moments, in units of the problem's scale.
+_SPREADS = (0.3, 1.0, 1.0, 1.0, 1.0, 3.0, 3.0, 10.0, 100.0)
+_MOST_ZOOMS = 3
+# A frame is worth another solve if it is this much narrower in some variable.
+_NARROWER = 4
+# The relaxation has run away if its value is below what any point of the box can have.
+_ESCAPE = 1.01
+# The objective has no lower bound if it falls by `_PLUNGE` times its size, this many scales away.
+_FAR, _PLUNGE = (1e12, 1e15), 1e9
+# A denominator this small beside its largest value is zero to a conic solver.
+_VANISHING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """Relaxes and polishes models that share one feasible set."""
+    """Minimises models that share one feasible set.
 
-    box: Mapping[Symbol, Range]
+    Attributes:
+        box: The proved ranges of the variables, or None if the set was proved empty.
+    """
+
+    box: Box | None
     order: int
     sparse: bool
     polish: bool
     solver: ConicSolver
     random: np.random.Generator
 
-    @property
-    def finite(self) -> np.ndarray:
-        """Which variables have a finite range."""
-        return np.array([np.isfinite(ends).all() for ends in self.box.values()])
+    def __call__(self, model: Model, natural: Frame) -> Outcome:
+        """The best points and bound, from the box's frame, then narrower ones, then the natural."""
+        box = self.box or Box.everything(len(model.variables))
+        frame = natural.fitted(box.low, box.high)
+        natural = Frame(
+            natural.centre.clip(box.low, box.high), np.minimum(natural.radius, frame.radius)
+        )
+        evidence = Evidence(Judge(model, box, natural.radius), frame.centre)
+        first = self._attempt(model, evidence, box, frame)
+        if first.status is Status.MAX_ITER and self.solver.limited:
+            return replace(evidence.outcome(), status=Status.MAX_ITER)
+        empty = self.box is None or first.bound == math.inf
+        if self.polish and not (evidence.tight and evidence.proved):
+            # A point that misses the constraints only by rounding overrules a proof of emptiness.
+            self._scatter(model, evidence, natural, _SPREADS[:2] if empty else _SPREADS)
+        if empty and math.isinf(evidence.best.value):
+            return evidence.infeasible()
+        narrowest = self._zoom(model, evidence, box, frame)
+        if not narrowest.finite.all() and not evidence.proved and _falls(evidence, natural, first):
+            return evidence.unbounded()
 
-    def __call__(self, model: Model) -> Outcome:
-        descent, finite = Descent(model), self.finite
-        low, high = np.array(list(self.box.values())).T
-        start = np.clip(0.0, low, high)
-        low, high = np.where(finite, low, start - 1), np.where(finite, high, start + 1)
-        # The margin covers the rounding of the ranges.
-        radius = abs(high - low) / 2 * (1 + 1e-6) + 1e-7 * (abs(low) + abs(high))
-        frame = Frame((low + high) / 2, np.where(radius > 0, radius, 1.0))
-        best = self._attempt(model, descent, frame)
-        if finite.all() or best.status in (Status.INFEASIBLE, Status.MAX_ITER):
-            return best
-        # A variable without a range has no origin or scale but those of the best point so far.
-        x = best.points[0]
-        moved = replace(frame, centre=np.where(finite, frame.centre, x))
-        scaled = replace(frame, radius=np.where(finite | (abs(x) < 1e-6), frame.radius, abs(x)))
-        for other in (moved, scaled):
-            if not best.tight and abs(x).max() < 1e9:
-                outcome = self._attempt(model, descent, other)
-                best = outcome if outcome.improves(best) else best
-        return best
+        for other in _local_frames(evidence.best, box, frame, natural):
+            if not evidence.tight:
+                self._attempt(model, evidence, box, other, inside=False)
+        return evidence.outcome()
 
-    def _relax(self, model: Model, frame: Frame) -> tuple[Lifting, Solution]:
-        for boxed in (False, True):
-            lifting = Lifting(model, self.box, frame, self.order, self.sparse, boxed)
-            solution = self.solver(lifting.program, lifting.cost, bool(self.finite.all()))
+    def _zoom(self, model: Model, evidence: Evidence, box: Box, frame: Frame) -> Box:
+        """Relax on the box of the points that are no worse than the best, while that shrinks.
+
+        Such a box is often finite where that of the constraints is not, and so proves the bound.
+        """
+        for _ in range(_MOST_ZOOMS):
+            value = evidence.best.value
+            if math.isinf(value) or value - evidence.bound <= TIGHT * abs(value):
+                break
+            level = value + TIGHT * evidence.reference
+            try:
+                inner = find_box(model, frame, box, sublevel_inequalities(model, level, box))
+            except EmptySetError:  # the point misses the constraints by rounding
+                break
+            narrow = frame.fitted(inner.low, inner.high)
+            gained = (~box.finite | (_NARROWER * narrow.radius < frame.radius)).any()
+            if not (inner.finite.all() and gained):
+                break
+            box, frame = inner, narrow
+            self._attempt(model, evidence, box, frame, ceiling=level)
+        return box
+
+    def _relax(
+        self, model: Model, box: Box, frame: Frame, bounded: bool, sublevel: bool
+    ) -> tuple[Lifting, Solution]:
+        # The constraints do not imply the box of a sublevel set, so that one is always stated.
+        for boxed in (True,) if sublevel else (False, True):
+            lifting = Lifting(model, box, frame, self.order, self.sparse, boxed)
+            solution = self.solver(lifting.program, lifting.cost, bounded)
             # Linear constraints leave the highest moments free, and the relaxation may run away.
-            escaped = lifting.cost @ solution.moments < -1.01 * abs(lifting.cost).sum()
+            escaped = lifting.cost @ solution.moments < -_ESCAPE * abs(lifting.cost).sum()
             failed = solution.status in (Status.UNBOUNDED, Status.STALLED)
-            if not (self.finite.any() and (failed or escaped)):
+            if not (box.finite.any() and (failed or escaped)):
                 break
         return lifting, solution
 
-    def _attempt(self, model: Model, descent: Descent, frame: Frame) -> Outcome:
-        lifting, solution = self._relax(model, frame)
-        status, bound, scale = solution.status, solution.lower_bound, abs(lifting.cost).max()
-        effort = solution.iterations, lifting.cliques
-        if status is Status.INFEASIBLE:
-            return Outcome(status, bound, np.inf, [np.full(len(self.box), np.nan)], False, *effort)
+    def _attempt(
+        self,
+        model: Model,
+        evidence: Evidence,
+        box: Box,
+        frame: Frame,
+        inside: bool = True,
+        ceiling: float = math.inf,
+    ) -> Attempt:
+        """Relax in one frame, and add the bound and the points to the evidence.
 
-        def improved(start: np.ndarray) -> tuple[float, np.ndarray]:
-            tried = [descent.complete(start)]
-            tried += [descent(tried[0], frame.radius)] if self.polish else []
-            return min(((descent.value(x, frame.radius), x) for x in tried), key=lambda p: p[0])
-
-        starts, flat = lifting.points(solution.moments, self.random)
-        found = [improved(start) for start in starts]
-        for _ in range(_RESTARTS if self.polish and status is not Status.UNBOUNDED else 0):
-            value = min(value for value, _ in found)
-            if value - bound <= _CLOSE * min(abs(value), scale) + 1e-9 * scale:
-                break
-            found.append(improved(lifting.sample(solution.moments, self.random)))
-        value, x = min(found, key=lambda pair: pair[0])
-        # Ranks are decided by a threshold, so the points have to confirm them.
-        flat &= bool(value - bound <= 1e-4 * abs(value) + 1e-7 * scale < np.inf)
-        points, tie = [x], _CLOSE * abs(value) + min(1e-9 * scale, _CLOSE)
-        for other, point in found if flat else []:
-            apart = all((abs(point - kept) > 1e-3 * frame.radius).any() for kept in points)
-            if apart and other <= value + tie:
-                points.append(point)
-
-        if self.finite.all():
-            status = Status.STALLED if status is Status.UNBOUNDED else status
-        elif value < bound - 1e-4 * (abs(bound) + scale) or self._falls(descent, frame, x, scale):
-            status, bound = Status.UNBOUNDED, -np.inf
-        if status is Status.CONVERGED and np.isinf(value) and self.polish:
-            status = Status.STALLED
-        return Outcome(status, bound, value, points, flat, *effort)
-
-    def _falls(self, descent: Descent, frame: Frame, x: np.ndarray, scale: float) -> bool:
-        """Whether the objective plunges along the ray through ``x``.
-
-        Conic solvers often miss that, since the moment program has no ray of its own.
+        ``inside`` says that the frame maps the finite ranges into ``[-1, 1]``. The box need hold
+        only the feasible points whose objective is at most ``ceiling``.
         """
-        direction = np.where(self.finite, 0.0, x - frame.centre)
-        if not 0 < (size := abs(direction / frame.radius).max()) < np.inf:
-            return False
-        far = (descent.complete(x + direction * (distance / size)) for distance in (1e12, 1e15))
-        first, second = (descent.value(point, frame.radius) for point in far)
-        return bool(second <= first < -1e9 * scale)
+        bounded = inside and bool(box.finite.all())
+        lifting, solution = self._relax(model, box, frame, bounded, ceiling < math.inf)
+        bound, estimate = solution.lower_bound, -math.inf
+        if not bounded and bound < math.inf:
+            estimate, bound = bound, -math.inf
+            if solution.status is Status.CONVERGED:
+                bound = self.solver.prove(lifting.program, lifting.cost)
+            if bound == -math.inf and not box.finite.all():
+                estimate = max(estimate, self.solver.estimate(lifting.program, lifting.cost))
+        attempt = Attempt(
+            status=solution.status,
+            bound=min(lifting.restore(bound), ceiling),
+            estimate=-math.inf if box.finite.all() else lifting.restore(estimate),
+            size=abs(lifting.cost).max(),
+            iterations=solution.iterations,
+            cliques=lifting.cliques,
+        )
+        evidence.attempts.append(attempt)
+        if solution.status is Status.INFEASIBLE:
+            return attempt
+        descent = Descent(model, frame)
+        starts, flat = lifting.points(solution.moments, self.random)
+        found = [self._improved(evidence, descent, start) for start in starts]
+        attempt.atoms = found if flat else []
+        restarts = _RESTARTS if len(evidence.attempts) == 1 else _LATER_RESTARTS
+        for _ in range(restarts if self.polish and solution.status is Status.CONVERGED else 0):
+            if evidence.tight:
+                break
+            self._improved(evidence, descent, lifting.sample(solution.moments, self.random))
+        return attempt
 
-    def floor(self, model: Model, denominator: Expr) -> float:
-        """A number of the denominator's sign that is nowhere larger than it in modulus."""
-        low, high = enclose(denominator, self.box)
-        size = max((abs(end) for end in (low, high) if np.isfinite(end)), default=0.0)
-        if low > 1e-12 * size or high < -1e-12 * size:
-            return (1 - 1e-6) * (low if low > 0 else high)
+    def _improved(self, evidence: Evidence, descent: Descent, start: np.ndarray) -> Point:
+        tried = [evidence.visit(start)]
+        tried += [evidence.visit(descent(tried[0].x))] if self.polish else []
+        return min(tried, key=lambda point: point.value)
+
+    def _scatter(
+        self, model: Model, evidence: Evidence, natural: Frame, spreads: tuple[float, ...]
+    ) -> None:
+        """Look for points that the moments missed, and refine the best in a frame of its own."""
+        descent = Descent(model, natural)
+        for spread in spreads:
+            start = self.random.normal(natural.centre, spread * natural.radius)
+            self._improved(evidence, descent, start)
+        if math.isfinite(evidence.best.value):
+            x = evidence.best.x
+            self._improved(evidence, Descent(model, Frame(x, natural.radius)), x)
+
+    def floor(self, model: Model, natural: Frame, denominator: Expr) -> tuple[float, bool]:
+        """A number of the denominator's sign that is nowhere larger than it in modulus.
+
+        Returns:
+            The number, and whether that was proved.
+        """
+        if self.box is None:
+            return 1.0, True
+        low, high = polynomial_range(model, denominator, self.box)
+        size = max((abs(end) for end in (low, high) if math.isfinite(end)), default=0.0)
+        if low > _VANISHING * size or high < -_VANISHING * size:
+            return low if low > 0 else high, True
         reached = []
         for sign in (1, -1):
-            alone = replace(model, polynomial=(sign * denominator).expand(), ratios=())
-            outcome = replace(self, polish=True)(alone)
+            alone = replace(model, polynomial=sign * denominator, ratios=())
+            outcome = replace(self, polish=True)(alone, natural)
             if outcome.status is Status.INFEASIBLE:
-                return 1.0
-            if outcome.bound > 1e-9 * size:
-                return sign * outcome.bound * (1 if self.finite.all() else 0.5)
-            reached.append(outcome.value)
-        if max(reached) < -1e-6 * size:
+                return 1.0, True
+            if outcome.bound > _VANISHING * size and not outcome.zero:
+                return sign * outcome.bound * (1 if outcome.proved else 0.5), outcome.proved
+            reached.append(0.0 if outcome.zero else outcome.value)
+        if max(reached) < 0:
             fault = "changes sign where the constraints hold; restrict it to one side"
-        elif max(reached) <= 1e-6 * max(size, 1.0):
+        elif max(reached) <= _VANISHING * size:
             fault = "reaches zero where the constraints hold; keep it away by a constraint"
         else:
             fault = "could not be shown to stay away from zero; raise the order or bound it"
         raise ValueError(f"the denominator {model.show(denominator)} {fault}")
+
+
+def _local_frames(best: Point, box: Box, first: Frame, natural: Frame) -> list[Frame]:
+    """Frames about the best point that differ enough from the first to be worth a solve."""
+    if math.isinf(best.value):
+        return []
+    radii = [natural.radius]
+    if not box.finite.all():
+        distance = np.maximum(natural.radius, abs(best.x - natural.centre))
+        radii += [natural.radius / _NARROWER]
+        radii += [distance] * bool((distance > _NARROWER * natural.radius).any())
+    elif not (first.radius > _NARROWER * natural.radius).any():
+        return []
+    return [Frame(best.x, radius) for radius in radii]
+
+
+def _falls(evidence: Evidence, natural: Frame, attempt: Attempt) -> bool:
+    """Whether the objective plunges at feasible points, along an axis or towards the best point.
+
+    Conic solvers often miss that, since the moment program has no ray of its own.
+    """
+    best = evidence.best
+    if math.isinf(best.value):
+        return False
+    if evidence.judge(natural.centre).value - best.value > _PLUNGE * attempt.size:
+        far_out = (abs(best.x - natural.centre) > _PLUNGE**0.5 * natural.radius).any()
+        if far_out and attempt.status is Status.UNBOUNDED:
+            return True
+    axes = np.eye(len(best.x))
+    for direction in ((best.x - natural.centre) / natural.radius, *axes, *-axes):
+        step = natural.radius * direction / (abs(direction).max() or 1.0)
+        near, far = (evidence.judge(best.x + distance * step).value for distance in _FAR)
+        if far < near < best.value - _PLUNGE * attempt.size:
+            return True
+    return False

@@ -4,10 +4,23 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import sympy
 from sympy import Expr, Symbol
+from sympy.polys.rings import PolyRing
+
+#: An expanded polynomial: its nonzero coefficients, by the exponents of all a model's variables.
+Terms = dict[tuple[int, ...], Any]
+# A message shows fractions with a longer denominator as decimals, and cuts a longer text.
+_LONGEST_DENOMINATOR, _LONGEST_TEXT = 1000, 80
+
+
+def fraction(number: Any) -> Fraction:
+    """One of sympy's rational numbers as one of Python's."""
+    return Fraction(int(number.numerator), int(number.denominator))
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +30,7 @@ class Model:
     Attributes:
         unknowns: The user's variables, in natural order.
         moduli: For each added variable ``u``, the polynomial ``v`` with ``u = |v|``, inner first.
+        polynomial: As the user wrote it, since a sum of squares shows its sign only so.
         ratios: The pairs ``(p, q)``.
     """
 
@@ -32,6 +46,23 @@ class Model:
         """The unknowns, then the moduli."""
         return (*self.unknowns, *self.moduli)
 
+    @cached_property
+    def _ring(self) -> PolyRing:
+        return PolyRing(self.variables, sympy.QQ)
+
+    def expand(self, polynomial: Expr, centre: Any = None, radius: Any = None) -> Terms:
+        """A polynomial's exact coefficients in ``z``, with ``x = centre + radius z``."""
+        if centre is not None:
+            used = polynomial.free_symbols
+            change = {
+                x: sympy.Rational(centre[i])
+                + sympy.Rational(1 if radius is None else radius[i]) * x
+                for i, x in enumerate(self.variables)
+                if x in used
+            }
+            polynomial = polynomial.xreplace(change)
+        return {exponent: fraction(c) for exponent, c in self._ring.from_expr(polynomial).items()}
+
     def constraints(self) -> tuple[list[Expr], list[Expr]]:
         """The inequalities and equalities, with those that define the moduli (section III-B6).
 
@@ -43,17 +74,18 @@ class Model:
     def lowest_order(self) -> int:
         """The lowest order at which every polynomial can be integrated."""
         ge, eq = self.constraints()
-        parts = [*sympy.Add.make_args(self.polynomial), *ge, *eq, *sum(self.ratios, ())]
-        degrees = [sympy.total_degree(part) for part in parts if part.free_symbols]
-        return max(1, (int(max(degrees, default=0)) + 1) // 2)
+        parts = [self.polynomial, *ge, *eq, *sum(self.ratios, ())]
+        degrees = [sum(exponent) for part in parts for exponent in self.expand(part)]
+        return max(1, (max(degrees, default=0) + 1) // 2)
 
     def show(self, expression: Expr) -> str:
         """An expression as the user wrote it, shortened for a message."""
         for u, v in reversed(self.moduli.items()):
             expression = expression.xreplace({u: sympy.Abs(v)})
-        long = {r: sympy.Float(r, 6) for r in expression.atoms(sympy.Rational) if r.q > 1000}
+        numbers = expression.atoms(sympy.Rational)
+        long = {r: sympy.Float(r, 6) for r in numbers if r.q > _LONGEST_DENOMINATOR}
         text = str(expression.xreplace(long))
-        return text if len(text) <= 80 else f"{text[:77]}..."
+        return text if len(text) <= _LONGEST_TEXT else f"{text[: _LONGEST_TEXT - 3]}..."
 
 
 def _natural(symbol: Symbol) -> list[Any]:
@@ -125,7 +157,7 @@ def read_model(f: Any, ge: Iterable[Any], eq: Iterable[Any]) -> Model:
         _require_polynomial("f must be a sum of ratios of polynomials", p * sympy.Dummy() + q, term)
         content, q = q.as_content_primitive()
         numerators[q].append(p / content)
-    polynomial = sympy.Add(*numerators.pop(sympy.S.One, [])).expand()
+    polynomial = sympy.Add(*numerators.pop(sympy.S.One, []))
     ratios = tuple((sympy.Add(*parts), q) for q, parts in numerators.items())
     inequalities, equalities = constraints("ge"), constraints("eq")
     moduli = {u: v for v, u in added.items()}
