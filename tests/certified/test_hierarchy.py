@@ -1,4 +1,5 @@
 import itertools
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from sympy import Abs
 
 import torchsparse as ts
 from benchmarks.polynomials import PROBLEMS
-from torchsparse.certified import minimize
+from torchsparse.certified import CertificateWarning, minimize
 from torchsparse.certified.polynomial.cliques import find_cliques
 
 x, y, z = sympy.symbols("x y z")
@@ -18,7 +19,10 @@ pytestmark = pytest.mark.filterwarnings("error::torchsparse.ConvergenceWarning")
 @pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
 def test_published_bounds_order_by_order(problem):
     for order, published in problem.bounds.items():
-        result = minimize(problem.f, ge=problem.ge, order=order)
+        # The lower orders leave a gap, and nothing limits the variables of Goldstein-Price.
+        proved = problem.ge and order == max(problem.bounds)
+        with nullcontext() if proved else pytest.warns(CertificateWarning):
+            result = minimize(problem.f, ge=problem.ge, order=order)
         assert result.lower_bound.item() == pytest.approx(published, rel=1e-3)
     assert result.flat
     assert result.objective.item() == pytest.approx(published, rel=1e-7)
