@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchsparse.core.batch import as_real, dot, from_real, norm, per_item, ratio
 from torchsparse.core.inference import ordinary, recorded
 from torchsparse.core.shortcuts import is_plain, offers
+from torchsparse.core.torch_private import custom_function
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -142,7 +143,7 @@ def _has_foreign_backward(output: Tensor) -> bool:
     while stack:
         node = stack.pop()
         if node is not None and node not in seen:
-            function = getattr(node, "_forward_cls", None)
+            function = custom_function(node)
             if function is not None and not function.__module__.startswith("torchsparse."):
                 return True
             seen.add(node)

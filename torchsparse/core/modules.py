@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchsparse.core.linearization import Operator
 from torchsparse.core.shortcuts import is_plain, offers
+from torchsparse.core.torch_private import unshare_tables
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -22,8 +23,7 @@ def store(module: nn.Module, name: str, value: Tensor) -> None:
 def variant(module: M, **changes: Any) -> M:
     """A copy that shares everything with ``module`` but the attributes given."""
     other = copy.copy(module)
-    for registry in ("_parameters", "_buffers", "_modules"):
-        other.__dict__[registry] = dict(module.__dict__[registry])
+    unshare_tables(other)
     for name, value in changes.items():
         if isinstance(value, Tensor) and hasattr(other, name):
             delattr(other, name)

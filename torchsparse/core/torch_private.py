@@ -1,6 +1,11 @@
 """Every use of a private interface of torch. Each has a test that fails if torch changes it."""
 
-from torch import nn
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
 from torch.nn.modules import module as _registry
 
 
@@ -14,3 +19,49 @@ def has_hooks(module: nn.Module) -> bool:
         or _registry._global_forward_hooks
         or _registry._global_forward_pre_hooks
     )
+
+
+def tensor_tables(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The dictionaries of a module's own parameters and buffers. Writing to them checks nothing."""
+    return module._parameters, module._buffers
+
+
+def child_table(module: nn.Module) -> dict[str, Any]:
+    """A module's children by name, with the repeats that ``named_children`` leaves out."""
+    return module._modules
+
+
+def unshare_tables(module: nn.Module) -> None:
+    """Give a shallow copy of a module its own dictionaries of parameters, buffers and children."""
+    for table in ("_parameters", "_buffers", "_modules"):
+        vars(module)[table] = dict(vars(module)[table])
+
+
+def version(tensor: Tensor) -> int:
+    """A counter that every change in place raises."""
+    return tensor._version
+
+
+def custom_function(node: Any) -> type | None:
+    """The ``autograd.Function`` behind a node of the graph, or None for a built-in operation."""
+    return getattr(node, "_forward_cls", None)
+
+
+def transformed() -> bool:
+    """Whether forward-mode AD or a ``torch.func`` transform is active."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_batched_gradient(tensor: Tensor) -> bool:
+    """Whether ``tensor`` stands for several gradients, under ``is_grads_batched=True``."""
+    return torch._C._functorch.is_legacy_batchedtensor(tensor)
+
+
+def makes_fake_tensors() -> bool:
+    """Whether new tensors have shapes and no values, as they do while torch traces a model."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
+def without_autograd_dispatch() -> AbstractContextManager:
+    """A context in which operations skip autograd's bookkeeping, version counters included."""
+    return torch._C._AutoDispatchBelowADInplaceOrView()

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor, fft
 
 from torchsparse.core.checks import check_memory
+from torchsparse.core.constants import constants
+from torchsparse.core.precision import full_precision
 from torchsparse.dynamics.advection import Advection
 from torchsparse.dynamics.dense_basis import DenseBasis
 from torchsparse.dynamics.fourier_basis import FourierBasis
-from torchsparse.dynamics.modes import constants, full_precision, untracked, unwatched
+from torchsparse.dynamics.modes import untracked, unwatched
 from torchsparse.dynamics.runge_kutta import STAGES, rk4
 from torchsparse.dynamics.spectral import HOST, Basis, Grid
 from torchsparse.dynamics.tape import Store, Tape

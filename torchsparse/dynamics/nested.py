@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse.core.checks import check_batched, check_number
-from torchsparse.core.linearization import Linearization, Operator
+from torchsparse.core.linearization import AutogradLinearization, Linearization, Operator
 from torchsparse.core.modules import select_items, variant
+from torchsparse.core.shortcuts import offers
 from torchsparse.dynamics import recursion
 from torchsparse.dynamics.levels import Level, as_module, input_shape_of
 from torchsparse.dynamics.nested_linearization import NestedLinearization
@@ -82,18 +83,15 @@ class Nested(nn.Module):
         """The value at ``x`` and products with the Jacobian there; it carries no graph."""
         _check_input(x)
         with torch.no_grad():
+            if not offers(self, "linearize"):
+                return AutogradLinearization(self, x)
             return NestedLinearization(self._observed_levels(), x.detach())
 
     def select(self, index: Tensor, batch: int) -> Self:
         """The model for the items ``index`` of a batch, if all its parts have ``select``."""
 
         def narrowed(name: str, parts: nn.ModuleList) -> nn.ModuleList:
-            chosen = [
-                part
-                if part is None or type(part) is nn.Identity
-                else select_items(part, index, batch)
-                for part in parts
-            ]
+            chosen = [None if part is None else select_items(part, index, batch) for part in parts]
             return _modules(name, chosen, optional=True)
 
         return variant(

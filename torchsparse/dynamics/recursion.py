@@ -3,20 +3,25 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from typing import Any, TypeGuard
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchsparse.core.linearization import linearize
+from torchsparse.core.precision import autocast_dtype
 from torchsparse.core.replay import Gradient, pull, random_state, set_random_state
+from torchsparse.core.shortcuts import is_plain
+from torchsparse.core.snapshot import ParameterSnapshot
+from torchsparse.core.torch_private import transformed
 from torchsparse.core.trial import trial_points
-from torchsparse.dynamics.holdings import Holdings
 from torchsparse.dynamics.integrator import FIELDS_PER_STEP
 from torchsparse.dynamics.levels import Level, observations
-from torchsparse.dynamics.modes import autocasting, transformed
 from torchsparse.dynamics.sqg import SQG
 from torchsparse.dynamics.tape import Store
+
+# The multiple of ``cache`` for the last level, whose tape the backward pass would allocate anyway.
+_LAST_LEVEL_ALLOWANCE = 4
 
 
 def observe(
@@ -27,17 +32,17 @@ def observe(
     The last levels also keep their linearizations, if those fit in ``cache`` bytes. The very
     last may take four times that, in the block that the backward pass would allocate anyway.
     """
-    if not torch.is_grad_enabled() or transformed() or autocasting(x):
+    if not torch.is_grad_enabled() or transformed() or autocast_dtype(x):
         return observations(levels, x)
-    holdings = Holdings(model)
-    if not (x.requires_grad or holdings.trainable):
+    snapshot = ParameterSnapshot(model)
+    if not (x.requires_grad or snapshot.trainable):
         return observations(levels, x)
 
     generators = random_state(x.device)
     state, kept, seen, cached, store = x.detach(), [], [], {}, Store()
     fields_to_end = list(accumulate(_fields_recorded(level.step) for level in reversed(levels)))
     # Gradients stay enabled, so that a trainable tensor the model does not own shows in the output.
-    with holdings.detached():
+    with snapshot.detached():
         for index, level in enumerate(levels):
             if index and index % stride == 0:
                 kept.append(state)
@@ -46,31 +51,30 @@ def observe(
                 with level.named_in_errors(), torch.no_grad():
                     cached[level.number] = linearize(level.step, state)
                 state = cached[level.number].value
-            elif not fields_to_end and size <= 4 * cache and _is_plain_sqg(level.step):
+            elif (
+                not fields_to_end
+                and size <= _LAST_LEVEL_ALLOWANCE * cache
+                and is_plain(level.step, SQG)
+            ):
                 with level.named_in_errors(), torch.no_grad():
-                    cached[level.number] = level.step._record_into(state, store)
+                    cached[level.number] = level.step.record_into(state, store)
                 state = cached[level.number].value
             else:
                 state = level.advance(state)
             if (value := level.observe(state)) is not None:
                 seen.append(value)
     random = not all(map(torch.equal, generators, random_state(x.device)))
-    if random or holdings.modified() or any(value.requires_grad for value in seen):
+    if random or snapshot.modified() or any(value.requires_grad for value in seen):
         # Running these steps again would not give the same function of the same inputs.
         set_random_state(x.device, generators)
         return observations(levels, x)
-    run = levels, holdings, stride, cached, store, kept, seen
-    return _Recursion.apply(run, x, *holdings.trainable)
-
-
-def _is_plain_sqg(step: nn.Module) -> TypeGuard[SQG]:
-    """Whether a step's tape can be handled directly; its hooks would not fire then."""
-    return type(step) is SQG and not (step._forward_hooks or step._forward_pre_hooks)
+    run = levels, snapshot, stride, cached, store, kept, seen
+    return _Recursion.apply(run, x, *snapshot.trainable)
 
 
 def _fields_recorded(step: nn.Module) -> float:
     """How many states' worth a step's linearization holds; infinite if that is not known."""
-    return FIELDS_PER_STEP * step.steps if _is_plain_sqg(step) else math.inf
+    return FIELDS_PER_STEP * step.steps if is_plain(step, SQG) else math.inf
 
 
 class _Recursion(torch.autograd.Function):
@@ -78,14 +82,14 @@ class _Recursion(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, run: Any, x: Tensor, *parameters: Tensor) -> Any:
-        ctx.levels, ctx.holdings, ctx.stride, ctx.cached, ctx.store, kept, seen = run
+        ctx.levels, ctx.snapshot, ctx.stride, ctx.cached, ctx.store, kept, seen = run
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(x, *kept)
         return tuple(value.detach() for value in seen)
 
     @staticmethod
     def backward(ctx: Any, *seeds: Gradient) -> tuple[Gradient, ...]:
-        if ctx.holdings.modified():
+        if ctx.snapshot.modified():
             raise RuntimeError(
                 "a parameter or buffer of Nested was modified in place between the forward and "
                 "backward passes; call backward() before changing it"
@@ -104,26 +108,26 @@ class _Recursion(torch.autograd.Function):
 def _through_graph(ctx: Any, x: Tensor, seeds: Sequence[Gradient], graph: bool) -> list[Gradient]:
     """The gradients from one graph over all levels, which a second derivative needs."""
     # Views, so that a parameter that also produced x is not reached through it a second time.
-    inputs = [tensor.view_as(tensor) for tensor in (x, *ctx.holdings.trainable)]
-    with ctx.holdings.restored(inputs[1:]):
+    inputs = [tensor.view_as(tensor) for tensor in (x, *ctx.snapshot.trainable)]
+    with ctx.snapshot.restored(inputs[1:]):
         return pull(observations(ctx.levels, inputs[0]), seeds, inputs, graph)
 
 
 def _sweep(ctx: Any, kept: Sequence[Tensor], seeds: Sequence[Gradient]) -> list[Gradient]:
     """``p_l = Df_l(s_{l-1})ᵀ (Dg_l(s_l)ᵀ w_l + p_{l+1})`` from the last level to the first."""
-    parameters = [tensor.detach().requires_grad_() for tensor in ctx.holdings.trainable]
+    parameters = [tensor.detach().requires_grad_() for tensor in ctx.snapshot.trainable]
     totals: list[Gradient] = [None] * len(parameters)
     pending, adjoint, store = list(seeds), None, ctx.store
     ctx.store = Store()  # so that the block goes with this pass, not with the graph
-    with ctx.holdings.restored(parameters):
+    with ctx.snapshot.restored(parameters):
         for level, before in _in_reverse(ctx.levels, kept, ctx.stride):
             seed = None if level.observer is None else pending.pop()
             step = ctx.cached.pop(level.number, None)  # frees it; a second pass runs the step again
             if seed is None and adjoint is None:
                 continue
-            if step is None and _is_plain_sqg(level.step):
+            if step is None and is_plain(level.step, SQG):
                 with torch.no_grad():
-                    step = level.step._record_into(before, store)
+                    step = level.step.record_into(before, store)
             if step is None:
                 source = before.requires_grad_(level.number > 1 or ctx.needs_input_grad[1])
                 state = level.advance(source)

@@ -9,12 +9,15 @@ from torch import Tensor, fft, nn
 
 from torchsparse.core.batch import norm
 from torchsparse.core.checks import check_count, check_number, check_shape, check_tensor
+from torchsparse.core.constants import constants
 from torchsparse.core.errors import BlowUpError
 from torchsparse.core.linearization import AutogradLinearization, Linearization
+from torchsparse.core.precision import full_precision
+from torchsparse.core.shortcuts import offers
+from torchsparse.core.torch_private import transformed
 from torchsparse.core.trial import on_trial
 from torchsparse.dynamics.advection import Advection
 from torchsparse.dynamics.integrator import Integrator, Scheme, integrator_for
-from torchsparse.dynamics.modes import constants, full_precision, transformed
 from torchsparse.dynamics.spectral import Grid, inverse_of
 from torchsparse.dynamics.sqg_derivatives import Advance, SQGLinearization
 from torchsparse.dynamics.stability import check_state, first_failure
@@ -108,13 +111,14 @@ class SQG(nn.Module):
 
     def linearize(self, b: Tensor) -> Linearization:
         """The value at ``b`` with the hand-derived tangent and adjoint; it carries no graph."""
-        if type(self).forward is not SQG.forward:  # a subclass with equations of its own
-            return AutogradLinearization(self, b)
+        if not offers(self, "linearize"):
+            with torch.no_grad():
+                return AutogradLinearization(self, b)
         result = SQGLinearization(self._integrator(b, self.steps), b.detach(), self.memory / 8)
         self._check_stable(b, result.value)
         return result
 
-    def _record_into(self, b: Tensor, store: Store) -> Linearization:
+    def record_into(self, b: Tensor, store: Store) -> Linearization:
         """``linearize`` for a backward pass that is done with each level before the next."""
         result = SQGLinearization(self._integrator(b, self.steps), b, self.memory, store)
         self._check_stable(b, result.value)

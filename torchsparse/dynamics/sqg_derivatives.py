@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.linearization import Linearization
+from torchsparse.core.precision import full_precision
 from torchsparse.dynamics.dense_basis import DenseBasis
 from torchsparse.dynamics.integrator import Integrator
-from torchsparse.dynamics.modes import full_precision
 from torchsparse.dynamics.tape import Store, Tape
 from torchsparse.dynamics.triads import to_plane_waves
 

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsparse.core.torch_private import child_table
+
 _PACKAGES = (
     "covariances",
     "operators",
@@ -46,7 +48,7 @@ def describe(value: Any) -> Any:
         items = [describe(item) for item in value]
         return tuple(items) if isinstance(value, tuple) else items
     if type(value) is nn.Sequential:
-        return {"sequence": {name: describe(child) for name, child in value._modules.items()}}
+        return {"sequence": {name: describe(child) for name, child in child_table(value).items()}}
     if not isinstance(value, nn.Module):
         return {"opaque": f"a {type(value).__name__}"}
     name, arguments = class_name(type(value)), {}

@@ -10,6 +10,7 @@ from torchsparse.core.batch import as_real, cast, from_real, ratio
 from torchsparse.core.checks import as_constant, check_count, check_memory, check_shape
 from torchsparse.core.linearization import Operator, linearize, stages
 from torchsparse.core.modules import variant
+from torchsparse.core.shortcuts import is_plain
 from torchsparse.core.structure import has_complex_constants, is_linear
 from torchsparse.dynamics import Nested
 from torchsparse.learned.factors import zeros
@@ -185,7 +186,7 @@ class Dictionary(SharedOperator):
 
     def within(self, operator: Operator) -> nn.Module:
         """``operator`` with this dictionary in place of its first stage."""
-        if type(operator) is nn.Sequential:
+        if is_plain(operator, nn.Sequential):
             first, *rest = operator
             return nn.Sequential(self.within(first), *rest)
         if isinstance(operator, Nested):

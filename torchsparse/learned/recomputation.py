@@ -14,7 +14,7 @@ from torch.autograd.function import once_differentiable
 
 from torchsparse.core.problem import Problem
 from torchsparse.core.replay import pull, random_state, set_random_state
-from torchsparse.dynamics.holdings import Holdings
+from torchsparse.core.snapshot import ParameterSnapshot
 from torchsparse.solvers.state import State
 
 Layer = Callable[[dict[str, Tensor], Problem, State], State]
@@ -25,7 +25,9 @@ class _Inputs:
 
     def __init__(self, network: nn.Module, problem: Problem) -> None:
         parts = network, problem.operator, problem.regularizer, problem.data_loss
-        self.holdings = Holdings(nn.ModuleList(p for p in parts if isinstance(p, nn.Module)))
+        self.snapshot = ParameterSnapshot(
+            nn.ModuleList(p for p in parts if isinstance(p, nn.Module))
+        )
         self._problem = problem
         self.data = [problem.target, problem.data_weights, *(problem.bounds or ())]
 
@@ -40,7 +42,7 @@ def check_recomputable(network: nn.Module, problem: Problem, x: Tensor) -> None:
     """Refuse a trainable tensor that no module holds, since its gradient would be lost."""
     inputs = _Inputs(network, problem)
     bare = inputs.problem([None if t is None else t.detach() for t in inputs.data])
-    with inputs.holdings.restored([t.detach() for t in inputs.holdings.trainable]):
+    with inputs.snapshot.restored([t.detach() for t in inputs.snapshot.trainable]):
         if bare.objective(x.detach()).requires_grad:
             raise ValueError(
                 "checkpoint=True needs every trainable tensor of the problem to be a parameter or "
@@ -58,14 +60,14 @@ def recomputed(
         [*factors.values()],
         [*fields.values()],
         inputs.data,
-        inputs.holdings.trainable,
+        inputs.snapshot.trainable,
     ]
 
     def run(tensors: Sequence[Any]) -> tuple[Tensor, ...]:
         rest = iter(tensors)
         own, before, data, held = ([next(rest) for _ in group] for group in groups)
         start = replace(state, **dict(zip(fields, before, strict=True)))
-        with inputs.holdings.restored(held):
+        with inputs.snapshot.restored(held):
             after = layer(dict(zip(factors, own, strict=True)), inputs.problem(data), start)
         return tuple(getattr(after, name) for name in fields)
 

@@ -9,13 +9,17 @@ from torchsparse.core.batch import choose
 from torchsparse.core.linearization import Linearization, Operator, linearize
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
-from torchsparse.dynamics.holdings import Holdings
+from torchsparse.core.snapshot import ParameterSnapshot
 
 
 def tracked(problem: Problem, second_order: bool) -> Problem:
     """The same problem, for a solver whose steps are being recorded."""
     operator = problem.operator
-    if not second_order and isinstance(operator, nn.Module) and Holdings(operator).trainable:
+    if (
+        not second_order
+        and isinstance(operator, nn.Module)
+        and ParameterSnapshot(operator).trainable
+    ):
         raise ValueError("a trainable operator or dictionary needs second_order=True")
     kind = _Guarded if second_order else _FirstOrder
     other = kind.__new__(kind)

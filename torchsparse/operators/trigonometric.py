@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_shape
+from torchsparse.core.constants import constants
 from torchsparse.operators.linear import SharedOperator, as_items, on_parts
 
 # Up to this length, a product with the basis is faster than an FFT.
@@ -83,8 +84,7 @@ def _along_last_axis(x: Tensor, sine: bool, synthesis: bool) -> Tensor:
     return coefficients.flip(-1) if sine else coefficients
 
 
-@lru_cache(maxsize=32)
-@torch.inference_mode(False)
+@constants
 def _atoms(size: int, sine: bool, dtype: torch.dtype, device: torch.device) -> Tensor:
     """One unit-norm atom in each row."""
     points = torch.arange(size, dtype=torch.float64, device="cpu")
@@ -93,8 +93,7 @@ def _atoms(size: int, sine: bool, dtype: torch.dtype, device: torch.device) -> T
     return (atoms / atoms.norm(dim=1, keepdim=True)).to(device, dtype)
 
 
-@lru_cache(maxsize=32)
-@torch.inference_mode(False)
+@constants
 def _fft_plan(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
     points = torch.arange(size, device="cpu")
     order = torch.cat([points[::2], points[1::2].flip(0)])

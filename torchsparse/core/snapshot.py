@@ -6,8 +6,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchsparse.core.torch_private import tensor_tables, version
 
-class Holdings:
+
+class ParameterSnapshot:
     """The parameters, buffers and training flags that a model holds at one moment.
 
     The backward pass runs the steps again, and must do so with these tensors even if the model
@@ -18,7 +20,7 @@ class Holdings:
         self._slots: list[tuple[Any, str, Any]] = [
             (table, name, tensor)
             for module in model.modules()
-            for table in (module._parameters, module._buffers)
+            for table in tensor_tables(module)
             for name, tensor in table.items()
             if tensor is not None
         ]
@@ -26,16 +28,16 @@ class Holdings:
         self._slots += [(vars(module), "training", module.training) for module in model.modules()]
         self.trainable = [tensor for tensor in tensors if tensor.requires_grad]
         self._tracked = [tensor for tensor in tensors if not tensor.is_inference()]
-        self._versions = [tensor._version for tensor in self._tracked]
+        self._versions = [version(tensor) for tensor in self._tracked]
 
     def modified(self) -> bool:
         """Whether any of the tensors has since been changed in place."""
-        return self._versions != [tensor._version for tensor in self._tracked]
+        return self._versions != [version(tensor) for tensor in self._tracked]
 
     @contextmanager
-    def restored(self, stand_ins: Sequence[Tensor]) -> Iterator[None]:
-        """Put the tensors back for a while, with ``stand_ins`` for the trainable ones."""
-        replacement = dict(zip(map(id, self.trainable), stand_ins, strict=True))
+    def restored(self, substitutes: Sequence[Tensor]) -> Iterator[None]:
+        """Put the tensors back for a while, with ``substitutes`` for the trainable ones."""
+        replacement = dict(zip(map(id, self.trainable), substitutes, strict=True))
         current = [table[name] for table, name, _ in self._slots]
         try:
             for table, name, tensor in self._slots:

@@ -1,0 +1,5 @@
+"""Any ordinary differential equation as a step."""
+
+from torchsparse.dynamics.ode.flow import ODEFlow
+
+__all__ = ["ODEFlow"]

@@ -1,0 +1,59 @@
+"""Finds and replaces the trainable tensors that a plain function takes from outside."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+
+def _mapped(function: Callable[[Tensor], Tensor], value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(_mapped(function, item) for item in value)
+    if type(value) is dict:
+        return {key: _mapped(function, item) for key, item in value.items()}
+    return function(value) if isinstance(value, Tensor) else value
+
+
+class Capture(TorchFunctionMode):
+    """Notes the tensors that require a gradient, are used in the block, and were not made in it.
+
+    Attributes:
+        tensors: Those tensors, by ``id``.
+        differentiates: Whether the block made a tensor of its own require a gradient.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tensors: dict[int, Tensor] = {}
+        self.differentiates = False
+        self._made: dict[int, Tensor] = {}  # holding them keeps each id unique
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        _mapped(self._note_input, (args, kwargs))
+        output = func(*args, **(kwargs or {}))
+        _mapped(self._note_output, (args, output))  # an argument may be changed in place
+        return output
+
+    def _note_input(self, tensor: Tensor) -> Tensor:
+        if tensor.requires_grad and id(tensor) not in self._made:
+            self.tensors[id(tensor)] = tensor
+        return tensor
+
+    def _note_output(self, tensor: Tensor) -> Tensor:
+        if id(tensor) not in self.tensors:
+            self._made[id(tensor)] = tensor
+            self.differentiates |= tensor.requires_grad and tensor.is_leaf
+        return tensor
+
+
+class Substitution(TorchFunctionMode):
+    """Gives every operation in the block ``substitutes`` in place of ``tensors``."""
+
+    def __init__(self, tensors: Sequence[Tensor], substitutes: Sequence[Tensor]) -> None:
+        super().__init__()
+        self._table = dict(zip(map(id, tensors), substitutes, strict=True))
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = _mapped(lambda t: self._table.get(id(t), t), (args, kwargs or {}))
+        return func(*args, **kwargs)
