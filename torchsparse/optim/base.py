@@ -1,31 +1,50 @@
 """Runs a solver's ``step`` on the parameters of a training loop."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import fields, replace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torchsparse.core.batch import cast
 from torchsparse.core.checks import check_number
 from torchsparse.core.penalty import Penalty
+from torchsparse.core.precision import full_precision
 from torchsparse.core.problem import Problem
 from torchsparse.core.trial import trial_points
-from torchsparse.optim.closure import Closure, ClosureOperator, Identity, assign, flatten, gradients
+from torchsparse.optim.closure import (
+    ClosureOperator,
+    Identity,
+    OtherParametersError,
+    assign,
+    flatten,
+    gradients,
+)
 from torchsparse.optim.groups import blocks_of, joined
+from torchsparse.optim.runs import Closure, ClosureRuns, Leftovers
+from torchsparse.optim.scheduling import Group
 from torchsparse.solvers.base import Solver
 from torchsparse.solvers.state import State
+
+# Steps are divided by, so a scheduler's rate of zero becomes one that moves nothing.
+_SMALLEST_RATE = 1e-30
 
 
 class SolverOptimizer(torch.optim.Optimizer):
     """One ``step`` is one iteration of a solver, on all parameters as a single unknown.
 
-    The closure returns the loss without the penalty. It may run several times in a step.
-    Penalties are settings, like the model: ``state_dict`` leaves them out, and so holds only
-    tensors and primitives.
+    The closure returns the loss without the penalty. It may run several times in a step. A
+    parameter without a gradient is left as it is, and so are all if the closure returns None and
+    leaves no gradient. Penalties are settings, like the model: ``state_dict`` leaves them out, and
+    so holds only tensors and primitives.
     """
 
     _state_type: ClassVar[type[State]]
+    #: Whether a step has no use for the gradient at the parameters, once there is a state.
+    _extrapolates = False
+    _leftovers = Leftovers()
 
     def __init__(self, params: ParamsT, penalty: Penalty | None, **defaults: Any) -> None:
         super().__init__(params, {"penalty": penalty, **defaults})
@@ -45,65 +64,116 @@ class SolverOptimizer(torch.optim.Optimizer):
             check_number("lr", rate, allow_zero=True)
         if (rate is None) != (self.defaults.get("lr") is None):
             raise ValueError("lr must be given to the optimiser too, or to no parameter group")
-        super().add_param_group(param_group)
+        # A scheduler reads lr before it notes it, so the greedy optimisers have the key too.
+        super().add_param_group(Group({"lr": rate} | param_group))
         self.state.clear()  # the unknown has grown
 
-    def _active(self) -> list[tuple[dict[str, Any], list[Tensor]]]:
-        """The groups that have parameters to train, with those parameters."""
-        groups = [(g, [p for p in g["params"] if p.requires_grad]) for g in self.param_groups]
-        return [(group, parameters) for group, parameters in groups if parameters]
+    @property
+    def _fixed_steps(self) -> bool:
+        fixed = self.defaults.get("lr") is not None
+        if any((group.get("lr") is not None) != fixed for group in self.param_groups):
+            raise ValueError(
+                f"{type(self).__name__} was built {'with' if fixed else 'without'} lr, and a "
+                "group or a loaded state says otherwise; build it as it is meant to run"
+            )
+        return fixed
 
-    def _rates(self, x: Tensor) -> Tensor | None:
-        """Each entry's fixed step, or None if steps are adaptive."""
-        if self.defaults.get("lr") is None:
-            return None
-        sizes = [(g["lr"], sum(p.numel() for p in group)) for g, group in self._active()]
-        return torch.cat([x.real.new_full((1, size), rate) for rate, size in sizes], 1)
+    @property
+    def _stored(self) -> dict[str, Any]:
+        return self.state[self.param_groups[0]["params"][0]]
 
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Any:
         """Make one iteration, and return the first loss that the closure gave."""
-        parameters = [p for _, group in self._active() for p in group]
+        parameters = [p for g in self.param_groups for p in g["params"] if p.requires_grad]
         if not parameters:
             return None
-        x = flatten(parameters)
-        penalty = joined([b for g, group in self._active() for b in blocks_of(g["penalty"], group)])
-        operator = ClosureOperator(parameters, closure or _missing_closure(self))
-        problem = _TEMPLATE.variant(
-            operator=operator,
-            penalty=penalty,
-            y=(zero := x.real.new_zeros(1, 1)),
-            target=zero,
-        )
+        if not self._fixed_steps and closure is None:
+            raise ValueError(
+                f"{type(self).__name__}.step needs a closure that computes the loss, calls "
+                "backward and returns the loss. To do without, as a GradScaler and 16-mixed "
+                "precision must, use ISTA, FISTA, ReweightedL1 or IHT with lr"
+            )
+        runs = None if closure is None else ClosureRuns(parameters, closure, self._leftovers)
         try:
-            with trial_points():
-                x = self._advance(problem, x, None if closure else gradients(parameters))
+            with trial_points(), full_precision(parameters[0]):
+                self._step(parameters, runs)
+        finally:
+            self._leftovers = Leftovers(parameters)
+        return None if runs is None else runs.losses[0]
+
+    def _step(self, parameters: list[Tensor], runs: ClosureRuns | None) -> None:
+        unused = self._stored.get("unused", [])
+        if runs is not None and self._extrapolates and self._stored and not runs.pending:
+            # Save the run at the parameters, by assuming that the same ones get gradients again.
+            try:
+                return self._update(_without(parameters, unused), runs, evaluated=False)
+            except OtherParametersError:
+                if runs.losses[0] is None and not runs.has_gradients():
+                    return None
+        if runs is not None:
+            runs.run()
+            if not self._fixed_steps:
+                remedy = "use ISTA, FISTA, ReweightedL1 or IHT with lr"
+                runs.refuse_accumulation(f"{type(self).__name__} without lr", remedy)
+        found = [index for index, parameter in enumerate(parameters) if parameter.grad is None]
+        if len(found) < len(parameters):
+            if found != unused:
+                self._stored.clear()
+            self._update(_without(parameters, found), runs, evaluated=True)
+            if found and self._stored:
+                self._stored["unused"] = found
+        return None
+
+    def _update(self, parameters: list[Tensor], runs: ClosureRuns | None, evaluated: bool) -> None:
+        """One iteration on ``parameters``, whose ``grad`` is current if they are ``evaluated``."""
+        x, chosen = flatten(parameters), set(parameters)
+        groups = [(g, [p for p in g["params"] if p in chosen]) for g in self.param_groups]
+        groups = [(group, own) for group, own in groups if own]
+        penalty = joined([block for g, own in groups for block in blocks_of(g["penalty"], own)])
+        zero, rates, gradient = x.real.new_zeros(1, 1), None, None
+        problem = _TEMPLATE.variant(penalty=penalty, y=zero, target=zero)
+        if self._fixed_steps:
+            parts = [zero.expand(1, sum(map(torch.numel, own))) + g["lr"] for g, own in groups]
+            rates = torch.cat(parts, 1).clamp(min=_SMALLEST_RATE)
+        if rates is not None and (runs is None or runs.accumulated or not self._extrapolates):
+            gradient = gradients(parameters)
+            _require_finite(gradient)
+        elif runs is not None:
+            operator = ClosureOperator(parameters, runs, x if evaluated else None, rates is None)
+            problem = problem.variant(operator=operator)
+        try:
+            x = self._advance(problem, x, rates, gradient)
         finally:
             assign(parameters, x)  # after an error too, which may have left a trial point there
-        return operator.first_loss
 
-    def _advance(self, problem: Problem, x: Tensor, gradient: Tensor | None) -> Tensor:
-        """The next parameters. ``gradient`` is given if there is no closure."""
-        solver, stored = self._solver(), self.state[self.param_groups[0]["params"][0]]
-        if stored and stored["x"].shape == x.shape:
-            state = self._refreshed(problem, self._state_type(**stored), x)
-        else:
-            state = solver.init(problem, x)
-        state = self._iterate(solver, problem, state)
-        if not (state.error + 0 * state.x.abs().sum()).isnan():
-            stored.update(vars(state))
-            return state.x
-        raise FloatingPointError(
-            "the loss or its gradient is not finite; the parameters are left as they were. "
-            "Check the model and the data, or lower lr"
-        )
+    def _advance(
+        self, problem: Problem, x: Tensor, rates: Tensor | None, gradient: Tensor | None
+    ) -> Tensor:
+        """The next parameters.
 
-    def _iterate(self, solver: Solver, problem: Problem, state: Any) -> State:
-        return solver.step(problem, state)
+        ``rates`` are each entry's fixed step. Given a ``gradient``, the step must do with that one.
+        """
+        solver = self._solver()
+        state = self._restored(x)
+        state = solver.init(problem, x) if state is None else self._refreshed(problem, state, x)
+        return self._keep(solver.step(problem, state))
+
+    def _restored(self, x: Tensor) -> Any:
+        """The last step's state, at the precision and on the device of ``x``, if it still fits."""
+        stored, names = self._stored, [field.name for field in fields(self._state_type)]
+        if not stored or stored["x"].shape != x.shape:
+            return None
+        return self._state_type(**{n: _like(stored[n], x) for n in names if n in stored})
 
     def _refreshed(self, problem: Problem, state: Any, x: Tensor) -> State:
         """The state for this step's closure, which may see other data than the last."""
         return replace(state, x=x)
+
+    def _keep(self, state: State) -> Tensor:
+        _require_finite(state.x.abs().sum().where(~state.error.isnan(), torch.nan))
+        self._stored.update(vars(state))
+        return state.x
 
     def state_dict(self) -> dict[str, Any]:
         saved = super().state_dict()
@@ -114,22 +184,33 @@ class SolverOptimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         penalties = [group["penalty"] for group in self.param_groups]
         super().load_state_dict({**state_dict, "state": {}})
-        for group, penalty in zip(self.param_groups, penalties, strict=True):
-            group["penalty"] = penalty
+        pairs = zip(self.param_groups, penalties, strict=True)
+        self.param_groups = [Group({"lr": None} | g, penalty=penalty) for g, penalty in pairs]
         # The base class would cast masks and counters to the parameter's floating type.
-        first = self.param_groups[0]["params"][0]
+        device = self.param_groups[0]["params"][0].device
         for saved in state_dict["state"].values():
-            self.state[first] = {name: v.to(first.device, copy=True) for name, v in saved.items()}
+            for name, value in saved.items():
+                is_tensor = isinstance(value, Tensor)
+                self._stored[name] = value.to(device, copy=True) if is_tensor else value
 
 
 _TEMPLATE = Problem(torch.sum, torch.zeros(1, 1, device="cpu"), loss=Identity())
 
 
-def _missing_closure(optimizer: SolverOptimizer) -> Closure:
-    def refuse() -> Tensor:
-        raise ValueError(
-            f"{type(optimizer).__name__}.step needs a closure that computes the loss, calls "
-            "backward and returns the loss; only ISTA, ReweightedL1 and IHT with lr do without"
-        )
+def _without(parameters: Sequence[Tensor], indices: Sequence[int]) -> list[Tensor]:
+    left_out = set(indices)
+    return [parameter for index, parameter in enumerate(parameters) if index not in left_out]
 
-    return refuse
+
+def _like(value: Any, x: Tensor) -> Any:
+    if not isinstance(value, Tensor):
+        return value
+    return cast(value, x) if value.is_floating_point() or value.is_complex() else value.to(x.device)
+
+
+def _require_finite(values: Tensor) -> None:
+    if not values.isfinite().all():
+        raise FloatingPointError(
+            "the loss or its gradient is not finite; the parameters are left as they were. "
+            "Check the model and the data, or lower lr"
+        )

@@ -1,6 +1,6 @@
-"""A training loop's closure, dressed as a problem with a batch of one."""
+"""A training loop's closure, stated as a problem with a batch of one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -10,17 +10,17 @@ from torchsparse.core.batch import dot, norm, per_item, ratio
 from torchsparse.core.linearization import Linearization
 from torchsparse.core.loss import Loss
 from torchsparse.core.problem import Problem
-from torchsparse.core.replay import random_state, set_random_state
+from torchsparse.optim.runs import ClosureRuns
 from torchsparse.solvers.newton.quadratic import BareLoss, Model
 
-Closure = Callable[[], Tensor | float]
-
+# Each iteration of a refit's conjugate gradients costs one run of the closure.
 _CG_ITER = 12
 
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
-    """All entries as one unknown, ``(1, n)``."""
-    return torch.cat([tensor.detach().flatten() for tensor in tensors])[None]
+    """All entries as one unknown, ``(1, n)``: on the first's device, in float32 at least."""
+    flat = torch.cat([tensor.detach().flatten().to(tensors[0].device) for tensor in tensors])
+    return flat[None].to(torch.promote_types(flat.dtype, torch.float32))
 
 
 def assign(parameters: Sequence[Tensor], x: Tensor) -> None:
@@ -57,41 +57,62 @@ class _Evaluation(Linearization):
         return w * self.gradient
 
 
-class ClosureOperator(BareLoss):
-    """The loss as a function of the flattened parameters, for the length of one step."""
+class ExtrapolatedGradient:
+    """The gradient on the line from ``previous`` through ``x``, from its values at those two.
 
-    def __init__(self, parameters: Sequence[Tensor], closure: Closure) -> None:
-        self._parameters = parameters
-        self._closure = closure
-        self._latest: _Evaluation | None = None
-        self.first_loss: Tensor | float | None = None
-        self._random = random_state(parameters[0].device)
+    That is exact for a quadratic loss, and lets an accelerated step do with one gradient.
+    """
+
+    def __init__(self, x: Tensor, gradient: Tensor, previous: Tensor, earlier: Tensor) -> None:
+        self._x, self._gradient = x, gradient
+        self._move, self._change = x - previous, gradient - earlier
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.linearize(x).value
+
+    def linearize(self, x: Tensor) -> _Evaluation:
+        """The gradient at ``x``, with zero for the loss."""
+        share = ratio(dot(x - self._x, self._move), dot(self._move, self._move)).clamp(0, 1)
+        return _Evaluation(x, x.real.new_zeros(1, 1), self._gradient + share * self._change)
+
+
+class OtherParametersError(Exception):
+    """The closure gave gradients to other parameters than those that the step was set up for."""
+
+
+class ClosureOperator(BareLoss):
+    """The loss as a function of the flattened parameters, for the length of one step.
+
+    Args:
+        parameters: Those that make up the unknown.
+        runs: The closure.
+        x: The point of its latest run, if it has run.
+        valued: Whether the method looks at the loss, and not only at its gradient.
+    """
+
+    def __init__(
+        self, parameters: Sequence[Tensor], runs: ClosureRuns, x: Tensor | None, valued: bool
+    ) -> None:
+        self._parameters, self._runs, self._valued = parameters, runs, valued
+        self._latest = None if x is None else self._read(x)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.linearize(x).value
 
     def linearize(self, x: Tensor) -> _Evaluation:
         """Run the closure at ``x``."""
-        if self._latest is not None and self._latest.x is x:
-            return self._latest
-        assign(self._parameters, x)
-        for parameter in self._parameters:
-            parameter.grad = None
-        # Losses within a step are compared, so dropout must draw the same masks for each.
-        set_random_state(x.device, self._random)
-        with torch.enable_grad():
-            loss = self._closure()
-            if loss is None:
-                raise TypeError("closure must return the loss, found None")
-            if all(parameter.grad is None for parameter in self._parameters):
-                if not (isinstance(loss, Tensor) and loss.grad_fn is not None):
-                    raise ValueError("closure left no gradients; call loss.backward() in it")
-                loss.backward()
-        if self.first_loss is None:
-            self.first_loss = loss
-        value = torch.as_tensor(loss, dtype=x.real.dtype, device=x.device).detach().reshape(1, 1)
-        self._latest = _Evaluation(x, value, gradients(self._parameters))
+        if self._latest is None or self._latest.x is not x:
+            assign(self._parameters, x)
+            self._runs.run()
+            reached = {p for p in self._runs.parameters if p.grad is not None}
+            if self._latest is None and reached != set(self._parameters):
+                raise OtherParametersError
+            self._latest = self._read(x)
         return self._latest
+
+    def _read(self, x: Tensor) -> _Evaluation:
+        value = self._runs.shared_loss(x)[None] if self._valued else x.real.new_zeros(1, 1)
+        return _Evaluation(x, value, gradients(self._parameters))
 
     def local_model(self, problem: Problem, x: Tensor) -> Model:
         """A bare loss has no residuals to linearise, so its curvature comes from differences."""

@@ -1,12 +1,15 @@
 """The spike paper's projected descent as a ``torch.optim`` optimiser."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_count, check_number
+from torchsparse.core.precision import full_precision
+from torchsparse.optim.runs import Closure, ClosureRuns, Leftovers
+from torchsparse.optim.scheduling import Group
 from torchsparse.spikes.descent.alternation import Lengths, alternate
 from torchsparse.spikes.spike_set import MERGE_SHARE, SpikeSet, merge_once
 
@@ -46,6 +49,8 @@ class ProjectedDescent(torch.optim.Optimizer):
         tensor([[0.3000]])
     """
 
+    _leftovers = Leftovers()
+
     def __init__(
         self,
         params: Iterable[Tensor] | Iterable[dict[str, Any]],
@@ -57,7 +62,7 @@ class ProjectedDescent(torch.optim.Optimizer):
         super().__init__(params, {"separation": separation, "delay": delay, "period": period})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        super().add_param_group(param_group)
+        super().add_param_group(Group({"lr": None} | param_group))
         group = self.param_groups.pop()  # it returns only if it passes the checks
         shapes = [tuple(parameter.shape) for parameter in group["params"]]
         if len(shapes) != 2 or len(shapes[0]) < 2 or shapes[0][:-1] != shapes[1]:
@@ -72,57 +77,64 @@ class ProjectedDescent(torch.optim.Optimizer):
         self.param_groups.append(group)
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Tensor] | None = None) -> Tensor:  # type: ignore[override]
+    def step(self, closure: Closure | None = None) -> Any:
         """Update every group in turn, and return the loss before the step."""
         if closure is None:
             raise TypeError("step needs a closure that computes the loss and calls backward()")
-        objectives = [_Closure(closure, *group["params"]) for group in self.param_groups]
-        for group, objective in zip(self.param_groups, objectives, strict=True):
-            positions, amplitudes = group["params"]
-            state = self.state[positions]
-            lengths = Lengths(*state.get("lengths", positions.new_zeros(2, 1)))
-            start = SpikeSet(
-                positions.reshape(1, -1, positions.shape[-1]).clone(),
-                amplitudes.reshape(1, -1).clone(),
+        parameters = [parameter for group in self.param_groups for parameter in group["params"]]
+        runs = ClosureRuns(parameters, closure, self._leftovers)
+        try:
+            runs.run()
+            runs.refuse_accumulation("ProjectedDescent", "give it the whole batch")
+            used = [g for g in self.param_groups if any(p.grad is not None for p in g["params"])]
+            with full_precision(parameters[0]):
+                for group in used:
+                    self._update(group, _Objective(runs, *group["params"]))
+        finally:
+            self._leftovers = Leftovers(parameters)
+        return runs.losses[0]
+
+    def _update(self, group: dict[str, Any], objective: "_Objective") -> None:
+        positions, amplitudes = group["params"]
+        state = self.state[positions]
+        lengths = Lengths(*state.get("lengths", positions.new_zeros(2, 1)))
+        spikes, lengths, _ = alternate(objective, objective.start, lengths, group["separation"] / 2)
+        if state.get("step", 0) >= group["delay"]:
+            sets = SpikeSet(
+                spikes.positions.reshape(-1, *positions.shape[-2:]),
+                spikes.amplitudes.reshape(-1, amplitudes.shape[-1]),
             )
-            cloud, lengths, _ = alternate(objective, start, lengths, group["separation"] / 2)
-            if state.get("step", 0) >= group["delay"]:
-                sets = SpikeSet(
-                    cloud.positions.reshape(-1, *positions.shape[-2:]),
-                    cloud.amplitudes.reshape(-1, amplitudes.shape[-1]),
-                )
-                cloud = merge_once(sets, MERGE_SHARE * group["separation"], group["period"])
-            objective.load(cloud)
-            state.update(step=state.get("step", 0) + 1, lengths=torch.stack(lengths))
-        return objectives[0].losses[0]
+            spikes = merge_once(sets, MERGE_SHARE * group["separation"], group["period"])
+        objective.load(spikes)
+        state.update(step=state.get("step", 0) + 1, lengths=torch.stack(lengths))
 
 
-class _Closure:
+class _Objective:
     """A closure seen as a function of one group's spikes, taken as a batch of one."""
 
-    def __init__(self, closure: Callable[[], Tensor], positions: Tensor, amplitudes: Tensor):
-        self._closure = closure
+    def __init__(self, runs: ClosureRuns, positions: Tensor, amplitudes: Tensor) -> None:
+        self._runs = runs
         self._parameters = positions, amplitudes
-        self.losses: list[Tensor] = []
+        self.start = SpikeSet(
+            positions.reshape(1, -1, positions.shape[-1]).clone(), amplitudes.reshape(1, -1).clone()
+        )
+        self._at_start = len(runs.losses) == 1  # no group has moved since the step's first run
 
-    def load(self, cloud: SpikeSet) -> None:
-        for parameter, values in zip(self._parameters, cloud, strict=True):
+    def load(self, spikes: SpikeSet) -> None:
+        for parameter, values in zip(self._parameters, spikes, strict=True):
             parameter.copy_(values.reshape_as(parameter))
 
-    def value(self, cloud: SpikeSet) -> Tensor:
-        self.load(cloud)
-        for parameter in self._parameters:
-            parameter.grad = None
-        with torch.enable_grad():
-            self.losses.append(self._closure().detach())
-        return self.losses[-1].reshape(1).to(cloud.positions.dtype)
+    def value(self, spikes: SpikeSet) -> Tensor:
+        if not (self._at_start and spikes is self.start):
+            self.load(spikes)
+            self._runs.run()
+        self._at_start = False
+        return self._runs.shared_loss(spikes.positions)
 
-    def gradient(self, cloud: SpikeSet) -> tuple[Tensor, SpikeSet]:
-        value = self.value(cloud)
-        if all(parameter.grad is None for parameter in self._parameters):
-            raise ValueError("the closure left no gradient; call backward() on the loss in it")
+    def gradient(self, spikes: SpikeSet) -> tuple[Tensor, SpikeSet]:
+        value = self.value(spikes)
         gradients = (
             torch.zeros_like(part) if parameter.grad is None else parameter.grad.reshape_as(part)
-            for parameter, part in zip(self._parameters, cloud, strict=True)
+            for parameter, part in zip(self._parameters, spikes, strict=True)
         )
         return value, SpikeSet(*gradients)

@@ -10,6 +10,7 @@ from torchsparse import solvers
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
 from torchsparse.optim.base import SolverOptimizer
+from torchsparse.optim.closure import ExtrapolatedGradient
 from torchsparse.solvers.gradient.iht import ThresholdState
 from torchsparse.solvers.gradient.proximal import ProximalState, proximal_update
 from torchsparse.solvers.gradient.reweighted import tangent
@@ -24,12 +25,12 @@ class _Thresholding(SolverOptimizer):
     ) -> None:
         super().__init__(params, penalty, lr=lr)
 
-    def _advance(self, problem: Problem, x: Tensor, gradient: Tensor | None) -> Tensor:
-        rates = self._rates(x)
-        if rates is None:
-            return super()._advance(problem, x, gradient)
-        gradient = problem.value_and_gradient(x)[1] if gradient is None else gradient
-        return proximal_update(problem, x, gradient, rates.clamp(min=1e-30))
+    def _advance(
+        self, problem: Problem, x: Tensor, rates: Tensor | None, gradient: Tensor | None
+    ) -> Tensor:
+        if rates is None or gradient is None:
+            return super()._advance(problem, x, rates, gradient)
+        return proximal_update(problem, x, gradient, rates)
 
 
 class ISTA(_Thresholding):
@@ -38,8 +39,9 @@ class ISTA(_Thresholding):
     Args:
         params: Parameters, or groups of them, each with its own ``penalty`` (or None) and ``lr``.
         penalty: Any of ``torchsparse.penalties``.
-        lr: A fixed step, which suits minibatches and schedulers and needs no closure. By default
-            the step adapts itself, at two runs of the closure.
+        lr: A fixed step, which suits minibatches, accumulated gradients, mixed precision and
+            schedulers, and needs no closure. By default the step adapts itself, at two runs of
+            the closure.
 
     Example:
         >>> import torch, torchsparse as ts
@@ -70,20 +72,24 @@ class ReweightedL1(ISTA):
     def _solver(self) -> solvers.Solver:
         return solvers.ReweightedL1(inner_iter=1)
 
-    def _advance(self, problem: Problem, x: Tensor, gradient: Tensor | None) -> Tensor:
-        return super()._advance(
-            problem.variant(penalty=tangent(problem.regularizer, x)), x, gradient
-        )
+    def _advance(
+        self, problem: Problem, x: Tensor, rates: Tensor | None, gradient: Tensor | None
+    ) -> Tensor:
+        majorised = problem.variant(penalty=tangent(problem.regularizer, x))
+        return super()._advance(majorised, x, rates, gradient)
 
 
 class FISTA(SolverOptimizer):
     """Accelerated proximal gradient descent; see :class:`torchsparse.solvers.FISTA`.
 
-    It always needs a closure: the parameters hold the sparse iterate between steps, and the
-    gradient is taken elsewhere. The arguments are those of :class:`ISTA`.
+    The parameters hold the sparse iterate between steps, and the closure gives the gradient at
+    the extrapolated point. With ``lr`` and no closure, or with accumulated gradients, the gradient
+    is extrapolated too, as in Nesterov's momentum; for a quadratic loss the iterates are the same.
+    The arguments are those of :class:`ISTA`.
     """
 
     _state_type = ProximalState
+    _extrapolates = True
 
     def __init__(
         self, params: ParamsT, penalty: Penalty | None = None, lr: float | None = None
@@ -93,11 +99,18 @@ class FISTA(SolverOptimizer):
     def _solver(self) -> solvers.Solver:
         return solvers.FISTA(step_size=None if self.defaults["lr"] is None else 1.0)
 
-    def _iterate(self, solver: solvers.Solver, problem: Problem, state: Any) -> State:
-        rates = self._rates(state.x)
+    def _advance(
+        self, problem: Problem, x: Tensor, rates: Tensor | None, gradient: Tensor | None
+    ) -> Tensor:
         if rates is None:
-            return solver.step(problem, state)
-        return solver.step(problem, state, Tuning(step=rates.clamp(min=1e-30)))
+            return super()._advance(problem, x, rates, gradient)
+        solver, state = self._solver(), self._restored(x)
+        if gradient is not None:
+            last = (x, gradient) if state is None else (state.previous, state.previous_gradient)
+            problem = problem.variant(operator=ExtrapolatedGradient(x, gradient, *last))
+            state = state and replace(state, gradient=gradient)
+        state = solver.init(problem, x) if state is None else replace(state, x=x)
+        return self._keep(solver.step(problem, state, Tuning(step=rates)))
 
 
 class IHT(_Thresholding):
