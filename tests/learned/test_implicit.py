@@ -138,3 +138,73 @@ def test_a_solution_that_is_not_unique_warns_unless_damped():
         Implicit(solvers.FISTA(), max_iter=40)(problem).x[0, 0].backward()
     (found,) = torch.autograd.grad(Implicit(solvers.FISTA(), damping=1e-4)(problem).x[0, 0], y)
     assert found.item() == pytest.approx(0.5, rel=1e-3)
+
+
+class Fused(penalties.Penalty):
+    """``weight |x₀ - x₁|``."""
+
+    convex, separable = True, False
+
+    def __init__(self, weight=1.0):
+        super().__init__()
+        self.weight = weight
+
+    def elementwise(self, x):
+        return self.weight * (x[:, :1] - x[:, 1:]).abs().expand(-1, 2) / 2
+
+    def prox(self, x, step=1.0, bounds=None):
+        half = ((x[:, :1] - x[:, 1:]) / 2).clamp(-step * self.weight, step * self.weight)
+        return x - torch.cat([half, -half], 1)
+
+
+class NearOne(penalties.Penalty):
+    """``0.3 Σ |x - 1|``, whose kink is not at zero."""
+
+    convex = True
+
+    def elementwise(self, x):
+        return 0.3 * (x - 1).abs()
+
+    def prox(self, x, step=1.0, bounds=None):
+        return x - (x - 1).clamp(-0.3 * step, 0.3 * step)
+
+
+def opaque(kind, *arguments):
+    """The same penalty, with a prox that autograd cannot follow."""
+    prox = {"prox": lambda self, *given: kind.prox(self, *given).detach()}
+    return type("Opaque", (kind,), prox)(*arguments)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_penalty_that_couples_entries_has_its_analytic_derivative(dtype):
+    y = torch.tensor([[2.0, 2.4], [1.0, 4.0]], dtype=dtype, requires_grad=True)
+    Implicit()(ts.Problem(nn.Identity(), y, Fused())).x[:, 0].sum().backward()
+    torch.testing.assert_close(y.grad, y.new_tensor([[0.5, 0.5], [1, 0]]), atol=1e-3, rtol=0)
+
+
+def test_own_penalties_and_smooth_terms_agree_with_differences(data):
+    def fused(y, matrix, weight):
+        operator = nn.Sequential(ops.Matrix(matrix), ops.Saturation(4.0))
+        return ts.Problem(operator, y, Fused(weight))
+
+    def with_term(y, centre):
+        terms = [ts.Term(nn.Identity(), centre)]
+        return ts.Problem(ops.Matrix(data.matrix), y, penalties.L1(0.1), terms=terms)
+
+    solver, columns = solvers.FISTA(tol=1e-10), data.matrix[:, :2]
+    y = torch.tensor([[0.5, 0.6], [0.2, 2.0]]).double() @ columns.T / 4
+    x = check(fused, y, columns, 0.02, solver=solver)
+    assert ((x[:, 0] - x[:, 1]).abs() < 1e-9).tolist() == [True, False]
+    x = check(lambda y: ts.Problem(ops.Matrix(data.matrix), y, NearOne()), data.y, solver=solver)
+    assert ((x - 1).abs() < 1e-9).any()
+    check(with_term, data.y, data.x, solver=solver)
+
+
+def test_a_prox_without_a_derivative_is_refused_unless_none_is_needed():
+    y = torch.tensor([[1.1, 1.4]], dtype=torch.float64, requires_grad=True)
+    layer = Implicit(solvers.FISTA())
+    for penalty in (opaque(Fused), opaque(NearOne)):
+        with pytest.raises(ValueError, match=r"Opaque\.prox"):
+            layer(ts.Problem(nn.Identity(), y, penalty))
+    layer(ts.Problem(nn.Identity(), y, opaque(penalties.L1, 2.4))).x.sum().backward()
+    assert y.grad.tolist() == [pytest.approx([0, 1])]

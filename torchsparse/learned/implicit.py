@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,15 +14,29 @@ from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.linalg import conjugate_gradient
 from torchsparse.core.linearization import Operator
+from torchsparse.core.penalty import NoPenalty
+from torchsparse.core.precision import full_precision
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result
+from torchsparse.core.shortcuts import is_plain
 from torchsparse.core.trial import trial_points
+from torchsparse.learned.eager import eager
+from torchsparse.learned.fixed_point import FixedPoint
+from torchsparse.penalties import L0, L1, L2, GemanMcClure, GroupL1, LogSum, Sparsity
 from torchsparse.solvers import Solver
 from torchsparse.solvers.automatic import solve
+from torchsparse.solvers.base import check_problem
 from torchsparse.solvers.newton.marquardt import positive_metric
 from torchsparse.solvers.newton.quadratic import Model
 
+# Conjugate-gradient steps before the first look at the residual, which synchronises the device.
 _FIRST_ROUND = 16
+# Relative residuals that conjugate gradients reach on a Hessian with a condition number of 1,000.
+_TOL = {torch.float32: 1e-4, torch.float64: 1e-9}
+# The penalties whose only kinks are where ``magnitude`` is zero.
+_SMOOTH_ON_SUPPORT = (NoPenalty, L0, L1, L2, LogSum, GemanMcClure, GroupL1, Sparsity)
+# The share of the misfit's gradient that a solver may leave unbalanced; a kink leaves far more.
+_STATIONARY = 1e-2
 
 
 class Implicit(nn.Module):
@@ -32,6 +47,9 @@ class Implicit(nn.Module):
     backward pass solves that system by conjugate gradients, and keeps the graph of one gradient
     of ``J`` however many iterations the solver took. ``θ`` is whatever requires a gradient in the
     data, operator, penalty, loss, weights or bounds, be it a leaf or another network's output.
+
+    A penalty of your own may couple entries or have kinks anywhere. Its solution is differentiated
+    as the fixed point of ``x = prox(x - t ∇f(x))``, so autograd must follow its ``prox``.
 
     Args:
         solver: Any solver; by default the choice of :func:`torchsparse.solve`.
@@ -64,28 +82,55 @@ class Implicit(nn.Module):
         self.tol = None if tol is None else check_number("tol", tol)
         self.damping = check_number("damping", damping, allow_zero=True)
 
+    @eager
     def forward(self, problem: Problem, x0: Tensor | None = None) -> Result:
         result = self.classical(problem, x0)
         if not torch.is_grad_enabled():
             return result
-        with trial_points():
-            x, free = _pinned(problem, result.x)
-            if not problem.objective(x).requires_grad:
+        with trial_points(), full_precision(result.x):
+            if not problem.objective(_tied_to_bounds(problem, result.x)[0]).requires_grad:
                 return result
+            if problem.penalized_terms:
+                raise ValueError("Implicit does not differentiate terms with a penalty")
             with torch.no_grad():
                 metric = positive_metric(Model(problem, result.x).diagonal())
-            shift = torch.zeros_like(x, requires_grad=True)
-            x = x + _Attach.apply(_gradient(problem, x + shift), shift, free, metric, self)
+            x = self._attached(problem, result.x, metric)
             return replace(result, x=x, objective=problem.objective(x))
 
     @torch.no_grad()
     def classical(self, problem: Problem, x0: Tensor | None = None) -> Result:
         """The solution, without a graph."""
-        return (self.solver or solve)(problem, x0)
+        check_problem(problem)
+        with full_precision(problem.y):
+            return (self.solver or solve)(problem, x0)
+
+    def _attached(self, problem: Problem, x: Tensor, metric: Tensor) -> Tensor:
+        """The solution ``x``, with its derivative."""
+        penalty = problem.regularizer
+        if not any(is_plain(penalty, kind) for kind in _SMOOTH_ON_SUPPORT):
+            point = FixedPoint(problem, x, metric)
+            if point.is_differentiable():
+                return x + _Attach.apply(point.value, partial(point.adjoint, self._invert))
+            if not (penalty.separable and _is_stationary(problem, x)):
+                raise ValueError(
+                    f"Implicit needs the derivative of {type(penalty).__name__}.prox, and "
+                    "autograd's disagrees with finite differences; write prox in differentiable "
+                    "torch operations"
+                )
+        x, free = _tied_to_bounds(problem, x)
+        shift = torch.zeros_like(x, requires_grad=True)
+        gradient = _gradient(problem, x + shift)
+
+        def hessian(v: Tensor) -> Tensor:
+            return torch.autograd.grad(gradient, shift, v, retain_graph=True)[0].where(free, 0)
+
+        return x + _Attach.apply(
+            gradient, lambda w: -self._invert(hessian, w.where(free, 0), metric)
+        )
 
     def _invert(self, hessian: Operator, b: Tensor, metric: Tensor) -> Tensor:
         """Solve by rounds of doubling length, which look at the residual a few times only."""
-        tol = self.tol or (1e-9 if b.dtype.to_real() == torch.float64 else 1e-4)
+        tol = self.tol or _TOL[b.dtype.to_real()]
         root, spent = metric.sqrt(), 0
 
         def system(v: Tensor) -> Tensor:
@@ -114,44 +159,45 @@ class Implicit(nn.Module):
         return best
 
 
-def _pinned(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+def _tied_to_bounds(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """``x`` with the entries at a bound tied to that bound, and which entries are free."""
     penalty = problem.regularizer
     free = penalty.magnitude(x) > 0
     if penalty.has_majorizer:
         free = free | (penalty.majorizer(x) == 0)
-    pinned = x
+    tied = x
     for bound in problem.bounds or ():
         touching = x == bound
-        free, pinned = free & ~touching, torch.where(touching, bound, pinned)
-    return pinned, free
+        free, tied = free & ~touching, torch.where(touching, bound, tied)
+    return tied, free
 
 
 def _gradient(problem: Problem, x: Tensor) -> Tensor:
     """``∇J(x)`` with its graph. It means nothing at a kink."""
     # At exactly zero, autograd finds no curvature in |x|² and no finite one in a group's norm.
     nudge = torch.finfo(x.dtype).tiny ** 0.25 * (x == 0).to(x.real.dtype)
-    objective = problem.misfit(x) + problem.regularizer(x + nudge)
+    objective = problem.cost(problem.predict(x)) + problem.regularizer(x + nudge)
     return torch.autograd.grad(objective.sum(), x, create_graph=True)[0]
 
 
+def _is_stationary(problem: Problem, x: Tensor) -> bool:
+    """Whether ``∇J`` vanishes on the free entries, as it does unless one is at a kink."""
+    free, x = _tied_to_bounds(problem, x)[1], x.detach()
+    left = _gradient(problem, x.clone().requires_grad_()).detach().where(free, 0)
+    with torch.no_grad():
+        return bool((norm(left) <= _STATIONARY * norm(problem.value_and_gradient(x)[1])).all())
+
+
 class _Attach(torch.autograd.Function):
-    """Zero, with the derivative ``-H_FF⁻¹`` in the objective's gradient."""
+    """Zero, whose backward pass is ``adjoint``."""
 
     @staticmethod
-    def forward(
-        ctx: Any, gradient: Tensor, shift: Tensor, free: Tensor, metric: Tensor, owner: Implicit
-    ) -> Tensor:
-        ctx.save_for_backward(gradient, shift, free, metric)
-        ctx.owner = owner
-        return torch.zeros_like(gradient)
+    def forward(ctx: Any, condition: Tensor, adjoint: Operator) -> Tensor:
+        ctx.adjoint = adjoint
+        return torch.zeros_like(condition)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
-        gradient, shift, free, metric = ctx.saved_tensors
-
-        def hessian(v: Tensor) -> Tensor:
-            return torch.autograd.grad(gradient, shift, v, retain_graph=True)[0].where(free, 0)
-
-        return -ctx.owner._invert(hessian, seed.where(free, 0), metric), None, None, None, None
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, None]:
+        with full_precision(seed):
+            return ctx.adjoint(seed), None
