@@ -13,6 +13,7 @@ from torchsparse.learned.batches import InverseData
 from torchsparse.learned.training import Batch
 from torchsparse.operators import Matrix
 
+# The share of five-fold cross-validation: enough to score, and the problem stays much the same.
 _USUAL_HOLDOUT = 0.2
 
 
@@ -39,6 +40,7 @@ class ArrayData(InverseData):
             By default 0.2 without ``x``, and none with it.
         batch_size: Items in each step, over all processes together.
         seed: Fixes the split, the order and the hidden observations.
+        num_workers: Processes that cut the batches. They change no result.
 
     Example:
         >>> ArrayData(torch.ones(20, 3), matrix=torch.ones(3, 5)).sizes
@@ -64,9 +66,10 @@ class ArrayData(InverseData):
         holdout: float | None = None,
         batch_size: int = 32,
         seed: int = 0,
+        num_workers: int = 0,
     ) -> None:
         holdout = _USUAL_HOLDOUT * (x is None) if holdout is None else holdout
-        super().__init__(batch_size, holdout=holdout, seed=seed)
+        super().__init__(batch_size, holdout=holdout, seed=seed, num_workers=num_workers)
         if x is None and not holdout:
             raise ValueError("without the truth x, holdout must be positive")
         sources = {"y": (y, y_key), "x": (x, x_key), "x0": (x0, x0_key)}

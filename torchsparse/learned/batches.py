@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningDataModule
 from torch import nn
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, SequentialSampler
 
 from torchsparse.core.checks import check_count, check_number
+from torchsparse.learned.frameworks import LightningDataModule
 from torchsparse.learned.training import Batch
 
 _SPLITS = ("train", "val", "test", "predict")
@@ -18,7 +18,8 @@ _SPLITS = ("train", "val", "test", "predict")
 class InverseData(LightningDataModule):
     """Items of one inverse problem. A subclass sets ``operator`` and defines ``draw``.
 
-    Each epoch trains on new items. No split depends on the number of processes.
+    Each epoch trains on new items, except under ``overfit_batches``. No split depends on the
+    number of processes.
 
     Args:
         batch_size: Items in each step, over all processes together.
@@ -28,6 +29,7 @@ class InverseData(LightningDataModule):
         holdout: If positive, train and validate without the truth: hide this share of the
             observations from the solver, and score its prediction of them.
         seed: Fixes the operator and all items.
+        num_workers: Processes that cut the batches from an epoch's items. They change no result.
     """
 
     operator: nn.Module | None = None
@@ -42,10 +44,12 @@ class InverseData(LightningDataModule):
         test_size: int = 1024,
         holdout: float = 0.0,
         seed: int = 0,
+        num_workers: int = 0,
     ) -> None:
         super().__init__()
         self.batch_size = check_count("batch_size", batch_size)
         self.seed = check_count("seed", seed, minimum=0)
+        self.num_workers = check_count("num_workers", num_workers, minimum=0)
         self.holdout = check_number("holdout", holdout, allow_zero=True)
         if holdout >= 1:
             raise ValueError(f"holdout must be below 1, found {holdout}")
@@ -77,8 +81,10 @@ class InverseData(LightningDataModule):
     def _loader(self, split: str) -> DataLoader:
         trainer = self.trainer
         place = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
-        items = _Split(self, split)
-        return DataLoader(items, batch_size=None, sampler=_Shards(items, self.batch_size, *place))
+        renewed = split == "train" and not (trainer is not None and trainer.overfit_batches)
+        items = _Split(self, split, renewed)
+        shards = _Shards(items, self.batch_size, *place)
+        return _Loader(items, batch_size=None, sampler=shards, num_workers=self.num_workers)
 
     def train_dataloader(self) -> DataLoader:
         return self._loader("train")
@@ -94,27 +100,51 @@ class InverseData(LightningDataModule):
 
 
 class _Split(Dataset):
-    """Maps ``(epoch, indices)`` to a batch, keeping one epoch's items."""
+    """Maps a list of indices to a batch of one epoch's items."""
 
-    def __init__(self, data: InverseData, split: str) -> None:
-        self._data, self._split = data, split
-        self._kept: dict[int, Batch] = {}
+    def __init__(self, data: InverseData, split: str, renewed: bool) -> None:
+        self._data, self._split, self._renewed = data, split, renewed
+        self._count = data.sizes[split]
+        self._epoch: int | None = None
+        self._items: Batch = {}
+
+    def prepare(self, epoch: int) -> None:
+        """Draw the items of an epoch, unless those at hand serve."""
+        epoch = epoch if self._renewed else 0
+        if epoch != self._epoch:
+            self._epoch, self._items = epoch, self._data.items(self._split, epoch)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker needs only the items, and the data module would bring its trainer along.
+        return vars(self) | {"_data": None}
 
     def __len__(self) -> int:
-        return self._data.sizes[self._split]
+        return self._count
 
-    def __getitem__(self, key: tuple[int, list[int]]) -> Batch:
-        epoch = key[0] if self._split == "train" else 0
-        if epoch not in self._kept:
-            self._kept = {epoch: self._data.items(self._split, epoch)}
-        index = torch.tensor(key[1], device="cpu")
-        return {"index": index} | {name: v[index] for name, v in self._kept[epoch].items()}
+    def __getitem__(self, indices: list[int]) -> Batch:
+        index = torch.tensor(indices, device="cpu")
+        return {"index": index} | {name: values[index] for name, values in self._items.items()}
 
 
-class _Shards(DistributedSampler):
+class _Loader(DataLoader):
+    """Draws an epoch's items once, for all workers, when the first batch is asked for.
+
+    Any sooner would be before a resumed trainer has set the sampler's epoch.
+    """
+
+    dataset: _Split
+    sampler: "_Shards"
+
+    def __iter__(self) -> Iterator[Batch]:  # type: ignore[override]
+        self.dataset.prepare(self.sampler.epoch)
+        yield from super().__iter__()
+
+
+class _Shards(DistributedSampler, SequentialSampler):
     """One process's part of each batch, padded with the index -1 so that all keep in step.
 
     Lightning's own sampler would repeat items unmarked, and make batches grow with the processes.
+    It leaves this one in place because it is distributed, and under ``overfit_batches`` sequential.
     """
 
     def __init__(self, items: _Split, batch_size: int, rank: int, processes: int) -> None:
@@ -128,4 +158,4 @@ class _Shards(DistributedSampler):
         for start in range(0, self._count, self._batch_size):
             batch = list(range(start, min(start + self._batch_size, self._count)))
             batch += [-1] * (-len(batch) % self.num_replicas)
-            yield self.epoch, batch[self.rank :: self.num_replicas]
+            yield batch[self.rank :: self.num_replicas]

@@ -21,6 +21,8 @@ _PACKAGES = (
     "learned",
 )
 _KNOWN = {"torch.nn", *(f"torchsparse.{name}" for name in _PACKAGES)}
+# Constants that differ by less than this are the same, computed at another precision.
+_SAME = 1e-4
 
 # The arguments that these classes do not keep under their own name.
 _RENAMED: dict[tuple[str, str], Callable[[Any], Any]] = {
@@ -123,7 +125,7 @@ def differences(old: Any, new: Any, name: str = "model") -> Iterator[str]:
             yield from differences(*pair, f"{name}.{index}")
     elif isinstance(old, Tensor) and isinstance(new, Tensor):
         one, other = (tensor.cpu().to(torch.complex128) for tensor in (old, new))
-        if one.shape != other.shape or (one - other).norm() > 1e-4 * one.norm():
+        if one.shape != other.shape or (one - other).norm() > _SAME * one.norm():
             yield name
     elif isinstance(old, Tensor) or isinstance(new, Tensor) or old != new:
         yield name

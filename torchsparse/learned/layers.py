@@ -18,6 +18,8 @@ from torchsparse.operators.linear import SharedOperator, as_items
 
 # Limits the gain of directions that the model barely sees, where there is mostly noise.
 _RIDGE = 0.01
+# The double-precision Jacobian, its singular vectors and the workspace: about six such matrices.
+_BYTES_PER_ENTRY = 48
 
 
 class LISTA(nn.Module):
@@ -86,7 +88,8 @@ class LISTA(nn.Module):
 
 
 def _check_square(size: int) -> None:
-    check_memory(f"learning {size:,}×{size:,} matrices", 48 * size**2, "learn factors or a prox")
+    needed = _BYTES_PER_ENTRY * size**2
+    check_memory(f"learning {size:,}×{size:,} matrices", needed, "learn factors or a prox")
 
 
 class ConvProx(nn.Sequential):

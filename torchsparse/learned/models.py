@@ -10,8 +10,11 @@ from torchsparse.core.checks import check_number, check_shape
 from torchsparse.core.linearization import stages
 from torchsparse.core.loss import Loss
 from torchsparse.core.penalty import Penalty
+from torchsparse.core.precision import full_precision
 from torchsparse.core.problem import Problem
+from torchsparse.core.shortcuts import is_plain
 from torchsparse.core.trial import trial_points
+from torchsparse.learned.eager import eager
 from torchsparse.learned.factors import Factors
 from torchsparse.learned.implicit import Implicit
 from torchsparse.learned.layers import LISTA, Dictionary
@@ -23,6 +26,7 @@ from torchsparse.penalties.weighted import Weighted
 from torchsparse.spikes import SpikeOperator, refine_step
 from torchsparse.spikes.domain import shortest
 
+# The largest factor on a weight: wide enough for a first guess in the wrong units.
 _WEIGHT_LIMIT = 1e8
 
 
@@ -112,16 +116,17 @@ class Inversion(_Recovery):
         penalty = self.penalty
         if self.factor is not None and isinstance(penalty, Weighted):
             penalty = penalty.with_weight(penalty.weight * self.factor()[0])
-        return self._stated(self._model(), y, penalty)
+        return self._problem_with(self._model(), y, penalty)
 
-    def _stated(self, operator: Any, y: Tensor, penalty: Penalty | None) -> Problem:
+    def _problem_with(self, operator: Any, y: Tensor, penalty: Penalty | None) -> Problem:
         return Problem(operator, y, penalty, shape=self.shape, bounds=self.bounds, loss=self.loss)
 
+    @eager
     def forward(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
         return self.solver(self.problem(y), x0).x
 
     def untrained(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
-        return self.solver.classical(self._stated(self.operator, y, self.penalty), x0).x
+        return self.solver.classical(self._problem_with(self.operator, y, self.penalty), x0).x
 
 
 class RelaxedInversion(_Recovery):
@@ -153,10 +158,11 @@ class RelaxedInversion(_Recovery):
 
         super().__init__(learning_rate)
         parts: list[Any] = stages(operator)
-        if [type(part) for part in parts] != [FIR, Saturation] or not (shape and bounds):
+        plain = len(parts) == 2 and all(map(is_plain, parts, (FIR, Saturation)))
+        if not (plain and shape and bounds) or parts[0].origin:
             raise ValueError(
                 "RelaxedInversion needs the operator nn.Sequential(FIR(taps), Saturation(chi)), "
-                "a shape and bounds"
+                "with a causal filter, a shape and bounds"
             )
         self.operator, self.shape, self.bounds = operator, shape, bounds
         self.weight, self.delta, self.order = check_number("weight", weight), delta, order
@@ -170,8 +176,10 @@ class RelaxedInversion(_Recovery):
         """The present ``λ``."""
         return self.weight * self.factor()[0]
 
+    @eager
     def forward(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
-        return self.layer(y, self.learned_weight)[0]
+        with full_precision(y):
+            return self.layer(y, self.learned_weight)[0]
 
     def untrained(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
         return self.layer(y, self.weight)[0]
@@ -210,9 +218,13 @@ class SpikeRefinement(Estimator):
             raise ValueError("SpikeRefinement needs rough positions x0, (batch, k, d)")
         dtype = x0.dtype.to_complex() if self.complex_amplitudes else x0.dtype
         # Spikes without amplitude cannot move, so this step fits the amplitudes alone.
-        _, amplitudes = refine_step(self.operator, y, x0, x0.new_zeros(x0.shape[:2], dtype=dtype))
+        with full_precision(y):
+            _, amplitudes = refine_step(
+                self.operator, y, x0, x0.new_zeros(x0.shape[:2], dtype=dtype)
+            )
         return self.operator, y, x0, amplitudes
 
+    @eager
     def forward(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
         return self.network(*self._start(y, x0))[0]
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
+from torchsparse.core.precision import full_precision
 from torchsparse.core.problem import Problem
 from torchsparse.core.replay import pull, random_state, set_random_state
 from torchsparse.core.snapshot import ParameterSnapshot
@@ -32,7 +33,7 @@ class _Inputs:
         self.data = [problem.target, problem.data_weights, *(problem.bounds or ())]
 
     def problem(self, data: Sequence[Tensor | None]) -> Problem:
-        """The problem with stand-ins for its ``data``."""
+        """The problem with substitutes for its ``data``."""
         return self._problem.variant(
             target=data[0], data_weights=data[1], bounds=tuple(data[2:]) or None
         )
@@ -63,22 +64,26 @@ def recomputed(
         inputs.snapshot.trainable,
     ]
 
+    settings: dict[str, Any] = {}  # the fields of the next state that are not tensors
+
     def run(tensors: Sequence[Any]) -> tuple[Tensor, ...]:
         rest = iter(tensors)
         own, before, data, held = ([next(rest) for _ in group] for group in groups)
         start = replace(state, **dict(zip(fields, before, strict=True)))
         with inputs.snapshot.restored(held):
             after = layer(dict(zip(factors, own, strict=True)), inputs.problem(data), start)
+        settings.update({name: value for name, value in vars(after).items() if name not in fields})
         return tuple(getattr(after, name) for name in fields)
 
     outputs = _Recompute.apply(run, *(tensor for group in groups for tensor in group))
-    return replace(state, **dict(zip(fields, outputs, strict=True)))
+    return replace(state, **settings, **dict(zip(fields, outputs, strict=True)))
 
 
 class _Recompute(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, run: Callable, *tensors: Any) -> tuple[Tensor, ...]:
         ctx.run, ctx.device = run, next(t for t in tensors if t is not None).device
+        ctx.like = torch.empty(0, device=ctx.device)
         ctx.generators = random_state(ctx.device)  # a network may use dropout
         ctx.save_for_backward(*tensors)
         ctx.set_materialize_grads(False)
@@ -94,7 +99,7 @@ class _Recompute(torch.autograd.Function):
         ]
         present = random_state(ctx.device)
         set_random_state(ctx.device, ctx.generators)
-        with torch.enable_grad():
+        with torch.enable_grad(), full_precision(ctx.like):
             outputs = ctx.run(tensors)
         set_random_state(ctx.device, present)
         found = iter(pull(outputs, seeds, [t for t in tensors if t is not None], False))

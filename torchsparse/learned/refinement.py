@@ -3,8 +3,14 @@
 from torch import Tensor, nn
 
 from torchsparse.core.checks import check_count, check_number, check_shape
+from torchsparse.core.precision import full_precision
+from torchsparse.learned.eager import eager
 from torchsparse.learned.factors import Factors
 from torchsparse.spikes import SpikeOperator, refine_step
+
+# The largest learned factors: damping and weights matter by their order of magnitude, while a
+# step far from Gauss-Newton's own overshoots or stands still.
+_SCALE_LIMIT, _STEP_LIMIT = 1e4, 10
 
 
 class UnrolledRefinement(nn.Module):
@@ -32,10 +38,13 @@ class UnrolledRefinement(nn.Module):
         super().__init__()
         self.depth, self.damping = check_count("depth", depth), check_number("damping", damping)
         self.shape = None if shape is None else check_shape("shape", shape)
-        self.factors = nn.ModuleDict({"damping": Factors(depth, 1e4), "step": Factors(depth, 10)})
+        self.factors = nn.ModuleDict(
+            {"damping": Factors(depth, _SCALE_LIMIT), "step": Factors(depth, _STEP_LIMIT)}
+        )
         if self.shape is not None:
-            self.factors["weights"] = Factors(depth, 1e4, shape=self.shape)
+            self.factors["weights"] = Factors(depth, _SCALE_LIMIT, shape=self.shape)
 
+    @eager
     def forward(
         self, operator: SpikeOperator, y: Tensor, positions: Tensor, amplitudes: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -45,9 +54,10 @@ class UnrolledRefinement(nn.Module):
         factors = {key: module(y) for key, module in self.factors.items()}
         weights = factors.get("weights", [None] * self.depth)
         for damping, step, weight in zip(factors["damping"], factors["step"], weights, strict=True):
-            moved, amplitudes = refine_step(
-                operator, y, positions, amplitudes, self.damping * damping, weights=weight
-            )
+            with full_precision(y):
+                moved, amplitudes = refine_step(
+                    operator, y, positions, amplitudes, self.damping * damping, weights=weight
+                )
             positions = moved + (step - 1) * (moved - positions)
         return positions, amplitudes
 
@@ -56,5 +66,8 @@ class UnrolledRefinement(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """The same steps with nothing learned."""
         for _ in range(self.depth):
-            positions, amplitudes = refine_step(operator, y, positions, amplitudes, self.damping)
+            with full_precision(y):
+                positions, amplitudes = refine_step(
+                    operator, y, positions, amplitudes, self.damping
+                )
         return positions, amplitudes

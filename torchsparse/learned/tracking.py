@@ -21,13 +21,13 @@ def tracked(problem: Problem, second_order: bool) -> Problem:
         and ParameterSnapshot(operator).trainable
     ):
         raise ValueError("a trainable operator or dictionary needs second_order=True")
-    kind = _Guarded if second_order else _FirstOrder
+    kind = _OverflowSafe if second_order else _FirstOrder
     other = kind.__new__(kind)
     vars(other).update(vars(problem))
     return other
 
 
-class _Guarded(Problem):
+class _OverflowSafe(Problem):
     """Keeps the points at which the model overflows out of the graph.
 
     The solver rejects such a point, but zero times infinity in the backward pass would still put
@@ -42,7 +42,7 @@ class _Guarded(Problem):
         return choose(finite, misfit, found), choose(finite, gradient, zero)
 
 
-class _FirstOrder(_Guarded):
+class _FirstOrder(_OverflowSafe):
     """Lets the backward pass take each Jacobian as a constant."""
 
     def linearize(self, x: Tensor) -> Linearization:

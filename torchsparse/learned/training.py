@@ -6,18 +6,21 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from pytorch_lightning import LightningModule
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
 from torchsparse.core.batch import ratio
 from torchsparse.core.checks import check_number
+from torchsparse.core.precision import full_precision
 from torchsparse.learned import checkpoints
 from torchsparse.learned.factors import Factors
+from torchsparse.learned.frameworks import LightningModule
 from torchsparse.learned.layers import LISTA
 from torchsparse.learned.unrolled import Unrolled
 
 Batch = dict[str, Tensor]
+
+_PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 
 
 class _CheckpointIO(TorchCheckpointIO):
@@ -66,19 +69,22 @@ class Estimator(LightningModule):
         """The sum of each of ``values`` over this process's items, without the padding."""
         return torch.stack(values).where(batch["index"] >= 0, 0).sum(1)
 
-    def _everywhere(self, sums: Tensor) -> Tensor:
+    def _summed_over_processes(self, sums: Tensor) -> Tensor:
         return self.trainer.strategy.reduce(sums.detach().clone(), reduce_op="sum")
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        error = self.squared_error(self(batch["y"], batch.get("x0")), batch)
-        sums = self._total(batch, error, self.reference(batch))
-        whole, reference = self._everywhere(sums)
+        estimate = self(batch["y"], batch.get("x0"))
+        with full_precision(estimate):
+            sums = self._total(batch, self.squared_error(estimate, batch), self.reference(batch))
+        whole, reference = self._summed_over_processes(sums)
         self.log("train_nmse_db", 10 * ratio(whole, reference).log10(), prog_bar=True, batch_size=1)
         # DDP averages gradients, and waits for one from every parameter, used or not.
-        idle = sum(0 * p.sum().real for p in self.parameters() if p.requires_grad)
-        return self.trainer.world_size * ratio(sums[0], whole) + idle
+        unused = sum(0 * p.sum().real for p in self.parameters() if p.requires_grad)
+        return self.trainer.world_size * ratio(sums[0], whole) + unused
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if getattr(self.trainer.precision_plugin, "scaler", None) is not None:
+            return  # a gradient scaler overflows on purpose, and skips those steps itself
         sums = [p.grad.abs().sum().float() for p in self.parameters() if p.grad is not None]
         if not torch.stack(sums).isfinite().all():
             optimizer.zero_grad()
@@ -90,9 +96,11 @@ class Estimator(LightningModule):
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         y, x0 = batch["y"], batch.get("x0")
-        trained = self.squared_error(self(y, x0), batch)
-        untrained = self.squared_error(self.untrained(y, x0), batch, trained=False)
-        self._sums.append(self._total(batch, trained, untrained, self.reference(batch)))
+        estimate = self(y, x0)
+        with full_precision(y):
+            trained = self.squared_error(estimate, batch)
+            untrained = self.squared_error(self.untrained(y, x0), batch, trained=False)
+            self._sums.append(self._total(batch, trained, untrained, self.reference(batch)))
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
@@ -107,7 +115,7 @@ class Estimator(LightningModule):
         self._report("test")
 
     def _report(self, split: str) -> None:
-        trained, untrained, reference = self._everywhere(torch.stack(self._sums).sum(0))
+        trained, untrained, reference = self._summed_over_processes(torch.stack(self._sums).sum(0))
         self._sums.clear()
         scores = {
             f"{split}_loss": trained / reference,
@@ -117,18 +125,18 @@ class Estimator(LightningModule):
         self.log_dict(scores, prog_bar=True, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        small: set[object] = {
+        factors: set[object] = {
             p for m in self.modules() if isinstance(m, Factors) for p in m.parameters()
         }
-        small |= {m.w for m in self.modules() if isinstance(m, LISTA)}
-        small |= {m.shares for m in self.modules() if isinstance(m, Unrolled)}
+        factors |= {m.w for m in self.modules() if isinstance(m, LISTA)}
+        factors |= {m.shares for m in self.modules() if isinstance(m, Unrolled)}
         trainable = [p for p in self.parameters() if p.requires_grad]
         if not trainable:
             raise ValueError("the model has nothing to train; set learn_weight or learn_dictionary")
         optimizer = torch.optim.Adam(
             [
-                {"params": [p for p in trainable if p in small], "lr": self.learning_rate},
-                {"params": [p for p in trainable if p not in small], "lr": self.network_rate},
+                {"params": [p for p in trainable if p in factors], "lr": self.learning_rate},
+                {"params": [p for p in trainable if p not in factors], "lr": self.network_rate},
             ]
         )
         steps = max(self.trainer.estimated_stepping_batches, 0) or math.inf
@@ -138,11 +146,15 @@ class Estimator(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def setup(self, stage: str) -> None:
-        if (precision := self.trainer.precision) not in ("32-true", "64-true"):
-            raise ValueError(f"the solvers need precision 32-true or 64-true, found {precision}")
+        if (precision := self.trainer.precision) not in _PRECISIONS:
+            raise ValueError(
+                f"the solvers need precision {', '.join(_PRECISIONS)}, found {precision}; "
+                "their own arithmetic does not work in 16 bits"
+            )
         # Lightning converts after loading, which would round a double-precision checkpoint.
         self.trainer.precision_plugin.convert_module(self)
-        if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+        # By name, since each of Lightning's two packages has its own class.
+        if type(self.trainer.strategy.checkpoint_io).__name__ == TorchCheckpointIO.__name__:
             self.trainer.strategy.checkpoint_io = _CheckpointIO()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -1,7 +1,7 @@
 """A fixed number of a solver's own steps, as a trainable network."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -13,9 +13,11 @@ from torchsparse.core.batch import cast, energy, per_item, ratio, total
 from torchsparse.core.checks import check_broadcast, check_count, check_number, check_shape
 from torchsparse.core.modules import variant
 from torchsparse.core.penalty import Bounds, Penalty, clip
+from torchsparse.core.precision import autocast_dtype, full_precision, reduced_precision
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
 from torchsparse.core.trial import trial_points
+from torchsparse.learned.eager import eager
 from torchsparse.learned.factors import Factors
 from torchsparse.learned.layers import LISTA, Dictionary
 from torchsparse.learned.recomputation import check_recomputable, recomputed
@@ -29,9 +31,13 @@ from torchsparse.solvers.state import State, Tuning
 
 Quantity = Literal["step", "threshold", "feedback", "momentum"]
 
+# The largest factor on each quantity. Thresholds fall by decades as the layers converge; steps and
+# momentum much beyond the solver's own diverge; e bounds the feedback's exponent by one.
 _LIMITS = {"step": 100.0, "threshold": 1e6, "feedback": math.e, "momentum": 2.0}
 # Half the width, in the logarithm of the weight, over which a hard threshold is differenced.
 _SPREAD = 0.3
+# A misfit this many times the data's energy is a diverging item, whose threshold need not follow.
+_MOST_RELATIVE_MISFIT = 1e4
 
 
 class Unrolled(nn.Module):
@@ -40,7 +46,8 @@ class Unrolled(nn.Module):
     For ISTA, layer ``l`` is ``x ← prox_{a_l b_l t penalty}(x - a_l t ∇f(x))``, where ``t`` is the
     solver's own step and the factors ``a_l`` and ``b_l`` are learned. All factors start at one, so
     the untrained network equals the solver with ``max_iter=depth`` and ``tol=0``. ``result.x``
-    carries gradients to them, and to the data, the operator and the penalty.
+    carries gradients to them, and to the data, the operator and the penalty. Under autocast only
+    the ``prox`` networks run at reduced precision.
 
     Args:
         solver: ``ISTA``, ``FISTA``, ``IHT``, ``ReweightedL1`` or ``GaussNewton``. With a fixed
@@ -127,15 +134,25 @@ class Unrolled(nn.Module):
             raise TypeError(f"{name} must be a module or a list of modules, found {given!r}")
         return given
 
+    @eager
     def forward(self, problem: Problem, x0: Tensor | None = None) -> Result:
         check_problem(problem)
+        layer = partial(self._layer, autocast_dtype(problem.y))
+        with full_precision(problem.y):
+            result = self._run(layer, problem, x0)
+        diverged = Status.DIVERGED
+        outcome = [s if s is diverged else Status.CONVERGED for s in result.status]
+        warn_unconverged("Unrolled", outcome, stacklevel=6)
+        return result
+
+    def _run(self, layer: Callable[..., State], problem: Problem, x0: Tensor | None) -> Result:
         if self.dictionary is not None:
             problem = problem.variant(operator=self.dictionary.within(problem.operator))
         tracking = torch.is_grad_enabled()
         if tracking and not problem.linear:
             problem = tracked(problem, self.second_order)
         with torch.inference_mode(False), torch.set_grad_enabled(tracking), trial_points():
-            self.solver.check(problem)
+            self.solver.admit(problem)
             x = problem.start(x0).clone()
             factors = enumerate(self._factors(x))
             if recompute := self.checkpoint and tracking:
@@ -144,10 +161,10 @@ class Unrolled(nn.Module):
             def step(problem: Problem, state: State) -> State:
                 index, own = next(factors)
                 if recompute:
-                    return recomputed(partial(self._layer, index), self, own, problem, state)
-                return self._layer(index, own, problem, state)
+                    return recomputed(partial(layer, index), self, own, problem, state)
+                return layer(index, own, problem, state)
 
-            result = iterate(
+            return iterate(
                 step,
                 problem,
                 self.solver.init(problem, x),
@@ -156,14 +173,12 @@ class Unrolled(nn.Module):
                 label="Unrolled" if self.solver.progress else None,
                 callback=self.solver.callback,
             )
-        diverged = Status.DIVERGED
-        outcome = [s if s is diverged else Status.CONVERGED for s in result.status]
-        warn_unconverged("Unrolled", outcome, stacklevel=5)
-        return result
 
     def classical(self, problem: Problem, x0: Tensor | None = None) -> Result:
         """What the solver gives at this depth with nothing learned."""
-        return variant(self.solver, max_iter=self.depth, tol=0.0).run(problem, x0)
+        check_problem(problem)
+        with full_precision(problem.y):
+            return variant(self.solver, max_iter=self.depth, tol=0.0).run(problem, x0)
 
     def _factors(self, x: Tensor) -> list[dict[str, Tensor]]:
         """Each layer's factors, by name."""
@@ -173,16 +188,23 @@ class Unrolled(nn.Module):
         return [{key: factors[key][index] for key in factors} for index in range(self.depth)]
 
     @trial_points()  # again, for the second run that checkpointing makes
-    def _layer(self, index: int, factors: dict[str, Any], problem: Problem, state: State) -> State:
+    def _layer(
+        self,
+        autocast: torch.dtype | None,
+        index: int,
+        factors: dict[str, Any],
+        problem: Problem,
+        state: State,
+    ) -> State:
         tuning = Tuning(**{key: value for key, value in factors.items() if key != "feedback"})
         if "feedback" in factors:
-            adaptation = _unexplained(problem, state) ** factors["feedback"].log()
+            adaptation = _relative_misfit(problem, state) ** factors["feedback"].log()
             tuning = replace(tuning, threshold=tuning.threshold * per_item(adaptation, state.x))
         if self.matrices is not None:
             matrices = _of_layer(self.matrices, index)
             tuning = replace(tuning, gradient=lambda _, x, gradient: matrices(x, gradient))
         if self.prox is not None:
-            tuning = replace(tuning, prox=partial(self._blended, index, problem.bounds))
+            tuning = replace(tuning, prox=partial(self._blended, autocast, index, problem.bounds))
         penalty, factor = problem.penalty, tuning.threshold
         if isinstance(penalty, L0) and isinstance(factor, Tensor) and factor.requires_grad:
             prox = partial(_differenced_prox, penalty, factor)
@@ -192,10 +214,18 @@ class Unrolled(nn.Module):
         error = state.error.where(state.error.isnan(), torch.inf)
         return replace(state, error=error, stalled=torch.zeros_like(state.stalled))
 
-    def _blended(self, index: int, bounds: Bounds | None, z: Tensor, shrunk: Tensor) -> Tensor:
+    def _blended(
+        self,
+        autocast: torch.dtype | None,
+        index: int,
+        bounds: Bounds | None,
+        z: Tensor,
+        shrunk: Tensor,
+    ) -> Tensor:
         assert self.prox is not None
         assert self.shares is not None
-        proposal = _of_layer(self.prox, index)(z)
+        with reduced_precision(z, autocast):
+            proposal = _of_layer(self.prox, index)(z).to(z.dtype)
         if proposal.shape != z.shape:
             raise ValueError(
                 f"prox must keep the shape {tuple(z.shape)}, and returns {tuple(proposal.shape)}"
@@ -211,11 +241,11 @@ def _of_layer(modules: nn.Module, index: int) -> nn.Module:
     return modules[index] if isinstance(modules, nn.ModuleList) else modules
 
 
-def _unexplained(problem: Problem, state: State) -> Tensor:
+def _relative_misfit(problem: Problem, state: State) -> Tensor:
     """The misfit as a share of the data's energy, kept positive and finite."""
     misfit = state.misfit if isinstance(state, ProximalState) else problem.misfit(state.x)
     share = ratio(misfit.nan_to_num(0, 0, 0), total(problem.weighted(energy(problem.target))), 1)
-    return share.clamp(torch.finfo(share.dtype).eps ** 2, 1e4)
+    return share.clamp(torch.finfo(share.dtype).eps ** 2, _MOST_RELATIVE_MISFIT)
 
 
 def _differenced_prox(
@@ -224,5 +254,5 @@ def _differenced_prox(
     """The hard threshold, whose slope in ``factor`` is a central difference and not zero."""
     with torch.no_grad():
         above, below = (penalty.prox(x, step * math.exp(s), bounds) for s in (_SPREAD, -_SPREAD))
-    nothing = factor / factor.detach() - 1
-    return penalty.prox(x, step, bounds) + nothing * (above - below) / (2 * _SPREAD)
+    log_change = factor / factor.detach() - 1  # zero, with the gradient of log(factor)
+    return penalty.prox(x, step, bounds) + log_change * (above - below) / (2 * _SPREAD)

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning import LightningModule, Trainer
 from torch import Tensor
 
 from torchsparse.io.atomic import PathLike, atomic_path, check_outputs
+from torchsparse.learned.frameworks import Callback
 
 
 class PredictionWriter(Callback):
