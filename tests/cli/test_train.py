@@ -143,7 +143,7 @@ def test_shipped_configs_are_found_in_a_wheel_and_yield_to_a_local_file(monkeypa
         ("", "", "fit --config list.yaml", "shipped configs are"),
         ("", "", "fit --trainer.max_epoch 3", "--trainer.max_epoch"),
         ("", "", "fit --trainer.strategy none", "strategy"),
-        ("", "", "fit --trainer.precision bf16-mixed", "need precision 32-true"),
+        ("", "", "fit --trainer.precision bf16-true", "need precision 32-true"),
         ("", "", "fit --ckpt_path y.npy", "not a checkpoint"),
         ("", "", "fit --ckpt_path none.ckpt", "none.ckpt: no such file"),
         ("", "", "test --ckpt_path last", "run torchsparse fit first"),
@@ -206,3 +206,40 @@ def test_two_processes_train_score_and_predict_as_one():
     np.testing.assert_allclose(estimates, np.load("run/predictions.npy"), atol=1e-7)
     logs = (newest(folder).parents[1] / "metrics.csv" for folder in ("two", "run"))
     np.testing.assert_allclose(*(np.genfromtxt(f, delimiter=",") for f in logs), rtol=1e-6)
+
+
+def loaded(capsys, line):
+    """The checkpoint that a command says it read, and its warnings."""
+    capsys.readouterr()
+    run(line)
+    printed = capsys.readouterr()
+    (path,) = (text[6:] for text in printed.out.splitlines() if text.startswith("from: "))
+    return Path(path).resolve(), printed.err
+
+
+def test_last_and_best_are_those_of_the_latest_run(capsys):
+    # Maximising the loss makes the best epoch of the user's callback the first.
+    own = "--trainer.callbacks+=ModelCheckpoint --trainer.callbacks.monitor=val_loss"
+    runs = Path("run/lightning_logs").resolve()
+    run(f"fit {SMALL}")
+    best = runs / "version_0/checkpoints/best.ckpt"
+    assert loaded(capsys, f"validate {SMALL} --ckpt_path=best") == (best, "")
+    run(f"fit {SMALL} {own} --trainer.callbacks.mode=max --trainer.callbacks.dirpath=mine")
+    last = runs / "version_2/checkpoints/last.ckpt"
+    assert loaded(capsys, f"validate {SMALL} --ckpt_path=last") == (last, "")
+    assert torch.load(last, weights_only=True)["epoch"] == 1
+    assert loaded(capsys, f"test {SMALL} --ckpt_path=best")[0].name == "epoch=0-step=4.ckpt"
+    run(f"fit {SMALL} --trainer.enable_checkpointing=false")
+    assert "left no last.ckpt" in loaded(capsys, f"validate {SMALL} --ckpt_path=last")[1]
+
+
+def test_checkpoints_are_found_in_a_loggers_folder(capsys):
+    logger = "lightning.pytorch.loggers.CSVLogger --trainer.logger.save_dir=logs"
+    flags = f"{SMALL} --trainer.limit_val_batches=0 --trainer.logger={logger}"
+    for name in ("first", "second"):
+        run(f"fit {flags} --trainer.logger.name={name}")
+    found, _ = loaded(capsys, f"predict {flags} --trainer.logger.name=first --ckpt_path=last")
+    assert found == Path("logs/first/version_0/checkpoints/last.ckpt").resolve()
+    assert (found.parents[1] / "config.yaml").exists()
+    assert main(f"test {flags} --trainer.logger.name=first --ckpt_path=best".split()) == 2
+    assert "kept no best checkpoint" in capsys.readouterr().err

@@ -8,6 +8,7 @@ from typing import Any
 
 import yaml
 
+from torchsparse.cli.parser_private import type_name
 from torchsparse.io.atomic import PathLike
 from torchsparse.io.text import read_text, reading
 
@@ -76,8 +77,3 @@ def _value(node: yaml.Node, option: Action, what: str) -> Any:
         return words
     is_list = isinstance(node, yaml.SequenceNode)
     return words if is_list and re.search("list|tuple|Sequence", type_name(option)) else text
-
-
-def type_name(option: Action) -> str:
-    """The type that an option was declared with, as text."""
-    return str(getattr(option, "_typehint", option.type))

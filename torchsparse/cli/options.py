@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
 
-from torchsparse.cli.config import read_config, suggestion, type_name
+from torchsparse.cli.config import read_config, suggestion
+from torchsparse.cli.parser_private import declared_options, read_as_values, type_name
 from torchsparse.io.atomic import same_file
 
 if TYPE_CHECKING:
@@ -37,11 +38,13 @@ class Parser(ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         super().__init__(**{"allow_abbrev": False, "formatter_class": _Help, **settings})
         # No flag begins with a digit, so -0.1,0.8 and -1e-3 are values.
-        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
+        read_as_values(self, re.compile(r"-(\.?\d|inf)"))
 
     def parse_args(self, args: Sequence[str] | None = None) -> Namespace:  # type: ignore[override]
         """The options, with flags overriding config files, and later files earlier ones."""
-        options = {a.dest: a for a in self._actions if a.dest not in ("help", "print_config")}
+        options = {
+            a.dest: a for a in declared_options(self) if a.dest not in ("help", "print_config")
+        }
         words = list(sys.argv[1:] if args is None else args)
         files = _take_config_files(words) if options.pop("config", None) else []
         settings = {k: v for file in files for k, v in read_config(file, options).items()}
@@ -59,7 +62,7 @@ class Parser(ArgumentParser):
 
     def _reworded(self, message: str) -> str:
         """jsonargparse's account of a bad value runs to eight lines of Python types."""
-        options = {action.dest: action for action in self._actions}
+        options = {action.dest: action for action in declared_options(self)}
 
         def flag(name: str) -> str:
             return max(options[name].option_strings, key=len, default=name)

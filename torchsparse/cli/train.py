@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from pytorch_lightning import LightningModule, Trainer
-from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchsparse import learned
 from torchsparse.cli.options import show_progress
+from torchsparse.cli.train_checkpoints import find_best, find_last, run_folder, with_checkpoints
 from torchsparse.cli.train_config import inline_configs, reworded
 from torchsparse.io.atomic import check_outputs, same_file
 from torchsparse.learned.batches import InverseData
@@ -100,26 +100,24 @@ class _Command(LightningCLI):
         options = self.config[self._name]
         self._root = Path(options.trainer.default_root_dir or ".")
         # Kept from LightningCLI, which would build whatever classes the file names.
-        self._checkpoint = self._find_checkpoint(options.ckpt_path)
+        self._checkpoint = self._find_checkpoint(options.ckpt_path, run_folder(options.trainer))
         options.ckpt_path = None
         if options.get("data") is None or (options.get("model") is None and not self._checkpoint):
             missing = "data" if options.get("data") is None else "model"
             raise ValueError(f"no {missing} is given; use for example --config lista.yaml")
 
-    def _find_checkpoint(self, given: object) -> Path | None:
+    def _find_checkpoint(self, given: object, folder: Path) -> Path | None:
         if given is None:
             return None
         path = Path(str(given))
-        if str(given) == "last":
-            found = sorted(self._root.glob("**/last.ckpt"), key=lambda file: file.stat().st_mtime)
-            if not found and self._name == "fit":
-                warnings.warn(
-                    f"{self._root} has no last.ckpt, so training starts anew", stacklevel=1
-                )
+        if str(given) in ("last", "best"):
+            last = find_last(folder)
+            if last is None and (self._name, str(given)) == ("fit", "last"):
+                warnings.warn(f"{folder} has no last.ckpt, so training starts anew", stacklevel=1)
                 return None
-            if not found:
-                raise ValueError(f"{self._root} has no last.ckpt; run torchsparse fit first")
-            path = found[-1]
+            if last is None:
+                raise ValueError(f"{folder} has no last.ckpt; run torchsparse fit first")
+            path = last if str(given) == "last" else find_best(last)
         if "optimizer_states" not in read_checkpoint(path) and self._name == "fit":
             raise ValueError(f"{path} holds a model and no training state, so it cannot resume")
         return path
@@ -128,13 +126,8 @@ class _Command(LightningCLI):
         settings = self.config_init[self._name].trainer
         given = settings.callbacks or []
         callbacks = list(given) if isinstance(given, list) else [given]
-        saving = settings.enable_checkpointing is not False and self._name == "fit"
-        if saving and not any(isinstance(callback, ModelCheckpoint) for callback in callbacks):
-            callbacks.append(
-                ModelCheckpoint(
-                    filename="last", save_on_train_epoch_end=True, enable_version_counter=False
-                )
-            )
+        if settings.enable_checkpointing is not False and self._name == "fit":
+            callbacks = with_checkpoints(callbacks)
         if self._name == "predict":
             callbacks.append(PredictionWriter(self._output()))
         return super().instantiate_trainer(callbacks=callbacks, **kwargs)
@@ -160,7 +153,8 @@ class _Command(LightningCLI):
         if self.trainer.is_global_zero:
             for name, value in self.trainer.callback_metrics.items():
                 print(f"{name}: {float(value):.4g}")
-            if path := getattr(self.trainer.checkpoint_callback, "best_model_path", None):
+            savers = self.trainer.checkpoint_callbacks
+            if savers and (path := getattr(savers[-1], "best_model_path", None)):
                 print(f"checkpoint: {path}")
 
     def validate(self, **arguments: Any) -> None:
@@ -177,6 +171,8 @@ class _Command(LightningCLI):
     def _call(self, method: Any, arguments: dict[str, Any]) -> None:
         if self._checkpoint is None and self._name != "fit":
             warnings.warn("no --ckpt_path is given, so the model is untrained", stacklevel=1)
+        elif self._checkpoint is not None and self.trainer.is_global_zero:
+            print(f"from: {self._checkpoint}")
         method(**arguments | {"ckpt_path": self._checkpoint, "weights_only": True})
 
 

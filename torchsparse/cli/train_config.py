@@ -16,6 +16,10 @@ _FILLER = (
     r"Does not validate|Subtypes:|Errors:|Given value|Expected a path|Expected a <class 'NoneType'>"
     r"|Problem with given class_path|Import path .* does not correspond"
 )
+# The commands run pytorch_lightning's trainer, which needs its own callbacks and loggers.
+_UNIFIED = re.compile(r"(?<![\w./])lightning\.pytorch\.")
+# Far more than any model's settings. It also ends a chain of aliases that refer to each other.
+_MOST_VALUES = 10_000
 
 
 def find_config(name: str) -> Path:
@@ -39,7 +43,7 @@ def inline_configs(argv: Sequence[str]) -> tuple[list[str], list[Path]]:
                 raise ValueError("--config needs the name of a YAML file")
             files.append(find_config(name))
             word = f"--config={_clean_text(files[-1])}"
-        words.append(word)
+        words.append(_UNIFIED.sub("pytorch_lightning.", word))
     return words, files
 
 
@@ -55,8 +59,10 @@ def _clean_text(path: Path) -> str:
 def _check(node: yaml.Node, visited: list[yaml.Node]) -> None:
     """Refuse what YAML would let pass in silence."""
     visited.append(node)
-    if len(visited) > 10_000:
-        raise ValueError("it holds more than 10,000 values; keep arrays in files of their own")
+    if len(visited) > _MOST_VALUES:
+        raise ValueError(
+            f"it holds more than {_MOST_VALUES:,} values; keep arrays in files of their own"
+        )
     if isinstance(node, yaml.ScalarNode):
         if "\ufffd" in node.value:
             line = node.start_mark.line + 1
