@@ -1,6 +1,7 @@
 """Train eight FISTA layers on one measurement matrix, save them, and use them on new data."""
 
 import torch
+from matplotlib.figure import Figure
 
 from torchsparse import learned, penalties, solvers
 from torchsparse.datasets.linear import sparse_vectors
@@ -21,7 +22,15 @@ for seed in range(1, 51):
 
 learned.save(network, "unrolled.ckpt")
 network = learned.load("unrolled.ckpt")
+axes, errors = Figure(figsize=(6, 4), layout="constrained").subplots(), {}
 with torch.no_grad():
     for name, solver in (("FISTA", network.classical), ("trained", network)):
         error = solver(fresh.problem(penalty)).x - fresh.x
-        print(f"{name}, 8 steps: {20 * (error.norm() / fresh.x.norm()).log10():.1f} dB")
+        errors[name] = 20 * (error.norm() / fresh.x.norm()).log10()
+        print(f"{name}, 8 steps: {errors[name]:.1f} dB")
+        each = 20 * (error.norm(dim=1) / fresh.x.norm(dim=1)).log10()
+        axes.hist(each.numpy(), bins=range(-60, 3, 2), alpha=0.6, label=f"{name}, 8 steps")
+axes.set(xlabel="error of one fresh signal (dB)", ylabel="signals")
+axes.legend()
+axes.figure.savefig("unrolled.png")
+assert errors["trained"] < errors["FISTA"] - 5
