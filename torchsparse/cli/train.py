@@ -28,6 +28,7 @@ _ADVICE = (
     r".*isinstance\(treespec, LeafSpec\)",
     ".*Couldn't infer the batch indices",
     "The dirpath has changed",
+    r".*add the following callbacks: \[.(Best|Last)Checkpoint",
 )
 
 

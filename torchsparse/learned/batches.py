@@ -81,7 +81,7 @@ class InverseData(LightningDataModule):
     def _loader(self, split: str) -> DataLoader:
         trainer = self.trainer
         place = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
-        renewed = split == "train" and not (trainer is not None and trainer.overfit_batches)
+        renewed = split == "train" and not getattr(trainer, "overfit_batches", 0)
         items = _Split(self, split, renewed)
         shards = _Shards(items, self.batch_size, *place)
         return _Loader(items, batch_size=None, sampler=shards, num_workers=self.num_workers)

@@ -85,7 +85,7 @@ class ODEFlow(nn.Module):
             raise ValueError(f"{method} takes fixed steps and no rtol or atol; give steps")
         self.rhs = as_module("rhs", rhs)
         self.duration = check_number("duration", duration)
-        if not isinstance(start, Real) or not math.isfinite(start):
+        if not isinstance(start, float | Real) or not math.isfinite(start):
             raise ValueError(f"start must be a finite number, found {start!r}")
         self.start = float(start)
         self.method, self.adjoint, self.share_steps = method, adjoint, share_steps
