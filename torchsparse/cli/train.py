@@ -30,6 +30,7 @@ _ADVICE = (
     "The dirpath has changed",
     r".*add the following callbacks: \[.(Best|Last)Checkpoint",
 )
+_LOGGERS = ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric")
 
 
 class _Parser(LightningArgumentParser):
@@ -180,7 +181,7 @@ class _Command(LightningCLI):
 def run(argv: Sequence[str]) -> None:
     """Run the subcommand ``argv[0]``. Bad input raises ``ValueError``."""
     # Lightning's notes would come between a mistake and the one line that names it.
-    logs = {logging.getLogger(name): 0 for name in ("pytorch_lightning", "lightning_fabric")}
+    logs = {logging.getLogger(name): 0 for name in _LOGGERS}
     for log in logs:
         logs[log] = log.level
         log.setLevel(logging.WARNING)

@@ -8,11 +8,16 @@ import inspect
 from typing import TYPE_CHECKING, Any
 
 import pytorch_lightning as standalone
+from pytorch_lightning.utilities.rank_zero import rank_zero_module
 
+# Both packages send their notes to the logger of whichever was imported last. This import is not
+# the user's, so it must not undo their logging settings.
+_log = rank_zero_module.log
 try:
     import lightning.pytorch as unified
 except ImportError:
     unified = None  # type: ignore[assignment]
+rank_zero_module.log = _log
 
 
 class _OwnMethod:
