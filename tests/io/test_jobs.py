@@ -76,6 +76,25 @@ def test_processes_keep_the_order_and_draw_jobs_as_needed():
     assert os.getpid() not in {process for _, _, process in seen}
 
 
+def square_or_die(values, marker):
+    if values[0] == 5 and not os.path.exists(marker):
+        os.mkdir(marker)
+        os._exit(1)
+    return {"values": values**2}
+
+
+def test_a_dask_cluster_repeats_the_job_of_a_lost_worker(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    work = (partial(square_or_die, np.full(3, n), str(tmp_path / "died")) for n in range(9))
+    loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, dashboard_address=None, silence_logs=50, **loopback
+    ) as cluster:
+        parts = list(Runner(scheduler=cluster.scheduler_address).run(work))
+    assert (tmp_path / "died").exists()
+    assert [part["values"].tolist() for part in parts] == [[n * n] * 3 for n in range(9)]
+
+
 @pytest.mark.parametrize("options", [{"workers": 0}, {"workers": 2, "scheduler": "address"}])
 def test_bad_settings_are_refused(options):
     with pytest.raises(ValueError, match="workers"):

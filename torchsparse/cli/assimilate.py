@@ -1,25 +1,42 @@
 """``torchsparse assimilate``: fill the gaps of a field in NetCDF files."""
 
 import math
+import shlex
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import fields
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
 
 from jsonargparse import Namespace
 
-from torchsparse.cli.options import Parser, add_common_options, resolve_device, show_progress
+from torchsparse.cli.job_options import add_job_options, job_runner
+from torchsparse.cli.options import (
+    Parser,
+    add_common_options,
+    parse_numbers,
+    resolve_device,
+    show_progress,
+)
 from torchsparse.io.atomic import atomic_path, check_outputs
 
 _TEXT_OPTIONS = {
     "--var": "the variable to fill; needed if the file has several",
-    "--sea": "a mask variable that is 1 at sea, or 'all' if there is no land",
-    "--land": "a mask variable that is 1 on land",
+    "--sea": "a mask that is 1 at sea, as NAME, FILE or FILE:NAME; or 'all' if there is no land",
+    "--land": "a mask that is 1 on land, given in the same way",
     "--region": "WEST,EAST,SOUTH,NORTH, in the units of the coordinates",
     "--period": "START,END, both included, such as 2017-05-14,2017-05-20",
     "--select": "one index along other dimensions, such as depth=0",
 }
+_PASSED_ON = (
+    *("dynamics_grid", "quantity", "transform", "samples", "keep_observed"),
+    *("periodic", "tile", "seed"),
+)
+# These do not change the result, and stay out of its history.
+_UNRECORDED = ("inputs", "output", "plot", "config", "workers", "scheduler", "device")
+_NAMED_FILES = 3  # in the history; of more, the first and the last are named
+_DRAWN_PIXELS = 1200  # along a side of a map; a larger image is drawn from every nth pixel
 
 
 def configure(parser: Parser) -> None:
@@ -38,8 +55,16 @@ def configure(parser: Parser) -> None:
         type=Literal["temperature", "height", "tracer"],
         help="what the variable is, if its units and names do not say",
     )
+    add("--transform", type=Literal["linear", "log"], help="the scale to analyse the values on")
+    add("--limits", type=str, help="LOW,HIGH: the range of the values, such as 0,1 or 0,inf")
+    add("--samples", type=int, default=0, help="how many plausible fields to add to the output")
+    add("--keep-observed", action="store_true", help="leave the accepted observations as they are")
+    add("--resolution", type=float, help="average onto a regular grid, of this many degrees")
+    add("--time-step", type=float, help="with --resolution, the days in one image; for tracks, 1")
+    add("--tile", type=int, help="the longest side of a tile, in pixels; by default at most 384")
     add("--periodic", type=bool, help="whether opposite edges join; by default the data tell")
     add("--seed", type=int, default=0, help="of the clouds that validation borrows")
+    add_job_options(parser)
     add_common_options(parser)
 
 
@@ -64,38 +89,71 @@ def summary(report: Mapping[Any, Any], units: str) -> str:
 
 def run(args: Namespace) -> None:
     """Read, assimilate, and write the dataset and its picture."""
-    from torchsparse.io.netcdf import Selection, find_files, read_field, write_dataset
+    from torchsparse.io.netcdf import Selection, find_files, mask_file, read_field, write_dataset
+    from torchsparse.io.netcdf.select import parse_region
     from torchsparse.plot.canvas import check_picture_name
 
     if args.sea is not None and args.land is not None:
         raise ValueError("give --sea or --land, not both")
-    files = find_files(args.inputs)
-    check_outputs([args.output, args.plot], files)
+    if args.time_step is not None and args.resolution is None:
+        raise ValueError("--time-step needs --resolution")
+    files, apart = find_files(args.inputs), mask_file(args.sea or args.land)
+    check_outputs([args.output, args.plot], [*files, apart and apart[0]])
     check_picture_name(args.plot)
     options = {option.name: args[option.name] for option in fields(Selection)}
     if all_sea := args.sea == "all":
         options["sea"] = None
     field, sea = read_field(files, Selection(**options))
+    attrs = (field[0] if isinstance(field, list) else field).encoding["global_attrs"]
 
     from torchsparse.ocean import assimilate
-    from torchsparse.plot.fields import completion
+    from torchsparse.ocean.land import on_grid
 
-    result = assimilate(
-        field,
-        sea=True if all_sea else sea,
-        dynamics=args.dynamics and not args.no_dynamics,
-        dynamics_grid=args.dynamics_grid,
-        quantity=args.quantity,
-        periodic=args.periodic,
-        seed=args.seed,
-        device=resolve_device(args.device),
-        progress=show_progress(),
-    )
-    with ExitStack() as outputs:
+    region = parse_region(args.region) if args.region and args.resolution is not None else None
+    field, sea = on_grid(field, all_sea or sea, args.resolution, args.time_step, region)
+    with job_runner(args) as runner, ExitStack() as outputs:
+        result = assimilate(
+            field,
+            sea=sea,
+            dynamics=args.dynamics and not args.no_dynamics,
+            limits=None if args.limits is None else parse_numbers("--limits", args.limits),
+            workers=runner.workers,
+            scheduler=runner.scheduler,
+            parts=runner.store,
+            attrs=attrs,
+            device=resolve_device(args.device),
+            progress=show_progress(),
+            **{name: args[name] for name in _PASSED_ON},
+        )
+        earlier, _, event = result.history.rpartition("\n")
+        now = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"
+        result.attrs["history"] = f"{earlier}\n{now} {event} ({_command(args, files)})".lstrip()
         write_dataset(result, outputs.enter_context(atomic_path(args.output)))
         if args.plot is not None:
-            picture = outputs.enter_context(atomic_path(args.plot))
-            completion(field, result)[0, 0].figure.savefig(picture)
+            _draw(field, result, outputs.enter_context(atomic_path(args.plot)))
     print(summary(result.attrs, str(field.attrs.get("units", ""))))
     print(f"currents: {result.u.attrs['comment']}")
     print(f"wrote {' and '.join(str(Path(p)) for p in (args.output, args.plot) if p)}")
+
+
+def _command(args: Namespace, files: list[Path]) -> str:
+    """The command line with the options that differ from their defaults, and without folders."""
+    parser = Parser()
+    configure(parser)
+    names = [file.name for file in files]
+    words = names if len(names) <= _NAMED_FILES else [names[0], "...", names[-1]]
+    for name, default in parser.get_defaults().items():
+        if name not in _UNRECORDED and (value := args[name]) != default:
+            value = Path(value).name if name in ("sea", "land") else value
+            words += [f"--{name.replace('_', '-')}", *([] if default is False else [str(value)])]
+    return shlex.join(["torchsparse", "assimilate", *words])
+
+
+def _draw(field: Any, result: Any, picture: Path) -> None:
+    from torchsparse.io.netcdf.axes import find_axes
+    from torchsparse.plot.fields import completion
+
+    found = find_axes(field)
+    step = math.ceil(max(field.sizes[found.y], field.sizes[found.x]) / _DRAWN_PIXELS)
+    thinned = dict.fromkeys((found.y, found.x), slice(None, None, step))
+    completion(field.isel(thinned), result.isel(thinned))[0, 0].figure.savefig(picture)

@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import os
 import re
+import shutil
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -28,7 +29,8 @@ def fingerprint(value: Any) -> str:
     """A key that changes with any array, option or file in ``value``, and with the release.
 
     ``value`` nests arrays, tensors, scalars, text, slices, functions, sequences, mappings and
-    dataclasses. A ``Path`` stands for the file's name, size and time of last change.
+    dataclasses, whose fields count if they are compared. A ``Path`` stands for the file's name,
+    size and time of last change.
 
     >>> fingerprint((np.zeros(2), 1.0)) == fingerprint((np.zeros(2), 1.5))
     False
@@ -62,7 +64,8 @@ def _tokens(value: Any) -> Iterator[Any]:
     elif isinstance(value, partial):
         yield from _tokens((value.func, value.args, value.keywords))
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        yield from _tokens({f.name: getattr(value, f.name) for f in dataclasses.fields(value)})
+        names = [field.name for field in dataclasses.fields(value) if field.compare]
+        yield from _tokens({name: getattr(value, name) for name in names})
     elif callable(value) and "<" not in getattr(value, "__qualname__", "<"):
         yield f"{value.__module__}.{value.__qualname__}"
     else:
@@ -99,6 +102,21 @@ class PartStore:
             return None
         self.resumed += 1
         return part
+
+    def array(self, key: str, name: str) -> np.ndarray:
+        """One array of a part that is known to be there."""
+        with np.load(self.folder / f"{key}.npz", allow_pickle=False) as archive:
+            return archive[name]
+
+    def check_room(self, size: int, remedy: str) -> None:
+        """Refuse a run whose parts, of ``size`` bytes, the disk cannot hold."""
+        held = sum(file.stat().st_size for file in self.folder.glob("*.npz"))
+        room = shutil.disk_usage(self.folder.absolute().parent).free + held
+        if size > room:
+            raise ValueError(
+                f"the run needs about {size / 2**30:,.1f} GB beside its output, and the disk has "
+                f"{room / 2**30:,.1f} GB; {remedy}"
+            )
 
     def save(self, key: str, part: Part) -> None:
         """Write the part, whole or not at all."""

@@ -1,33 +1,48 @@
 """Labelled fields in, labelled fields out."""
 
-import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
-from tqdm.auto import tqdm
 
 from torchsparse.core.checks import check_count, check_memory
-from torchsparse.ocean import attributes, coverage, report, windows
+from torchsparse.io.atomic import PathLike
+from torchsparse.io.jobs import Runner
+from torchsparse.io.parts import PartStore
+from torchsparse.ocean import attributes, land, report
 from torchsparse.ocean.analysis import Settings
 from torchsparse.ocean.geometry import Geometry
 from torchsparse.ocean.quantity import Quantity
-from torchsparse.ocean.scene import Scene, complete
+from torchsparse.ocean.tiles import Tiling, analyse_tiles
 
-_BYTES_PER_VALUE = 80
-_BYTES_IN_WINDOW = 1000
+_IMAGES = 7  # in the result: the field, its error and interval, two currents, and the flags
+_COPIES_IN_MEMORY = 3  # the overlapping parts, and their blend
+_SMALLEST_TILE = 12
 _REMEDY = "take a part of the field (--region, --period)"
 
 
 def assimilate(
-    field: xr.DataArray,
+    field: xr.DataArray | Sequence[xr.DataArray],
     *,
     sea: xr.DataArray | np.ndarray | bool | None = None,
     dynamics: bool = True,
     dynamics_grid: int = 128,
     quantity: str | None = None,
+    transform: str | None = None,
+    limits: Sequence[float | None] | None = None,
+    samples: int = 0,
+    keep_observed: bool = False,
     periodic: bool | None = None,
+    resolution: float | None = None,
+    time_step: float | None = None,
+    region: Sequence[float] | None = None,
+    tile: int | None = None,
+    workers: int = 1,
+    scheduler: Any = None,
+    parts: PathLike | PartStore | None = None,
+    attrs: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: torch.device | str = "cpu",
     progress: bool = False,
@@ -38,113 +53,87 @@ def assimilate(
     and the coefficients ``c_l`` are a dense plus a sparse part. The spectra behind ``m``, ``ρ`` and
     ``H`` and the noise are fitted to the observed pixels. The sparse weight and the trust in ``f``
     are chosen on pixels hidden under borrowed clouds, and ``f`` is dropped if it does not help.
-    A long sequence is analysed in overlapping windows, each with its own weights.
+    A large field is analysed in overlapping tiles and windows, each with its own prior.
 
     Args:
         field: Images along time, latitude and longitude (or y and x in metres or kilometres), in
-            any order, with NaN where not observed. A single image needs no time.
-        sea: Nonzero at sea; True if there is no land. By default land is what is never observed,
-            apart from patches that the clouds explain.
+            any order, with NaN where not observed. A single image needs no time. With
+            ``resolution``, any values with latitudes and longitudes, or a list of such fields.
+        sea: Nonzero at sea, on the field's grid or on its own; True if there is no land. By default
+            land is what is never observed, apart from patches that the clouds explain.
         dynamics: Whether to try SQG advection.
         dynamics_grid: Advection runs on about the square of this many points, and on at least
             one pixel in nine. Raise it if the flow moves detail that this grid misses.
         quantity: ``"temperature"``, ``"height"`` or ``"tracer"``. By default units and names tell.
+        transform: ``"log"`` to analyse the logarithm, or ``"linear"``. By default concentrations
+            are analysed as logarithms.
+        limits: The least and the greatest value, either of which may be None. By default fractions
+            and concentrations keep their range.
+        samples: How many plausible fields to draw from the posterior.
+        keep_observed: Leave the observed pixels as they are, unless they are rejected.
         periodic: Whether opposite edges join. By default the data tell, for each axis.
-        seed: Of the held-out clouds and of the pixels that the prior is fitted to.
+        resolution: Average the values over the cells of a regular grid, of this many degrees.
+        time_step: And over periods of this many days; for tracks and swaths, by default one.
+        region: ``(west, east, south, north)`` of that grid; by default that of the values.
+        tile: The longest side of a tile, in pixels. By default 384, and less on coarse grids.
+        workers: The number of local processes that analyse tiles and windows.
+        scheduler: The address of a Dask scheduler, or a ``distributed.Client``, in their place.
+        parts: A folder that keeps each finished part, and from which a repeated call resumes. The
+            result is then read from it on demand, so save the result before removing the folder.
+        attrs: The global attributes of the field's dataset, such as its licence, to keep.
+        seed: Of the held-out clouds, the pixels that the prior is fitted to, and the samples.
         device: Where to compute.
         progress: Show the stage that is running.
 
     Returns:
-        The completed field under its own name, the currents ``u`` and ``v`` in m/s, and the flag
-        ``observed``, on the field's coordinates with NaN on land. The attributes hold what was
+        On the field's coordinates, with NaN on land: the completed field under its own name; its
+        standard error ``NAME_error``; ``NAME_low`` and ``NAME_high``, between which a clear-sky
+        measurement would fall nine times in ten; the currents ``u`` and ``v`` in m/s; the flags
+        ``observed`` and ``rejected``; and any ``NAME_samples``. The attributes hold what was
         chosen, such as ``coupling``, and the ``cross_validated_error``.
 
     Example:
         >>> from torchsparse.datasets.clouds import cloudy_sea
         >>> cloudy = cloudy_sea(16, 2, cloud=0.3).to_xarray().sst
         >>> filled = assimilate(cloudy, sea=True, dynamics=False)
-        >>> list(filled), bool(filled.sst.notnull().all())
-        (['sst', 'u', 'v', 'observed'], True)
+        >>> bool(filled.sst.notnull().all()), bool((filled.sst_low < filled.sst_high).all())
+        (True, True)
     """
-    _check(field)
-    dynamics_grid = check_count("dynamics_grid", dynamics_grid, minimum=8)
-    seed, device = check_count("seed", seed, minimum=0), torch.device(device)
-    name = "field" if field.name is None else field.name
-    measured = Quantity.of(field, quantity)
-    geometry = Geometry(field)
-    values = geometry.images()
-    water = _water(geometry, np.isfinite(values), sea, name)
-    values[:, ~water] = np.nan
-
-    wraps = (periodic, geometry.circles_globe or None if periodic is None else periodic)
-    parts = windows.split(np.isfinite(values).any((1, 2)), water.size)
-    largest = max(len(weights) for _, weights in parts) * water.size
-    check_memory(f"a window of {largest:,} values", _BYTES_IN_WINDOW * largest, _REMEDY, device)
-
-    images = np.zeros((3, *values.shape), np.result_type(field.dtype, np.float32))
-    sources, reports = [], []
-    style = "{desc} [{n}/{total} windows, {elapsed}]"
-    with tqdm(parts, "assimilate", bar_format=style, leave=False, disable=not progress) as bar:
-        settings = Settings(dynamics, dynamics_grid, seed, device, report=bar.set_description_str)
-        for part, weights in bar:
-            place = geometry.dy, geometry.dx, geometry.latitude, wraps
-            scene = Scene(values[part], water, geometry.seconds[part], *place)
-            done = complete(scene, measured, settings)
-            for image, key in zip(images, ("field", "u", "v"), strict=True):
-                image[part] += weights[:, None, None] * done.images[key]
-            sources.append(done.source)
-            reports.append(done.report)
-    pooled = report.pooled(reports)
-    report.warn(pooled)
-
-    variables = {name: geometry.labelled(images[0], attributes.fresh(field.attrs))}
-    directions = ("eastward_sea_water", "northward_sea_water")
-    if not geometry.x.angular:
-        directions = ("sea_water_x", "sea_water_y")
-    comment = "; in other windows ".join(dict.fromkeys(sources))
-    for key, current, direction in zip("uv", images[1:], directions, strict=True):
-        attrs = {"units": "m s-1", "standard_name": f"{direction}_velocity"}
-        variables[key] = geometry.labelled(current, attrs | {"comment": comment})
-    flags = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "not_observed observed"}
-    variables["observed"] = geometry.labelled(np.isfinite(values).astype(np.int8), flags)
-
-    return attributes.with_cf_coordinates(xr.Dataset(variables, attrs=pooled))
-
-
-def _check(field: xr.DataArray) -> None:
-    if not isinstance(field, xr.DataArray):
-        raise TypeError(
-            f"field must be an xarray.DataArray, found {type(field).__name__}; "
-            "from a dataset, take one variable as dataset['name']"
-        )
-    if field.dtype.kind not in "fiu":
-        raise TypeError(f"field must hold real numbers, found {field.dtype}")
-    if field.name in ("u", "v", "observed"):
+    field, sea = land.on_grid(field, sea, resolution, time_step, region)
+    if field.name in attributes.RESERVED:
         raise ValueError(f"the output has its own {field.name!r}; rename the field")
-    if {"_FillValue", "scale_factor"} & field.attrs.keys() and field.dtype.kind != "f":
-        raise ValueError("field is still packed; open its file with mask_and_scale=True")
-    check_memory(f"a field of {field.size:,} values", _BYTES_PER_VALUE * field.size, _REMEDY)
+    measured = Quantity.of(field, quantity, transform, limits)
+    settings = Settings(
+        dynamics=dynamics,
+        dynamics_grid=check_count("dynamics_grid", dynamics_grid, minimum=8),
+        seed=check_count("seed", seed, minimum=0),
+        device=torch.device(device),
+        samples=check_count("samples", samples, minimum=0),
+        keep_observed=keep_observed,
+    )
+    side = None if tile is None else check_count("tile", tile, minimum=_SMALLEST_TILE)
+    store = parts if parts is None or isinstance(parts, PartStore) else PartStore(parts)
+    runner = Runner(workers, scheduler, store)
+    size = field.size * (_IMAGES + settings.samples) * np.result_type(field.dtype, "f4").itemsize
+    if store is None:
+        what = f"a field of {field.size:,} values"
+        check_memory(what, _COPIES_IN_MEMORY * size, f"give a folder for its parts, or {_REMEDY}")
+    else:
+        store.check_room(size, _REMEDY)
 
+    geometry = Geometry(field)
+    water = None if sea is None else geometry.mask(sea)
+    tiling = Tiling(geometry, water, side, periodic)
+    land.check_sea(water, tiling.counts, field.name or "field")
+    if water is None:
+        water = land.inferred_sea(tiling.counts, len(geometry.seconds))
+    mosaic, reports, sources = analyse_tiles(tiling, water, measured, settings, runner, progress)
 
-def _water(geometry: Geometry, seen: np.ndarray, sea: Any, name: object) -> np.ndarray:
-    if not seen.any():
-        raise ValueError(f"{name} is missing everywhere; take a longer period or a wider region")
-    if sea is None:
-        water = coverage.infer_sea(seen)
-        if (never := ~seen.any(0)).any():
-            warnings.warn(
-                f"of {never.sum():,} pixels that are never observed, {(~water).sum():,} look like "
-                "land and stay missing; to settle this, give a mask (--sea NAME) or say that there "
-                "is no land (--sea all; in Python, sea=True)",
-                stacklevel=3,
-            )
-        return water
-    water = geometry.mask(sea)
-    if not seen[:, water].any() or (
-        not water.all() and seen[:, ~water].mean() > 3 * seen[:, water].mean()
-    ):
-        raise ValueError(
-            f"{name} is observed mostly where the mask says land; if the mask marks land, name it "
-            "with --land (in Python, sea=mask == 0)"
-        )
-    return water
+    tiles = len({(id(y), id(x)) for (_, y, x), _ in mosaic.pieces})
+    pooled = report.pooled(reports) | {"tiles": tiles}
+    report.warn(pooled)
+    currents = "; in other windows ".join(dict.fromkeys(sources))
+    result = attributes.dataset(
+        geometry, mosaic, measured, settings.samples, currents, pooled, attrs or {}
+    )
+    return result.load() if store is None else result

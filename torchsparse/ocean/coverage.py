@@ -9,13 +9,17 @@ _FEWEST = 200  # observed pixels that leave enough to validate on
 
 
 def infer_sea(seen: np.ndarray) -> np.ndarray:
-    """All but the land, ``(y, x)``, from which pixels of ``(time, y, x)`` were observed.
+    """All but the land, ``(y, x)``, from which pixels of ``(time, y, x)`` were observed."""
+    return sea_from_counts(seen.sum(0), len(seen))
+
+
+def sea_from_counts(counts: np.ndarray, images: int) -> np.ndarray:
+    """All but the land, from how many of the ``images`` observe each pixel.
 
     A patch that is never observed is land, unless clouds explain it. Next to a coast the sea is
     seen about as often as anywhere; next to a place where all clouds happened to meet, just once.
     Such a place is also no larger than independent clouds would leave in all.
     """
-    counts = seen.sum(0)
     usual = counts[counts > 0].mean()
     if usual < 1.25:
         return counts > 0
@@ -24,10 +28,10 @@ def infer_sea(seen: np.ndarray) -> np.ndarray:
     rims[counts == 0] = 0
     sizes = np.bincount(rims.ravel(), minlength=number + 1)
     extra = np.bincount(rims.ravel(), counts.ravel() - 1.0, number + 1)
-    clear = usual / len(seen)
+    clear = usual / images
     for _ in range(20):  # the chance of clear sky; `usual` leaves out the pixels that had none
-        clear = usual / len(seen) * (1 - (1 - clear) ** len(seen))
-    never = (1 - clear) ** len(seen)
+        clear = usual / images * (1 - (1 - clear) ** images)
+    never = (1 - clear) ** images
     areas = np.bincount(patches.ravel(), minlength=number + 1)
     plausible = areas <= 1.5 * never / (1 - never) * (counts > 0).sum()
     # The rim of a speck says too little.

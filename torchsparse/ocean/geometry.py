@@ -1,16 +1,21 @@
 """Between a labelled field and a plain ``(time, y, x)`` array with physical spacings."""
 
 import warnings
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from torchsparse.io.netcdf.axes import coordinate, eastwards, find_axes, is_dated, kind_of, units_of
+from torchsparse.io.netcdf import axes, lazy
+from torchsparse.io.netcdf.axes import coordinate, eastwards, is_dated, kind_of, units_of
+from torchsparse.io.netcdf.masks import mask_on
 
 _METRES_PER_DEGREE = 6.371e6 * np.pi / 180
-_METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3}
+_SMALLEST_COSINE = 1e-3  # keeps a row at the pole from having no width
+_ALL = slice(None)
 DAY = 86400.0
 _SECONDS = {
     **dict.fromkeys(("", "sec", "second"), 1.0),  # "s" loses its only letter as a plural
@@ -41,20 +46,26 @@ class Line:
     def of(cls, axis: xr.DataArray) -> "Line":
         """Check and order a coordinate."""
         kind, values = kind_of(axis), axis.values
-        if values.dtype.kind not in "fiu" or not np.isfinite(values).all() or len(values) < 4:
-            raise ValueError(f"{axis.name} must hold at least 4 numbers, none of them missing")
+        if (
+            values.dtype.kind not in "fiu"
+            or not np.isfinite(values).all()
+            or len(values) < axes.FEWEST_LINES
+        ):
+            raise ValueError(
+                f"{axis.name} must hold at least {axes.FEWEST_LINES} numbers, none of them missing"
+            )
         order = np.argsort(values)
         order, values = eastwards(values) if kind == "longitude" else (order, values[order])
         steps = np.diff(values.astype(float))
         if steps.min() <= 0 or abs(np.diff(np.log(steps))).max() > 0.5:
             raise ValueError(
                 f"{axis.name} has repeated values or jumps (steps from {steps.min():g} to "
-                f"{steps.max():g}); put the field on a regular grid"
+                f"{steps.max():g}); put the field on a regular grid, as --resolution does"
             )
         if kind == "latitude" and abs(values).max() > 90.001:
             raise ValueError(f"{axis.name} reaches {abs(values).max():g}; give it in degrees north")
         angular = kind in ("latitude", "longitude")
-        scale = 1.0 if angular else _scale(axis, _METRES, "metre")
+        scale = 1.0 if angular else axes.metres_in(axis) or _assumed(axis, "metre", 1.0)
         # Rounded coordinates of an even grid would put stripes in the currents.
         even = np.linspace(float(values[0]), float(values[-1]), len(values))
         return cls(
@@ -69,16 +80,13 @@ class Line:
         return np.gradient(self.values) * (_METRES_PER_DEGREE if self.angular else 1)
 
 
-def _scale(axis: xr.DataArray, known: dict[str, float], assumed: str) -> float:
-    words = units_of(axis).split()
-    if words and words[0].removesuffix("s") in known:
-        return known[words[0].removesuffix("s")]
+def _assumed(axis: xr.DataArray, unit: str, scale: float) -> float:
     warnings.warn(
-        f"{axis.name} has no known units and is taken to be in {assumed}s, which scales the "
+        f"{axis.name} has no known units and is taken to be in {unit}s, which scales the "
         "currents but not the field; set its units attribute",
         stacklevel=5,
     )
-    return known[assumed]
+    return scale
 
 
 def _seconds(times: xr.DataArray) -> np.ndarray:
@@ -98,43 +106,43 @@ def _seconds(times: xr.DataArray) -> np.ndarray:
         with suppress(ValueError):  # dates written as 20170514
             numbers = np.array(days, "M8[D]").astype(float)
             return (numbers - numbers.min()) * DAY
-    return (numbers - numbers.min()) * _scale(times, _SECONDS, "day")
+    words = units_of(times).split()
+    scale = _SECONDS.get(words[0].removesuffix("s")) if words else None
+    return (numbers - numbers.min()) * (scale or _assumed(times, "day", DAY))
 
 
 class Geometry:
-    """Where and when the pixels of a field are.
+    """Where and when the pixels of a field are. Its values are read only in the parts asked for.
+
+    Times, rows and columns count in increasing order, with images of the same time as one.
 
     Attributes:
-        seconds: The distinct times of the images, increasing.
-        dy: The spacing of rows in metres, as a column.
-        dx: The spacing of columns in metres, ``(y, x)``.
-        latitude: In degrees, as a column; None if the field does not say.
+        seconds: The distinct times of the images.
+        dtype: That of results.
+        eastward: Whether x points east, and not along a projection or a rotated grid.
     """
 
     def __init__(self, field: xr.DataArray) -> None:
-        self._field, self.axes = field, find_axes(field)
+        self.field, self.axes = field, axes.find_axes(field)
         along = [coordinate(field, dim) for dim in (self.axes.y, self.axes.x)]
-        latitudes = [c for c in field.coords.values() if kind_of(c) == "latitude"]
-        regular = [kind_of(c) for c in along] == ["latitude", "longitude"]
-        if any(c.ndim == 2 for c in latitudes) and not (regular or all(map(units_of, along))):
-            raise ValueError(
-                f"{field.name} is on a curved grid or a swath; put it on a grid of latitude "
-                "and longitude, or give y and x in metres"
-            )
+        axes.check_pixels(along[0].size * along[1].size, "take a part with --region")
         self.y, self.x = map(Line.of, along)
         times = None if self.axes.time is None else coordinate(field, self.axes.time)
         seconds = np.zeros(1) if times is None else _seconds(times)
         self.seconds, self._image = np.unique(seconds, return_inverse=True)
+        self.shape = len(self.seconds), along[0].size, along[1].size
+        self.dtype = np.result_type(field.dtype, np.float32)
+        self.eastward = axes.frame_of(along[1]) == "geographic"
+        self._dims = [dim for dim in (self.axes.time, self.axes.y, self.axes.x) if dim is not None]
 
-        self.latitude: np.ndarray | None = None
-        if self.y.angular:
-            self.latitude = self.y.values[:, None]
-        elif latitudes:
-            self.latitude = np.full((len(self.y.values), 1), float(latitudes[0].mean()))
-        self.dy = self.y.metres[:, None]
-        self.dx = self.x.metres * np.ones_like(self.dy)
-        if self.x.angular and self.latitude is not None:
-            self.dx *= np.cos(np.radians(self.latitude)).clip(1e-3)
+        latitudes = [
+            c
+            for c in field.coords.values()
+            if kind_of(c) == "latitude" and axes.frame_of(c) != "rotated"
+        ]
+        if axes.frame_of(along[0]) == "geographic":
+            latitudes = [xr.DataArray(self.y.values[self.y.order.argsort()], dims=self.axes.y)]
+        self._latitude = next(iter(latitudes or axes.positions(field) or ()), None)
 
     @property
     def circles_globe(self) -> bool:
@@ -142,49 +150,68 @@ class Geometry:
         step = np.diff(self.x.values).mean()
         return self.x.angular and bool(abs(len(self.x.values) * step - 360) < step / 2)
 
-    def _dims(self) -> list[str]:
-        return [dim for dim in (self.axes.time, self.axes.y, self.axes.x) if dim is not None]
+    def _at(self, rows: Any, columns: Any) -> dict[Any, np.ndarray]:
+        return {self.axes.y: self.y.order[rows], self.axes.x: self.x.order[columns]}
 
-    def images(self) -> np.ndarray:
-        """The field in double precision. Images of the same time are merged."""
-        values = self._field.transpose(..., *self._dims()).values.astype(float)
-        values = values.reshape(-1, *self.dx.shape)[:, self.y.order][:, :, self.x.order]
-        if np.isinf(values).any():
-            raise ValueError(f"{self._field.name} contains Inf; mark missing values with NaN")
-        totals, counts = np.zeros((2, len(self.seconds), *self.dx.shape))
-        for image, index in zip(values, self._image, strict=True):
+    def metrics(self, rows: Any = _ALL, columns: Any = _ALL) -> tuple[Any, Any, np.ndarray | None]:
+        """The spacings along y and x in metres, and the latitude; all broadcast to ``(y, x)``."""
+        dy, dx = self.y.metres[rows, None], self.x.metres[None, columns]
+        if self.x.angular and self.y.angular:
+            dx = dx * np.cos(np.radians(self.y.values[rows, None])).clip(_SMALLEST_COSINE)
+        if self._latitude is None:
+            return dy, dx, None
+        plane = self.axes.y, self.axes.x
+        at = dict.fromkeys(self._latitude.dims, 0) | self._at(rows, columns)
+        latitude = lazy.part(self._latitude.variable, at).set_dims(plane).values.astype(float)
+        known = abs(latitude) <= 90  # models leave it out over land
+        return dy, dx, np.where(known, latitude, latitude[known].mean()) if known.any() else None
+
+    def batches(self) -> Iterator[np.ndarray]:
+        """The times, in groups whose images can be held at once."""
+        count = max(1, lazy.BLOCK_VALUES // (self.shape[1] * self.shape[2]))
+        return (np.arange(self.shape[0])[n : n + count] for n in range(0, self.shape[0], count))
+
+    def images(self, times: Any = _ALL, rows: Any = _ALL, columns: Any = _ALL) -> np.ndarray:
+        """``(time, y, x)`` in double precision, at increasing ``times``."""
+        times, at = np.arange(self.shape[0])[times], self._at(rows, columns)
+        stored = np.flatnonzero(np.isin(self._image, times))
+        values = lazy.part(self.field.variable, at | {self.axes.time: stored})
+        images = values.transpose(..., *self._dims).values.reshape(-1, *map(len, at.values()))
+        if np.isinf(images).any():
+            raise ValueError(f"{self.field.name} contains Inf; mark missing values with NaN")
+        if len(stored) == len(times):
+            return images[self._image[stored].argsort()].astype(float)
+        totals, counts = np.zeros((2, len(times), *images.shape[1:]))
+        for image, index in zip(images, times.searchsorted(self._image[stored]), strict=True):
             totals[index] += np.nan_to_num(image)
             counts[index] += np.isfinite(image)
         return totals / np.where(counts > 0, counts, np.nan)
 
     def mask(self, sea: xr.DataArray | np.ndarray | bool) -> np.ndarray:
-        """``(y, x)`` booleans from a mask whose nonzero values are sea."""
-        plane = self.axes.y, self.axes.x
+        """``(y, x)`` booleans from a mask, on any grid, whose nonzero values are sea."""
         if isinstance(sea, bool):
-            return np.full(self.dx.shape, sea)
+            return np.full(self.shape[1:], sea)
         if not isinstance(sea, xr.DataArray):
-            dims = [dim for dim in self._field.dims if dim in plane]
-            wanted = tuple(self._field.sizes[dim] for dim in dims)
+            dims = [dim for dim in self.field.dims if dim in (self.axes.y, self.axes.x)]
+            wanted = tuple(self.field.sizes[dim] for dim in dims)
             if np.shape(sea) != wanted:
                 raise ValueError(f"sea must have the shape {wanted}, found {np.shape(sea)}")
             sea = xr.DataArray(sea, dims=dims)
-        for dim in plane:
-            if dim in sea.indexes and dim in self._field.indexes:
-                near = 0.1 * float(abs(self._field[dim].diff(dim)).min())
-                with suppress(KeyError):
-                    sea = sea.sel({dim: self._field[dim].values}, method="nearest", tolerance=near)
-                    continue
-            elif sea.sizes.get(dim) == self._field.sizes[dim]:
-                continue
-            raise ValueError(f"sea does not match the field along {dim}; put it on the same grid")
-        if sea.dtype.kind not in "bfiu":
-            raise TypeError(f"sea must hold booleans or numbers, found {sea.dtype}")
-        marked = (sea.fillna(0) != 0).any([dim for dim in sea.dims if dim not in plane])
-        return marked.transpose(*plane).values[self.y.order][:, self.x.order]
+        return mask_on(sea, self.field)[np.ix_(self.y.order, self.x.order)]
 
-    def labelled(self, images: np.ndarray, attrs: dict[str, object]) -> xr.DataArray:
-        """Undo :meth:`images`: the field's own dimensions, order and coordinates."""
-        values = images[self._image][:, self.y.order.argsort()][:, :, self.x.order.argsort()]
-        like = self._field.transpose(..., *self._dims())
-        labelled = xr.DataArray(values.reshape(like.shape), like.coords, like.dims, attrs=attrs)
-        return labelled.transpose(*self._field.dims)
+    def labelled(
+        self, images: Callable[[list[np.ndarray]], np.ndarray], dtype: Any, attrs: dict[str, Any]
+    ) -> xr.Variable:
+        """Undo :meth:`images` on demand: the field's own dimensions, in its own order.
+
+        ``images`` gives the values at a list of times, rows and columns.
+        """
+        rows, columns = self.y.order.argsort(), self.x.order.argsort()
+
+        def read(at: dict[Any, np.ndarray]) -> np.ndarray:
+            times = self._image[at.get(self.axes.time, _ALL)]
+            values = images([times, rows[at[self.axes.y]], columns[at[self.axes.x]]])
+            found = xr.Variable(self._dims, values if self.axes.time else values[0])
+            return found.set_dims(self.field.dims).values
+
+        return lazy.on_demand(self.field.sizes, dtype, read, attrs)

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from torchsparse.io.tiling import Span
+
 _VALUES = 4_000_000  # in one window, as far as the lengths below allow
 _SHORTEST, _LONGEST = 12, 40
 
@@ -30,3 +32,22 @@ def split(informative: np.ndarray, pixels: int) -> list[tuple[slice, np.ndarray]
     ]
     total = sum(tents)
     return [(slice(a, b), (t / total)[a:b]) for a, b, t in zip(starts, stops, tents, strict=True)]
+
+
+def spans(informative: np.ndarray, pixels: int) -> list[Span]:
+    """The windows of :func:`split`, each cut to what memory holds.
+
+    In a long spell without observations, such as a polar night, the images furthest from an
+    observed one are left out.
+    """
+    index, most, found = (
+        np.flatnonzero(informative),
+        max(2 * _SHORTEST, _VALUES * 3 // 2 // pixels),
+        [],
+    )
+    for window, weights in split(informative, pixels):
+        images = np.arange(window.start, window.stop)
+        own = index[(index >= window.start) & (index < window.stop)]
+        kept = np.sort(abs(images[:, None] - own).min(1).argsort(kind="stable")[:most])
+        found.append(Span(images[kept], weights[kept]))
+    return found

@@ -1,5 +1,6 @@
-"""Fields in NetCDF files."""
+"""Fields in NetCDF files, read and written a block at a time."""
 
-from torchsparse.io.netcdf.reader import Selection, find_files, read_field, write_dataset
+from torchsparse.io.netcdf.reader import Selection, find_files, mask_file, read_field
+from torchsparse.io.netcdf.writer import write_dataset
 
-__all__ = ["Selection", "find_files", "read_field", "write_dataset"]
+__all__ = ["Selection", "find_files", "mask_file", "read_field", "write_dataset"]

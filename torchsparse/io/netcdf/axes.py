@@ -1,15 +1,18 @@
-"""Which dimension of a labelled field is time, which is y and which is x."""
+"""Which dimension of a labelled field is time, y or x, and where on Earth its pixels are."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
+MAX_PIXELS = 100_000_000  # in one image, whose mask and count of observations are held whole
+FEWEST_LINES = 4
 _NAMES = {
     "time": r"t|nt|times?|time_?\w+|\w+_time|xtime|mt|dates?|datetime|days?|months?|years?",
-    "latitude": r"(n|nav_?|g|x|grid_?)?lat(itude)?s?(_\w+|\d+)?",
-    "longitude": r"(n|nav_?|g|x|grid_?)?lon(g|gitude)?s?(_\w+|\d+)?",
+    "latitude": r"(n|nav_?|g|r|x|grid_?)?lat(itude)?s?(_\w+|\d+)?",
+    "longitude": r"(n|nav_?|g|r|x|grid_?)?lon(g|gitude)?s?(_\w+|\d+)?",
     "y": r"n?[yj]|y[ct]|y_\w+|\w+_y|northing|rows?|lines?|eta_rho|south_north|projection_y_\w+",
     "x": r"n?[xi]|x[ct]|x_\w+|\w+_x|easting|col(umn)?s?|xi_rho|west_east|projection_x_\w+",
 }
@@ -18,6 +21,8 @@ _UNITS = {
     "latitude": r"deg(rees?)?[ _]?n(orth)?",
     "longitude": r"deg(rees?)?[ _]?e(ast)?",
 }
+_METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3}
+_SAME_DEGREES = 1e-4  # coordinates in single precision are no closer
 _ROLES = {"time": "time", "latitude": "y", "longitude": "x", "y": "y", "x": "x"}
 
 
@@ -33,6 +38,11 @@ class Axes:
 def units_of(variable: xr.DataArray) -> str:
     """The ``units`` attribute in lower case, or an empty string."""
     return str(variable.attrs.get("units", "")).strip().lower()
+
+
+def metres_in(variable: xr.DataArray) -> float | None:
+    """One of the variable's units in metres, if it is a length."""
+    return _METRES.get(units_of(variable).removesuffix("s"))
 
 
 def is_dated(variable: xr.DataArray) -> bool:
@@ -71,14 +81,18 @@ def coordinate(field: xr.DataArray, dim: str) -> xr.DataArray:
         kind = kind_of(candidate)
         if dim not in candidate.dims or kind not in _UNITS:
             continue
-        line = candidate.isel({other: 0 for other in candidate.dims if other != dim}, drop=True)
-        if candidate.ndim == 1 or (kind != "time" and abs(candidate - line).max() < 1e-4):
-            return line
+        if candidate.ndim == 1:
+            return candidate
+        others = {d: [0, n // 2, n - 1] for d, n in candidate.sizes.items() if d != dim}
+        lines = candidate.variable.isel(others).compute()
+        line = lines.isel(dict.fromkeys(others, 0))
+        if kind != "time" and abs(lines - line).max() < _SAME_DEGREES:
+            return xr.DataArray(line, name=candidate.name)
     return field[dim]
 
 
-def find_axes(field: xr.DataArray) -> Axes:
-    """The time, y and x dimensions of a field. Any other must have length one."""
+def find_axes(field: xr.DataArray, *, levels: bool = False) -> Axes:
+    """The time, y and x dimensions of a field. Only with ``levels`` may another be long."""
     found: dict[str, str] = {}
     for dim in sorted(map(str, field.dims), key=lambda name: field.sizes[name] == 1):
         role = _ROLES.get(kind_of(coordinate(field, dim)) or "")
@@ -89,13 +103,111 @@ def find_axes(field: xr.DataArray) -> Axes:
             f"cannot tell which of the dimensions {field.dims} of {field.name} are latitude and "
             "longitude; it must be a gridded field with dimensions named lat and lon, or y and x"
         )
+    if not levels:
+        check_levels(field, found.values())
+    return Axes(found.get("time"), found["y"], found["x"])
+
+
+def check_levels(field: xr.DataArray, known: Collection[object]) -> None:
+    """Refuse a field with several levels along a dimension that is not ``known``."""
     for name, size in field.sizes.items():
-        if size > 1 and name not in found.values():
+        if size > 1 and name not in known:
             raise ValueError(
                 f"{field.name} has {size} levels along {name}; choose one with --select {name}=0 "
                 f"(in Python, isel({name}=0)), or rename the dimension to time if it is that"
             )
-    return Axes(found.get("time"), found["y"], found["x"])
+
+
+def check_pixels(count: int, remedy: str) -> None:
+    """Refuse an image past the limit, before it is read."""
+    if count > MAX_PIXELS:
+        raise ValueError(f"an image has {count:,} pixels and the limit is {MAX_PIXELS:,}; {remedy}")
+
+
+def frame_of(line: xr.DataArray) -> str:
+    """``geographic``, ``rotated`` or ``projected``: what a horizontal coordinate measures."""
+    if kind_of(line) not in ("latitude", "longitude"):
+        return "projected"
+    name = str(line.attrs.get("standard_name", line.name)).lower()
+    return "rotated" if re.match(r"grid_l\w+itude|rl(at|on)", name) else "geographic"
+
+
+def grid_mappings(field: xr.DataArray) -> list[str]:
+    """The names of the field's CF grid mappings."""
+    text = str(field.attrs.get("grid_mapping", field.encoding.get("grid_mapping", "")))
+    return re.findall(r"(\S+):", text) or text.split()
+
+
+def times_of(field: xr.DataArray) -> xr.DataArray | None:
+    """The coordinate that says when the values were taken: the fullest, and dated if any is."""
+    found = [c for c in field.coords.values() if kind_of(c) == "time"]
+    return max(found, key=lambda c: (c.size, is_dated(c), c.ndim), default=None)
+
+
+def positions(field: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """The true latitudes and longitudes of the pixels, if the field has or implies them."""
+    found = {
+        (frame_of(c), kind_of(c)): c for c in sorted(field.coords.values(), key=lambda c: c.size)
+    }
+    pairs = {
+        frame: (found[frame, "latitude"], found[frame, "longitude"])
+        for frame in ("geographic", "rotated")
+        if {(frame, "latitude"), (frame, "longitude")} <= found.keys()
+    }
+    poles = [field[name].attrs for name in grid_mappings(field) if name in field.coords]
+    poles = [attrs for attrs in poles if "grid_north_pole_latitude" in attrs]
+    if "geographic" in pairs or not (pairs and poles):
+        return pairs.get("geographic")
+    y, x = pairs["rotated"]
+    turn = float(poles[0].get("north_pole_grid_longitude", 0))
+    a, b, c = np.moveaxis(unit_vectors(y.values[:, None], x.values - turn), -1, 0)
+    tilt = np.radians(float(poles[0]["grid_north_pole_latitude"]))
+    latitude = np.arcsin((a * np.cos(tilt) + c * np.sin(tilt)).clip(-1, 1))
+    longitude = np.arctan2(b, a * np.sin(tilt) - c * np.cos(tilt))
+    origin, dims = float(poles[0].get("grid_north_pole_longitude", 0)) + 180, (*y.dims, *x.dims)
+    return (
+        xr.DataArray(np.degrees(latitude), dims=dims),
+        xr.DataArray((np.degrees(longitude) + origin + 180) % 360 - 180, dims=dims),
+    )
+
+
+def located(field: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """The :func:`positions` of a field that has to have them."""
+    if (found := positions(field)) is None:
+        raise ValueError(
+            f"{field.name} has no latitudes and longitudes, which --resolution and a mask in "
+            "degrees need; add them, or stay in its projection"
+        )
+    return found
+
+
+def is_irregular(field: xr.DataArray) -> bool:
+    """Whether the pixels are placed only by a latitude and a longitude for each.
+
+    Tracks, swaths and curved grids are; a grid with axes in degrees or metres is not.
+    """
+    places = [c for c in field.coords.values() if kind_of(c) in ("latitude", "longitude")]
+    dims = {str(dim) for c in places for dim in c.dims if field.sizes[dim] > 1}
+    crossing = len({c.dims for c in places if c.ndim == 1}) > 1
+    if len({kind_of(c) for c in places}) < 2 or not dims or crossing:
+        return False
+    lines = [coordinate(field, dim) for dim in dims]
+    angular = {kind_of(line) for line in lines} == {"latitude", "longitude"}
+    return not (len(lines) == 2 and (angular or all(map(metres_in, lines))))
+
+
+def is_scanned(field: xr.DataArray) -> bool:
+    """Whether time runs along the positions, as on a track, so that there are no whole images."""
+    times, places = times_of(field), positions(field) or ()
+    return times is not None and any(dim in times.dims for c in places for dim in c.dims)
+
+
+def unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    """``(..., 3)`` points on the unit sphere, from degrees."""
+    y, x = np.broadcast_arrays(
+        np.radians(latitude, dtype=float), np.radians(longitude, dtype=float)
+    )
+    return np.stack([np.cos(y) * np.cos(x), np.cos(y) * np.sin(x), np.sin(y)], -1)
 
 
 def eastwards(longitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,23 +1,26 @@
-"""Read a gridded field from NetCDF files, and write a dataset."""
+"""Finds a field and its mask in NetCDF files. Values are read only when they are asked for."""
 
 import glob
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
 
 from torchsparse.io.atomic import PathLike
-from torchsparse.io.netcdf.axes import Axes, coordinate, find_axes, is_dated, kind_of, units_of
+from torchsparse.io.netcdf import axes, lazy, series
+from torchsparse.io.netcdf.masks import sea_from
 from torchsparse.io.netcdf.select import select_levels, select_region, within_period
-from torchsparse.io.netcdf.values import mask_invalid, sea_from
+from torchsparse.io.netcdf.values import decoded
 
-MAX_VALUES = 100_000_000
+MAX_VALUES = 10_000_000_000
 _SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
+_REMEDY = "take a part with --region or --period"
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Selection:
     period: str | None = None
     select: str | None = None
     min_quality: int | None = None
+    resolution: float | None = None
 
 
 def find_files(inputs: Sequence[PathLike]) -> list[Path]:
@@ -49,27 +53,21 @@ def find_files(inputs: Sequence[PathLike]) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
+def mask_file(spelling: str | None) -> tuple[Path, str | None] | None:
+    """The file and the variable of ``FILE`` or ``FILE:NAME``; ``None`` for a variable's name."""
+    file, _, name = (spelling or "").rpartition(":")
+    for path, variable in (Path(spelling or ""), None), (Path(file), name):
+        if path.is_file() and (variable or path.suffix):
+            return path, variable
+        if path.suffix.lower() in _SUFFIXES:
+            raise ValueError(f"the mask file {path} does not exist")
+    return None
+
+
 @contextmanager
-def _opened(path: Path, group: str) -> Iterator[xr.Dataset]:
-    """A file's variables, unread. Faults that show while they are read name the file too."""
+def _naming(path: Path) -> Iterator[None]:
     try:
-        with netCDF4.Dataset(path) as raw:
-            # The library reads zeros past the end of a classic file.
-            if raw.data_model.startswith("NETCDF3"):
-                size = sum(v.size * v.dtype.itemsize for v in raw.variables.values())
-                if size > path.stat().st_size:
-                    raise OSError("it is cut short")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", xr.SerializationWarning)
-            options = {"decode_times": False, "decode_timedelta": False, "cache": False}
-            with xr.open_datatree(path, engine="netcdf4", **options) as tree:  # type: ignore[arg-type]
-                if f"/{group}" not in tree.groups:
-                    raise ValueError(f"{path.name} has no group {group}; check --var")
-                data = tree[f"/{group}"].to_dataset()
-                if not data.data_vars and tree.children:
-                    names = [f"{n.path[1:]}/{v}" for n in tree.descendants for v in n.data_vars]
-                    raise ValueError(f"choose --var from {', '.join(names)}")
-                yield data
+        yield
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise ValueError(
@@ -77,159 +75,185 @@ def _opened(path: Path, group: str) -> Iterator[xr.Dataset]:
         ) from error
 
 
-def _variable(data: xr.Dataset, name: str | None, flag: str, path: Path) -> str:
-    if name in data.variables:
-        return str(name)
-    images = [
-        str(key)
-        for key, v in data.data_vars.items()
-        if v.ndim >= 2 and not str(key).endswith(("bnds", "bounds"))
-    ]
-    if name is None and len(images) == 1:
-        return images[0]
-    cause = "has several variables" if name is None else f"has no variable {name!r}"
-    if not images:
-        raise ValueError(f"{path.name} has no gridded variable")
-    raise ValueError(f"{path.name} {cause}; choose {flag} from {', '.join(images)}")
+def _open(path: Path, variable: str | None) -> xr.Dataset:
+    """The group that holds a variable, with coordinates decoded and everything else as stored."""
+    group = "/" + (variable or "").rpartition("/")[0].strip("/")
+    with _naming(path), netCDF4.Dataset(path) as raw:
+        # The library reads zeros past the end of a classic file.
+        size = sum(v.size * np.dtype(v.dtype).itemsize for v in raw.variables.values())
+        if raw.data_model.startswith("NETCDF3") and size > path.stat().st_size:
+            raise OSError("it is cut short")
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+    with _naming(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        with xr.open_datatree(
+            path, engine="netcdf4", mask_and_scale=False, cache=False, **options
+        ) as tree:
+            if group not in tree.groups:
+                raise ValueError(f"{path.name} has no group {group[1:]}; check --var")
+            data = tree[group].to_dataset()
+            if not data.data_vars and tree.children:
+                names = [f"{n.path[1:]}/{v}" for n in tree.descendants for v in n.data_vars]
+                raise ValueError(f"choose --var from {', '.join(names)}")
+            data = _with_coordinates(data, [node.to_dataset() for node in tree.subtree], options)
+            data.attrs = {str(key): value for key, value in (tree.attrs | data.attrs).items()}
+    unread = {
+        name: _closing(v, path, tree.close)
+        for name, v in data.variables.items()
+        if v.ndim and name not in data.indexes and v.dtype.kind in "bfiu"
+    }
+    return data.assign(unread).set_coords(list(data.coords))
 
 
-def _with_coordinates(data: xr.Dataset) -> xr.Dataset:
-    """Attach times, latitudes and longitudes that are stored as plain variables; decode dates."""
-    kinds = {name: kind_of(data[name]) for name in data.variables}
+def _closing(variable: xr.Variable, path: Path, close: Callable[[], None]) -> xr.Variable:
+    """The variable, with its file open only while it is read; each open file holds a cache."""
+
+    def read(at: dict[Any, np.ndarray]) -> np.ndarray:
+        try:
+            with _naming(path):
+                return lazy.part(variable, at).values
+        finally:
+            close()
+
+    return lazy.on_demand(variable.sizes, variable.dtype, read, variable.attrs)
+
+
+def _with_coordinates(data: xr.Dataset, groups: list[xr.Dataset], options: Any) -> xr.Dataset:
+    """Attach and decode the times, positions and grid mappings that are plain variables."""
     most = {"time": 1, "latitude": 2, "longitude": 2}
-    data = data.set_coords(
-        [n for n, kind in kinds.items() if data[n].ndim <= most.get(kind or "", -1)]
-    )
-    for name in [n for n in data.coords if kinds[n] == "time"]:
-        stored = data[name].variable.to_base_variable()
+    found: dict[Any, xr.Variable] = {}
+    # The swaths of NASA keep their positions in a group of their own.
+    for group in (data, *groups):
+        known = {axes.kind_of(xr.DataArray(v, name=name)) for name, v in found.items()}
+        for name, v in group.variables.items():
+            kind = axes.kind_of(group[name])
+            fits = v.ndim and all(data.sizes.get(dim) == n for dim, n in v.sizes.items())
+            ours = group is data or (fits and kind not in known and name not in data.variables)
+            mapping = not v.ndim and "grid_mapping_name" in v.attrs
+            if ours and (v.ndim <= most.get(kind or "", -1) or mapping or name in data.coords):
+                found[name] = v
+    coords = xr.decode_cf(xr.Dataset(coords=found), **options)
+    for name in list(coords.coords):
+        stored = coords[name].variable.to_base_variable()
+        if not stored.ndim:
+            coords = coords.assign_coords({name: stored.load()})
         # Months and years have no fixed length, and stay numbers.
         with suppress(ValueError, OverflowError):
-            if stored.dtype.kind in "OSU":
-                dates = stored.copy(data=_dates(stored.values))
-            else:
-                dates = xr.coders.CFDatetimeCoder().decode(stored, name).load()
-            data = data.assign_coords({name: dates})
-    return data
+            if axes.kind_of(coords[name]) == "time":
+                coords = coords.assign_coords({name: _dates(stored, name)})
+    return data.drop_vars(found, errors="ignore").assign_coords(coords.coords)
 
 
-def _dates(text: object) -> np.ndarray:
-    return np.char.rstrip(np.asarray(text, dtype=str), "Z").astype("datetime64[ns]")
+def _dates(stored: xr.Variable, name: Any) -> xr.Variable:
+    if stored.dtype.kind not in "OSU":
+        return xr.coders.CFDatetimeCoder().decode(stored, name).load()
+    text = np.char.rstrip(np.asarray(stored.values, dtype=str), "Z")
+    return xr.Variable(stored.dims, text.astype("datetime64[ns]"), stored.attrs)
 
 
-def _with_time(field: xr.DataArray, axes: Axes, data: xr.Dataset) -> tuple[xr.DataArray, Axes]:
-    """Give a single image the time that its file states in some other way, if it does."""
-    if axes.time is not None:
-        return field, axes
-    stated = [v.values.ravel() for v in data.coords.values() if v.size == 1 and is_dated(v)]
-    with suppress(KeyError, ValueError):
-        stated.append(_dates([data.attrs["time_coverage_start"]]))
-    if not stated:
-        return field, axes
-    field = field.drop_vars("time", errors="ignore").expand_dims(time=stated[0])
-    return field, Axes("time", axes.y, axes.x)
+def _variable(data: xr.Dataset, name: str | None, flag: str, path: Path) -> str:
+    name = name and name.rpartition("/")[2]
+    if name in data.variables:
+        return str(name)
+    fields = [
+        str(key)
+        for key, v in data.data_vars.items()
+        if (v.ndim >= 2 or axes.is_irregular(v)) and not str(key).endswith(("bnds", "bounds"))
+    ]
+    placed = [key for key in fields if data[key].coords.keys() - _scalars(data)]
+    if name is None and len(placed or fields) == 1:
+        return (placed or fields)[0]
+    cause = "has several variables" if name is None else f"has no variable {name!r}"
+    if not fields:
+        raise ValueError(f"{path.name} has no variable on a grid or along a track")
+    raise ValueError(f"{path.name} {cause}; choose {flag} from {', '.join(fields)}")
 
 
-def _cut(data: xr.Dataset, wanted: Selection, path: Path) -> tuple[xr.Dataset, str, Axes]:
-    name = _variable(data, wanted.var and wanted.var.rpartition("/")[2], "--var", path)
-    data = _with_coordinates(data)
+def _scalars(data: xr.Dataset) -> set[Any]:
+    return {name for name, c in data.coords.items() if not c.ndim}
+
+
+def _cut(data: xr.Dataset, name: str, wanted: Selection, path: Path) -> xr.Dataset | None:
+    """The part of a file that is wanted, or ``None`` if none of it is in the period."""
     if wanted.select is not None:
         data = select_levels(data, wanted.select)
-    axes = find_axes(data[name])
-    if wanted.region is not None:
-        data = select_region(data, name, axes, wanted.region)
     if wanted.period is not None:
-        field, timed = _with_time(data[name][dict.fromkeys((axes.y, axes.x), slice(1))], axes, data)
-        if timed.time is None:
+        times = axes.times_of(series.dated(data[name], data))
+        if times is None:
             raise ValueError(f"--period needs dates, and {path.name} has none; leave it out")
-        inside = within_period(coordinate(field, timed.time), wanted.period)
-        if axes.time is not None:
-            data = data.isel({axes.time: np.flatnonzero(inside)})
-        elif not inside.all():
-            data = data.isel({axes.y: slice(0)})
-    return data, name, axes
+        inside = within_period(times, wanted.period)
+        if not inside.any():
+            return None
+        for axis, dim in enumerate(times.dims):
+            data = data.isel({dim: np.unique(np.nonzero(inside)[axis])})
+    if wanted.resolution is None and not axes.is_irregular(data[name]):
+        found = axes.find_axes(data[name])
+        if wanted.region is not None:
+            data = select_region(data, name, found, wanted.region)
+        axes.check_pixels(data.sizes[found.y] * data.sizes[found.x], _REMEDY)
+    return data if data[name].size else None
 
 
-def _read_sea(data: xr.Dataset, wanted: Selection, axes: Axes, path: Path) -> xr.DataArray:
+def _field(data: xr.Dataset, name: str, wanted: Selection, path: Path) -> xr.DataArray:
+    values = decoded(data[name])
+    if (least := wanted.min_quality) is not None:
+        if "quality_level" not in data:
+            raise ValueError(f"{path.name} has no quality_level; leave out --min-quality")
+        every, quality = values, decoded(data["quality_level"], measured=False)
+
+        def read(at: dict[Any, np.ndarray]) -> np.ndarray:
+            return lazy.part(every, at).where(lazy.part(quality, at) >= least).values
+
+        values = lazy.on_demand(every.sizes, every.dtype, read, every.attrs)
+    return series.dated(xr.DataArray(values, data[name].coords, name=name), data)
+
+
+def _sea(data: xr.Dataset, name: str | None, wanted: Selection, path: Path) -> xr.DataArray:
     flag = "--sea" if wanted.land is None else "--land"
-    mask = data[_variable(data, wanted.land or wanted.sea, flag, path)]
-    if not {axes.y, axes.x} <= set(mask.dims):
-        raise ValueError(f"{flag} {mask.name} must have the dimensions {axes.y} and {axes.x}")
-    sea = sea_from(mask.load(), marks_land=wanted.land is not None)
-    return sea.any([dim for dim in sea.dims if dim not in (axes.y, axes.x)])
+    name = _variable(data, name, f"{flag} {path.name}:NAME" if name is None else flag, path)
+    if data[name].ndim < 2:
+        raise ValueError(f"{flag} {name} must have the dimensions of a grid, such as lat and lon")
+    mask = xr.DataArray(decoded(data[name], measured=False), data[name].coords, name=name)
+    return sea_from(mask, marks_land=wanted.land is not None)
 
 
-def _join(fields: dict[Path, xr.DataArray]) -> xr.DataArray:
-    (first_path, first), *others = fields.items()
-    if not others:
-        return first
-    axes = find_axes(first)
-    for path, field in fields.items():
-        own = find_axes(field)
-        if own.time is None or coordinate(field, own.time).name not in field.coords:
-            raise ValueError(f"{path.name} states no time, so the files cannot be put in order")
-        same = own == axes and units_of(field) == units_of(first)
-        for dim in (axes.y, axes.x, own.time) if same else ():
-            a, b = coordinate(first, dim), coordinate(field, dim)
-            if dim == own.time:
-                same &= a.dtype.kind == b.dtype.kind and units_of(a) == units_of(b)
-            else:
-                same &= a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=1e-4)
-        if not same:
-            raise ValueError(
-                f"{path.name} and {first_path.name} differ in grid, calendar or units; "
-                "give the files of one product"
-            )
-    assert axes.time is not None
-    joined = xr.concat(
-        list(fields.values()), axes.time, coords="minimal", compat="override", join="override"
-    )
-    return joined.sortby(coordinate(joined, axes.time))
+def read_field(files: Sequence[Path], wanted: Selection) -> tuple[Any, Any]:
+    """The field, joined along time with NaN where missing, and its sea mask if one is named.
 
-
-def read_field(
-    files: Sequence[Path], wanted: Selection
-) -> tuple[xr.DataArray, xr.DataArray | None]:
-    """The field, joined along time with NaN where missing, and its sea mask if one is named."""
-    group = (wanted.var or "").rpartition("/")[0].strip("/")
-    total = 0
+    Files that are to be regridded and differ in their positions give a list of each. The files'
+    global attributes are in the ``encoding`` of the field, or of the first, as ``global_attrs``.
+    """
+    mask = wanted.land or wanted.sea
+    sea: Any = None
+    if (apart := mask_file(mask)) is not None:
+        sea = _sea(_open(*apart), apart[1], wanted, apart[0])
+    fields, sources, total = {}, {}, 0
     for path in files:
-        with _opened(path, group) as data:
-            data, name, _ = _cut(data, wanted, path)
-            total += data[name].size
-        if total > MAX_VALUES:
-            raise ValueError(
-                f"{name} has more than {MAX_VALUES:,} values; take a part with --region or --period"
-            )
-    if total == 0:
+        data = _open(path, wanted.var)
+        alone = [key for key, v in data.data_vars.items() if v.ndim >= 2] == [mask]
+        absent = wanted.var is not None and wanted.var.rpartition("/")[2] not in data.variables
+        if len(files) > 1 and mask in data.variables and (absent or alone):
+            sea = _sea(data, mask, wanted, path)
+            continue
+        name = _variable(data, wanted.var, "--var", path)
+        if (cut := _cut(data, name, wanted, path)) is not None:
+            fields[path], sources[path] = _field(cut, name, wanted, path), cut
+            if (total := total + fields[path].size) > MAX_VALUES:
+                raise ValueError(f"{name} has more than {MAX_VALUES:,} values; {_REMEDY}")
+    if not fields:
         cause = "" if wanted.period is None else f" in --period {wanted.period}"
         raise ValueError(f"the input has no image{cause}")
 
-    fields, sea = {}, None
-    for path in files:
-        with _opened(path, group) as data:
-            data, name, axes = _cut(data, wanted, path)
-            if data[name].size == 0:
-                continue
-            field = mask_invalid(data[name].load())
-            if wanted.min_quality is not None:
-                if "quality_level" not in data:
-                    raise ValueError(f"{path.name} has no quality_level; leave out --min-quality")
-                field = field.where(data["quality_level"].load() >= wanted.min_quality)
-            fields[path] = _with_time(field, axes, data)[0] if len(files) > 1 else field
-            if sea is None and (wanted.sea or wanted.land):
-                sea = _read_sea(data, wanted, axes, path)
-    return _join(fields), sea
-
-
-def write_dataset(data: xr.Dataset, path: PathLike) -> None:
-    """Write compressed NetCDF-4. As CF asks, coordinates get no fill value."""
-    data = data.copy()
-    for name, variable in data.variables.items():
-        kept = {k: v for k, v in variable.encoding.items() if k in ("units", "calendar")}
-        if name not in data.coords:
-            variable.encoding = {"zlib": True}
-        elif is_dated(data[name]):
-            variable.encoding = kept | {"_FillValue": None, "dtype": "float64"}
-        else:
-            variable.encoding = {"_FillValue": None}
-    data.to_netcdf(path, engine="netcdf4")
+    first, *others = fields.values()
+    regridded = wanted.resolution is not None or axes.is_irregular(first)
+    separate = regridded and (
+        axes.is_scanned(first) or not all(series.same_grid(first, other) for other in others)
+    )
+    field = list(fields.values()) if separate else [series.join(fields)]
+    if sea is None and mask is not None:
+        seas = [_sea(sources[path], mask, wanted, path) for path in list(fields)[: len(field)]]
+        sea = seas if len(seas) > 1 else seas[0]
+    field[0].encoding["global_attrs"] = series.common_attributes(
+        [d.attrs for d in sources.values()]
+    )
+    return field if len(field) > 1 else field[0], sea

@@ -1,6 +1,8 @@
 """Cut a region, a period and single levels out of a dataset, before its values are read."""
 
 import re
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -25,14 +27,20 @@ def select_levels(data: xr.Dataset, levels: str) -> xr.Dataset:
     return data
 
 
-def select_region(data: xr.Dataset, name: str, axes: Axes, region: str) -> xr.Dataset:
-    """Keep ``west,east,south,north``. Longitudes may follow either convention, or cross a seam."""
+def parse_region(region: str) -> list[float]:
+    """The numbers of ``west,east,south,north``."""
     try:
-        west, east, south, north = limits = [float(part) for part in region.split(",")]
+        _, _, south, north = limits = [float(part) for part in region.split(",")]
     except ValueError:
         raise ValueError(f"--region must be WEST,EAST,SOUTH,NORTH, found {region}") from None
     if not np.isfinite(limits).all() or south > north:
         raise ValueError(f"--region needs finite limits with SOUTH below NORTH, found {region}")
+    return limits
+
+
+def select_region(data: xr.Dataset, name: str, axes: Axes, region: str) -> xr.Dataset:
+    """Keep ``west,east,south,north``. Longitudes may follow either convention, or cross a seam."""
+    west, east, south, north = parse_region(region)
     y, x = (coordinate(data[name], dim) for dim in (axes.y, axes.x))
     slack = 1e-4  # coordinates in single precision miss round numbers
     rows = np.flatnonzero((y.values >= south - slack) & (y.values <= north + slack))
@@ -69,6 +77,14 @@ def within_period(times: xr.DataArray, period: str) -> np.ndarray:
     start, end = _parse_date(first, period), _parse_date(last if comma else first, period)
     if not is_dated(times):
         raise ValueError(f"--period needs dates, and {times.name} has none; leave it out")
-    # Comparing the parts of a date works in every calendar.
-    dates = zip(*(getattr(times.dt, part).values for part in _PARTS), strict=True)
-    return np.array([d[: len(start)] >= start and d[: len(end)] <= end for d in dates], dtype=bool)
+
+    # A date as one number, such as 201705, compares rightly in every calendar.
+    def digits(date: Sequence[Any]) -> Any:
+        return sum(part * 100.0 ** (len(date) - 1 - n) for n, part in enumerate(date))
+
+    parts = [getattr(times.dt, part).values for part in _PARTS[: max(len(start), len(end))]]
+    after, before = (
+        digits(parts[: len(start)]) >= digits(start),
+        digits(parts[: len(end)]) <= digits(end),
+    )
+    return np.broadcast_to(after & before, times.shape)
