@@ -41,7 +41,7 @@ def assert_same(found, clean):
     geometry = Geometry(field)
     np.testing.assert_allclose(geometry.images(), clean.sst, atol=1e-4)
     np.testing.assert_allclose(geometry.seconds, np.multiply(DAYS, 86400))
-    np.testing.assert_allclose(geometry.dx[0], 111195 * np.cos(np.radians(35)), rtol=1e-4)
+    np.testing.assert_allclose(geometry.metrics()[1][0], 111195 * np.cos(np.radians(35)), rtol=1e-4)
     if sea is not None:
         assert (geometry.mask(sea) == clean["mask"].values).all()
 
@@ -74,7 +74,6 @@ FORMS = {
     ),
     "default fill": lambda d: d.assign(sst=d.sst.fillna(9.96921e36)),
     "valid range": lambda d: d.assign(sst=d.sst.fillna(-5).assign_attrs(valid_range=[-2.0, 40.0])),
-    "stale range": lambda d: d.assign(sst=d.sst.assign_attrs(valid_min=270.0)),
     "missing land": lambda d: d.assign(mask=d["mask"].where(d["mask"] == 1)),
     "mask in time": lambda d: d.assign(
         mask=d["mask"].expand_dims(time=d.time.values)
@@ -102,6 +101,11 @@ def test_packed_integers_with_a_packed_range(read, clean, version):
 def test_an_undeclared_fill_is_missing_with_a_warning(read, clean):
     with pytest.warns(UserWarning, match="-999"):
         assert_same(read(clean.fillna(-999)), clean)
+
+
+def test_a_range_that_no_value_is_in_is_ignored_with_a_warning(read, clean):
+    with pytest.warns(UserWarning, match="left over"):
+        assert_same(read(clean.assign(sst=clean.sst.assign_attrs(valid_min=270.0))), clean)
 
 
 def test_a_group_and_a_land_mask(read, clean):
