@@ -112,6 +112,21 @@ def test_a_file_is_dated_by_the_middle_of_its_coverage(tmp_path, form):
     assert "orbit" not in attrs
 
 
+def test_attributes_that_a_selection_makes_untrue_are_set_aside(tmp_path):
+    data = (
+        grid(range(6), range(6)).expand_dims(time=np.arange(3).astype("M8[D]")).to_dataset(name="a")
+    )
+    data.attrs = {"geospatial_lat_max": 5, "time_coverage_end": "1970-01-03"}
+    data.to_netcdf(tmp_path / "a.nc")
+    for wanted, names in [
+        ({"period": "1970"}, {"geospatial_lat_max", "time_coverage_end"}),
+        ({"period": "1970-01-02"}, {"geospatial_lat_max", "input_time_coverage_end"}),
+        ({"region": "0,3,0,3"}, {"input_geospatial_lat_max", "time_coverage_end"}),
+    ]:
+        field, _ = read_field([tmp_path / "a.nc"], Selection(**wanted))
+        assert field.encoding["global_attrs"].keys() == names
+
+
 def test_a_dataset_is_written_in_blocks(tmp_path, monkeypatch):
     monkeypatch.setattr(lazy, "BLOCK_VALUES", 100)
     values, asked = np.random.default_rng(0).normal(size=(7, 6, 8)), []

@@ -112,8 +112,9 @@ def test_a_rotated_grid_keeps_its_axes_its_mapping_and_its_licence(tmp_path, mon
     result = run(tmp_path, "in.nc --sea all", monkeypatch)
     assert (result.rlat.standard_name, result.rlat.units) == ("grid_latitude", "degrees")
     assert {result[name].grid_mapping for name in set(result) - {"crs"}} == {"crs"}
+    assert (result.lat[0, 0], result.lon[0, 0]) == pytest.approx((50.75, 18))
     assert result.crs.grid_north_pole_latitude == 39.25
-    assert (result.license, result.input_source) == ("CC-BY", "a model")
+    assert (result.license, result.source.rpartition("from: ")[2]) == ("CC-BY", "a model")
     made, added = result.history.splitlines()
     assert made == "made"
     assert "torchsparse assimilate in.nc --sea all --no-dynamics" in added

@@ -54,7 +54,7 @@ def dataset(
     if mappings and all(mapping in coords for mapping in mappings):
         for variable in variables.values():
             variable.attrs["grid_mapping"] = (field.encoding | field.attrs)["grid_mapping"]
-    attrs = inherited(given, report, field, f"torchsparse {__version__}: filled the gaps of {name}")
+    attrs = inherited(given, report, f"torchsparse {__version__}: filled the gaps of {name}")
     return xr.Dataset(variables, coords, {"title": f"{name} with its gaps filled"} | attrs)
 
 

@@ -139,9 +139,11 @@ def grid_mappings(field: xr.DataArray) -> list[str]:
 
 
 def times_of(field: xr.DataArray) -> xr.DataArray | None:
-    """The coordinate that says when the values were taken: the fullest, and dated if any is."""
+    """The coordinate that says when the values were taken: an axis, or else the fullest."""
     found = [c for c in field.coords.values() if kind_of(c) == "time"]
-    return max(found, key=lambda c: (c.size, is_dated(c), c.ndim), default=None)
+    return max(
+        found, key=lambda c: (c.name in field.dims, c.size, is_dated(c), c.ndim), default=None
+    )
 
 
 def positions(field: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:

@@ -37,7 +37,7 @@ def _rule(mask: xr.DataArray, marks_land: bool) -> Callable[[np.ndarray], np.nda
         gaps |= bool(np.isnan(values).any())
     if low > high:
         raise ValueError(
-            f"the mask {mask.name} is empty: all its values are missing; take one from another "
+            f"the mask {mask.name!r} is empty: all its values are missing; take one from another "
             "file, or leave out --sea and --land"
         )
     meanings = str(mask.attrs.get("flag_meanings", "")).lower().split()
@@ -143,12 +143,12 @@ def _nearest_on_line(line: xr.DataArray, points: np.ndarray) -> np.ndarray:
     values = line.values[order].astype(float)
     if longitude := axes.kind_of(line) == "longitude":
         order, values = axes.eastwards(line.values)
-    first, last = np.diff(values)[[0, -1]] if len(values) > 1 else (0, 0)
+    # A cell of either grid is the slack, for grids whose edges differ by less.
+    step = max(np.median(abs(np.diff(a.ravel()))) if a.size > 1 else 0 for a in (values, points))
     if longitude:
         middle = (values[0] + values[-1]) / 2
         points = (points - middle + 180) % 360 - 180 + middle
-    # One cell of slack serves grids whose points are at the corners of the other's cells.
-    inside = (points >= values[0] - first) & (points <= values[-1] + last)
+    inside = (points >= values[0] - step) & (points <= values[-1] + step)
     return np.where(inside, order[np.searchsorted((values[1:] + values[:-1]) / 2, points)], -1)
 
 

@@ -27,12 +27,17 @@ _AXES = {
     ("rotated", "latitude"): {"units": "degrees", "standard_name": "grid_latitude"},
     ("rotated", "longitude"): {"units": "degrees", "standard_name": "grid_longitude"},
 }
-_EXTENTS = {
-    "latitude": ("geospatial_lat_min", "geospatial_lat_max"),
-    "longitude": ("geospatial_lon_min", "geospatial_lon_max"),
-}
-# These say how the input is laid out, or identify that very file.
-_OF_THE_INPUT = ("featureType", "external_variables", "id", "uuid", "tracking_id", "date_created")
+# These say how the input is laid out and where its names come from, or identify that very file.
+_OF_THE_INPUT = (
+    *("featureType", "external_variables", "standard_name_vocabulary"),
+    *("id", "uuid", "tracking_id"),
+)
+_OF_THE_PERIOD = re.compile(r"time_coverage_(start|end|duration)|(start|stop)_time")
+_OF_THE_GRID = re.compile(
+    r"geospatial_(lat|lon|bounds).*|\w+most_\w+|(lat|long)itude_step|sw_point_\w+|"
+    r"number_of_(lines|columns)|spatial_?resolution|cdm_data_type",
+    re.IGNORECASE,
+)
 
 
 def fresh(variable: xr.DataArray) -> dict[str, Any]:
@@ -55,8 +60,13 @@ def _legal(name: object) -> str:
 
 
 def cf_coordinates(field: xr.DataArray) -> dict[Any, xr.Variable]:
-    """The field's coordinates, with the standard names and units of what they are."""
-    coords = {}
+    """The field's coordinates, with the standard names and units of what they are.
+
+    A rotated grid gains its true latitudes and longitudes.
+    """
+    coords, true = {}, axes.positions(field)
+    if true is not None and true[0].name is None and not {"lat", "lon"} & field.coords.keys():
+        field = field.assign_coords(lat=true[0], lon=true[1])
     for name, coordinate in field.coords.items():
         kind, attrs = axes.kind_of(coordinate), fresh(coordinate)
         if axes.is_dated(coordinate):
@@ -71,21 +81,25 @@ def cf_coordinates(field: xr.DataArray) -> dict[Any, xr.Variable]:
     return coords
 
 
-def inherited(
-    given: Mapping[Any, Any], own: Mapping[str, Any], field: xr.DataArray, event: str
-) -> dict[str, Any]:
+def after_cutting(attrs: Mapping[str, Any], *, period: bool, grid: bool) -> dict[str, Any]:
+    """Global attributes, with those on a period or grid that has changed named ``input_NAME``."""
+
+    def untrue(key: str) -> object:
+        return (period and _OF_THE_PERIOD.fullmatch(key)) or (grid and _OF_THE_GRID.fullmatch(key))
+
+    return {f"input_{key}" if untrue(key) else key: value for key, value in attrs.items()}
+
+
+def inherited(given: Mapping[Any, Any], own: Mapping[str, Any], event: str) -> dict[str, Any]:
     """The input's global attributes and our own, with ``event`` added to the history.
 
     One of the input's that would be overwritten, or be untrue of the output, is kept as
-    ``input_NAME``. Stated limits in space and time follow the field if it has others.
+    ``input_NAME``.
     """
     attrs = {}
     for key, value in given.items():
-        displaced = (key in own and key != "Conventions") or key in _OF_THE_INPUT
+        displaced = (key in own and key not in ("Conventions", "source")) or key in _OF_THE_INPUT
         attrs[f"input_{key}" if displaced else _legal(key)] = value
     attrs["history"] = f"{str(attrs.get('history', '')).rstrip()}\n{event}".lstrip()
-    for coordinate in axes.positions(field) or ():
-        keys = _EXTENTS.get(axes.kind_of(coordinate) or "", ())
-        if coordinate.ndim == 1 and keys and all(key in attrs for key in keys):
-            attrs |= dict(zip(keys, map(float, (coordinate.min(), coordinate.max())), strict=True))
-    return attrs | dict(own)
+    source = f"{own['source']}, from: {given['source']}" if given.get("source") else own["source"]
+    return attrs | dict(own) | {"source": source}

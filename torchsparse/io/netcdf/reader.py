@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,10 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from torchsparse.io.atomic import PathLike
+from torchsparse.io.atomic import PathLike, same_file
 from torchsparse.io.netcdf import axes, lazy, series
 from torchsparse.io.netcdf.masks import sea_from
+from torchsparse.io.netcdf.metadata import after_cutting
 from torchsparse.io.netcdf.select import select_levels, select_region, within_period
 from torchsparse.io.netcdf.values import decoded
 
@@ -128,7 +130,9 @@ def _with_coordinates(data: xr.Dataset, groups: list[xr.Dataset], options: Any) 
         for name, v in group.variables.items():
             kind = axes.kind_of(group[name])
             fits = v.ndim and all(data.sizes.get(dim) == n for dim, n in v.sizes.items())
-            ours = group is data or (fits and kind not in known and name not in data.variables)
+            new = kind not in known and name not in data.variables
+            counted = kind == "time" and "since" not in axes.units_of(group[name])  # as "year" is
+            ours = group is data or (fits and new and not counted)
             mapping = not v.ndim and "grid_mapping_name" in v.attrs
             if ours and (v.ndim <= most.get(kind or "", -1) or mapping or name in data.coords):
                 found[name] = v
@@ -214,7 +218,16 @@ def _sea(data: xr.Dataset, name: str | None, wanted: Selection, path: Path) -> x
     if data[name].ndim < 2:
         raise ValueError(f"{flag} {name} must have the dimensions of a grid, such as lat and lon")
     mask = xr.DataArray(decoded(data[name], measured=False), data[name].coords, name=name)
-    return sea_from(mask, marks_land=wanted.land is not None)
+    sea, times = sea_from(mask, marks_land=wanted.land is not None), axes.times_of(mask)
+    if times is None or not times.dims or axes.is_scanned(mask):
+        return sea
+    (dim,), first = times.dims, sea.isel({times.dims[0]: 0}, drop=True)
+
+    def ever(at: dict[Any, np.ndarray]) -> np.ndarray:
+        images = (lazy.part(sea.variable, at | {dim: n}).values for n in range(times.size))
+        return reduce(np.logical_or, images)
+
+    return xr.DataArray(lazy.on_demand(first.sizes, bool, ever), first.coords, name=name)
 
 
 def read_field(files: Sequence[Path], wanted: Selection) -> tuple[Any, Any]:
@@ -227,8 +240,8 @@ def read_field(files: Sequence[Path], wanted: Selection) -> tuple[Any, Any]:
     sea: Any = None
     if (apart := mask_file(mask)) is not None:
         sea = _sea(_open(*apart), apart[1], wanted, apart[0])
-    fields, sources, total = {}, {}, 0
-    for path in files:
+    fields, sources, total, shortened = {}, {}, 0, False
+    for path in [p for p in files if apart is None or not same_file(p, apart[0])] or files:
         data = _open(path, wanted.var)
         alone = [key for key, v in data.data_vars.items() if v.ndim >= 2] == [mask]
         absent = wanted.var is not None and wanted.var.rpartition("/")[2] not in data.variables
@@ -238,6 +251,8 @@ def read_field(files: Sequence[Path], wanted: Selection) -> tuple[Any, Any]:
         name = _variable(data, wanted.var, "--var", path)
         if (cut := _cut(data, name, wanted, path)) is not None:
             fields[path], sources[path] = _field(cut, name, wanted, path), cut
+            if wanted.period is not None and (times := axes.times_of(cut[name])) is not None:
+                shortened |= times.size < data[times.name].size
             if (total := total + fields[path].size) > MAX_VALUES:
                 raise ValueError(f"{name} has more than {MAX_VALUES:,} values; {_REMEDY}")
     if not fields:
@@ -253,7 +268,7 @@ def read_field(files: Sequence[Path], wanted: Selection) -> tuple[Any, Any]:
     if sea is None and mask is not None:
         seas = [_sea(sources[path], mask, wanted, path) for path in list(fields)[: len(field)]]
         sea = seas if len(seas) > 1 else seas[0]
-    field[0].encoding["global_attrs"] = series.common_attributes(
-        [d.attrs for d in sources.values()]
-    )
+    attrs = series.common_attributes([data.attrs for data in sources.values()])
+    moved = regridded or wanted.region is not None
+    field[0].encoding["global_attrs"] = after_cutting(attrs, period=shortened, grid=moved)
     return field if len(field) > 1 else field[0], sea

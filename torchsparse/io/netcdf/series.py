@@ -18,7 +18,7 @@ _CREDITS = ("licen", "acknowledg", "citation", "reference", "institution", "copy
 
 def dated(field: xr.DataArray, data: xr.Dataset) -> xr.DataArray:
     """Give an image without a time the one that its file states, or the middle of its coverage."""
-    if axes.times_of(field) is not None:
+    if (times := axes.times_of(field)) is not None and (times.ndim or axes.is_dated(times)):
         return field
     stated = [
         v.variable.squeeze() for v in data.coords.values() if v.size == 1 and axes.is_dated(v)
