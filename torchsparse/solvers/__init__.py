@@ -3,6 +3,7 @@
 from torchsparse.core.damping import Damping
 from torchsparse.solvers.base import Solver
 from torchsparse.solvers.convex.active_set import ActiveSet
+from torchsparse.solvers.convex.coordinate.solver import CoordinateDescent
 from torchsparse.solvers.gradient.fista import FISTA
 from torchsparse.solvers.gradient.iht import IHT
 from torchsparse.solvers.gradient.ista import ISTA
@@ -21,7 +22,8 @@ from torchsparse.solvers.newton.linear_solvers import (
     Direct,
     LinearSolver,
 )
-from torchsparse.solvers.regularization.selection import Selection, discrepancy, held_out
+from torchsparse.solvers.regularization.selection import Selection, discrepancy
+from torchsparse.solvers.regularization.validation import held_out
 from torchsparse.solvers.regularization.weights import WeightPath, weight_max, weight_path
 from torchsparse.solvers.state import State, Tuning
 from torchsparse.solvers.uncertainty import Posterior
@@ -37,6 +39,7 @@ __all__ = [
     "CoSaMP",
     "ConjugateGradient",
     "Continuation",
+    "CoordinateDescent",
     "Damping",
     "Direct",
     "GaussNewton",

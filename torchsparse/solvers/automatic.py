@@ -1,17 +1,42 @@
 """Picks a solver."""
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsparse.core.batch import as_real
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result
-from torchsparse.penalties import L0, Sparsity
+from torchsparse.core.shortcuts import is_plain
+from torchsparse.penalties import L0, L1, Sparsity
 from torchsparse.solvers.base import Solver, check_problem
+from torchsparse.solvers.consistency import matches
 from torchsparse.solvers.convex.active_set import ActiveSet
+from torchsparse.solvers.convex.coordinate.design import has_matrix, is_stack
+from torchsparse.solvers.convex.coordinate.solver import CoordinateDescent
 from torchsparse.solvers.gradient.fista import FISTA
 from torchsparse.solvers.gradient.iht import IHT
 from torchsparse.solvers.newton.gauss_newton import GaussNewton
 from torchsparse.solvers.newton.quadratic import is_small
+
+# A solution with no zeros and no bounds needs the whole Gram matrix, which pays up to this size.
+_DENSE_UNKNOWNS = 512
+# More items than this, with different matrices of fewer entries, are faster together in torch.
+_MANY_ITEMS, _FEW_ENTRIES = 256, 2**12
+
+
+def _prefers_coordinates(problem: Problem, x: Tensor) -> bool:
+    rows, columns = problem.y.numel() // len(x), x.numel() // len(x)
+    if is_plain(problem.operator, nn.Identity) and problem.simple:
+        return False
+    if problem.bounds is None and not isinstance(problem.penalty, L1):
+        # Of the many exact fits of a wide matrix, GaussNewton finds the shortest.
+        wide = columns > rows and problem.penalty is None and not problem.terms
+        if wide or columns > _DENSE_UNKNOWNS:
+            return False
+    if len(x) > _MANY_ITEMS and rows * columns < _FEW_ENTRIES:
+        one_matrix = has_matrix(problem) and not is_stack(problem.operator)
+        if not one_matrix or problem.data_weights is not None:
+            return False
+    return CoordinateDescent.suits(problem, x)
 
 
 def best_solver(problem: Problem, x0: Tensor | None = None, *, progress: bool = False) -> Solver:
@@ -21,9 +46,11 @@ def best_solver(problem: Problem, x0: Tensor | None = None, *, progress: bool = 
     kind: type[Solver] = GaussNewton
     if isinstance(penalty, L0 | Sparsity):
         kind = IHT
+    elif _prefers_coordinates(problem, x):
+        kind = CoordinateDescent
     elif ActiveSet.suits(problem, x):
         kind = ActiveSet
-    elif not penalty.has_majorizer:
+    elif not (penalty.has_majorizer and matches(problem, "majorizer")):
         kind = FISTA
     elif problem.penalty is not None and penalty.convex and problem.linear:
         kind = GaussNewton if is_small(as_real(problem.y).shape[1], as_real(x).shape[1]) else FISTA
@@ -33,7 +60,8 @@ def best_solver(problem: Problem, x0: Tensor | None = None, *, progress: bool = 
 def solve(problem: Problem, x0: Tensor | None = None, *, progress: bool = False) -> Result:
     """Minimise a problem's objective with the local method that suits it best.
 
-    That is ``IHT`` for ``L0`` and ``Sparsity``, ``ActiveSet`` for the lasso with a matrix,
+    That is ``IHT`` for ``L0`` and ``Sparsity``, ``CoordinateDescent`` for linear least squares
+    with a matrix or a small model, ``ActiveSet`` for the lasso on other devices,
     ``FISTA`` for other large convex problems, and ``GaussNewton`` for the rest.
 
     Args:

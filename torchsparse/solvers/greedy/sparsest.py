@@ -13,8 +13,9 @@ from torchsparse.solvers.base import check_problem
 from torchsparse.solvers.greedy.omp import OMP
 from torchsparse.solvers.greedy.pursuit import first_damping, refit
 from torchsparse.solvers.newton.quadratic import local_model
-from torchsparse.solvers.regularization.selection import search_weight
+from torchsparse.solvers.regularization.selection import misfit_status, search_weight
 
+# Gauss-Newton steps after an atom is dropped, which moves a nonlinear fit only a little.
 _REFIT_STEPS = 6
 
 
@@ -38,8 +39,8 @@ def sparsest(
         x0: The starting point.
 
     Returns:
-        A result whose ``objective`` and ``history`` count nonzeros. An item that could not be
-        fitted so closely has the status ``infeasible``.
+        A result whose ``objective`` and ``history`` count nonzeros. An item that is not fitted
+        so closely is ``infeasible`` if duality proves that no point is, and ``stalled`` otherwise.
 
     Example:
         >>> import torchsparse as ts
@@ -47,6 +48,8 @@ def sparsest(
         tensor([[3., 0.]])
     """
     check_problem(problem)
+    if problem.terms:
+        raise ValueError("sparsest does not take terms, since it limits the misfit alone")
     epsilon = check_per_item("epsilon", epsilon, problem.y)
     if problem.penalty is None or isinstance(problem.penalty, Sparsity):
         limit = problem.y[0].numel() if problem.penalty is None else problem.penalty.k
@@ -56,8 +59,7 @@ def sparsest(
         found = search_weight(problem, epsilon, None, x0).result
     with torch.inference_mode(False), torch.no_grad(), trial_points():
         x, counts = _prune(problem, found.x, epsilon)
-        fits = (problem.misfit(x) <= epsilon).tolist()
-    status = tuple(Status.CONVERGED if fit else Status.INFEASIBLE for fit in fits)
+        status = misfit_status(problem, x, epsilon, [Status.CONVERGED] * len(x))
     warn_unconverged("sparsest", status)
     history = counts.to(problem.y.real.dtype)
     return Result(

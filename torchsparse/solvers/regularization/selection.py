@@ -1,4 +1,4 @@
-"""Choosing the penalty's weight from the data."""
+"""Choosing the penalty's weight from the level of the noise."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,22 +6,28 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, total
-from torchsparse.core.checks import check_count, check_per_item
+from torchsparse.core.batch import choose, energy, ratio, total
+from torchsparse.core.checks import check_per_item
+from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
+from torchsparse.solvers.automatic import best_solver
 from torchsparse.solvers.base import Solver
+from torchsparse.solvers.convex.duality import has_convex_fit
+from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.regularization.weights import (
-    follow,
     reweighted,
     solve_at,
-    weight_grid,
     weight_max,
 )
 
-_SEARCH_STEPS = 60
-_LOWEST_SHARE = 1e-12
-_CLOSE = 1e-3
+# The weight moves by this factor until the answer is bracketed, and is then bisected this closely.
+_STRIDE, _CLOSE = 4.0, 1e-3
+# Enough to cross 30 decades and bisect.
+_SEARCH_STEPS = 64
+# Below this share of `weight_max` the search goes on only while some entry, in much smaller units
+# than the others, could still remove this share of the misfit.
+_LOWEST_SHARE, _LEAST_GAIN = 1e-12, 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +57,8 @@ def discrepancy(
     """The largest weight whose solution has a misfit of at most ``epsilon`` (Morozov's principle).
 
     With ``L1`` this solves ``min ||x||₁`` subject to ``||y - h(x)||² ≤ epsilon``. The weight is
-    found to 0.1%. An item that cannot be fitted so closely gets the status ``infeasible``.
+    found to 0.1%. An item that is not fitted so closely is ``infeasible`` if duality proves that
+    none can be, and ``stalled`` otherwise.
 
     Args:
         problem: Its penalty gives the kind; the size of its weight is replaced.
@@ -76,11 +83,12 @@ def search_weight(
 ) -> Selection:
     """The bisection behind :func:`discrepancy`, without its warning."""
     top = weight_max(problem)
+    penalised = reweighted(problem, torch.ones_like(top), problem.start(x0)).penalty.weight > 0  # type: ignore[union-attr, operator]
     epsilon, x = check_per_item("epsilon", epsilon, problem.y), problem.start(x0)
     # The answer lies between `low`, which fits (or is still zero), and `high`, which does not.
-    low, high, weight, best = torch.zeros_like(top), top, top, x
+    low, high, weight, best = torch.zeros_like(top), torch.full_like(top, torch.inf), top, x
     done = torch.zeros_like(top, dtype=torch.bool)
-    found, tried, misfits = done, [], []
+    found, tried, misfits, nearest = done, [], [], problem.start(torch.zeros_like(x))
     for _ in range(_SEARCH_STEPS):
         x = solve_at(problem, weight, x, solver).x
         tried.append(weight)
@@ -88,77 +96,47 @@ def search_weight(
         fits = (misfits[-1] <= epsilon) & ~done
         best = choose(fits | ~(found | done), x, best)
         low, high, found = weight.where(fits, low), high.where(fits | done, weight), found | fits
-        done = torch.where(found, high <= low * (1 + _CLOSE), high <= _LOWEST_SHARE * top)
+        lowest = ~found & (high <= _LOWEST_SHARE * top)
+        if lowest.any():
+            gain = total(single_gains(Model(problem, x), problem))
+            lowest = lowest & ((gain <= _LEAST_GAIN * misfits[-1]) | (high == 0))
+        # A larger weight changes nothing once no penalised entry is left to shrink.
+        empty = fits & ((total((x != nearest) & penalised) == 0) | (weight == 0)) & high.isinf()
+        done = done | lowest | empty | (found & (high <= low * (1 + _CLOSE)))
         if done.all():
             break
-        weight = torch.where(found, low.sqrt() * high.sqrt(), high / 4).where(~done, weight)
+        bracketed = (low.sqrt() * high.sqrt()).where(high.isfinite(), _STRIDE * low)
+        weight = torch.where(found, bracketed, high / _STRIDE).where(~done, weight)
         x = best
     weight = low.where(found, high)
     result = solve_at(problem, weight, best, solver)
     # That solve supplies the certificate, and must not nudge a point across the constraint.
     kept = problem.misfit(result.x) <= epsilon
     x = choose(kept | ~found, result.x, best)
-    status = [
-        s if ok else Status.INFEASIBLE for s, ok in zip(result.status, found.tolist(), strict=True)
-    ]
+    status = misfit_status(problem, x, epsilon, result.status)
     objective = reweighted(problem, weight, x).objective(x)
-    result = replace(result, x=x, objective=objective, status=tuple(status))
+    result = replace(result, x=x, objective=objective, status=status)
     return Selection(weight, result, torch.stack(tried, 1), torch.stack(misfits, 1))
 
 
-@torch.no_grad()
-def held_out(
-    problem: Problem,
-    weights: Tensor | Sequence[float] | None = None,
-    *,
-    folds: int = 5,
-    count: int = 20,
-    decades: float = 3.0,
-    solver: Solver | None = None,
-    x0: Tensor | None = None,
-    seed: int = 0,
-) -> Selection:
-    """The weight that best predicts observations left out of the fit (cross-validation).
+def single_gains(model: Model, problem: Problem) -> Tensor:
+    """The fall of the smooth part that each entry could bring alone, with no penalty."""
+    diagonal = model.diagonal()
+    step = model.gradient * ratio(torch.ones_like(diagonal), diagonal)
+    move = clip(model.x - step, problem.bounds) - model.x
+    return -(model.gradient.conj() * move).real - diagonal * energy(move) / 2
 
-    Args:
-        folds: The observations are dealt at random into this many parts, each held out in turn.
-        seed: For that deal, which is the same for every item.
-        problem, weights, count, decades, solver, x0: As for :func:`weight_path`.
 
-    Example:
-        >>> import torchsparse as ts
-        >>> operator = ts.operators.Matrix(torch.ones(10, 1))
-        >>> problem = ts.Problem(operator, torch.ones(1, 10), ts.penalties.L1(1.0))
-        >>> held_out(problem, [8.0, 0.5]).weight
-        tensor([0.5000])
-    """
-    grid = weight_grid(problem, weights, count, decades)
-    y = problem.y
-    base = (
-        torch.ones_like(y.real)
-        if problem.data_weights is None
-        else problem.data_weights.expand(y.shape)
+def misfit_status(
+    problem: Problem, x: Tensor, epsilon: Tensor, claims: Sequence[Status]
+) -> tuple[Status, ...]:
+    """The ``claims`` where ``x`` fits to ``epsilon``; elsewhere ``infeasible`` only if proved."""
+    fits, proved = problem.misfit(x) <= epsilon, torch.zeros_like(epsilon, dtype=torch.bool)
+    fit = problem.variant(penalty=None, terms=())
+    if not fits.all() and has_convex_fit(fit):
+        bound = best_solver(fit, x).run(fit, x).lower_bound
+        proved = proved if bound is None else bound > epsilon
+    return tuple(
+        claim if met else Status.INFEASIBLE if impossible else Status.STALLED
+        for claim, met, impossible in zip(claims, fits.tolist(), proved.tolist(), strict=True)
     )
-    seen = total(base > 0)
-    if check_count("folds", folds, minimum=2) > seen.min():
-        raise ValueError(f"folds is {folds}, but an item has only {int(seen.min())} observations")
-    generator = torch.Generator().manual_seed(seed)
-    order = torch.randperm(y[0].numel(), generator=generator, device="cpu").to(y.device)
-    # Dealing by rank among the observed entries keeps the parts equal when some are missing.
-    part = ((base > 0).flatten(1)[:, order].cumsum(1) % folds)[:, order.argsort()].view(y.shape)
-
-    scores = torch.zeros_like(grid)
-    for fold in range(folds):
-        # Fewer observations call for a weight that is smaller in proportion.
-        fitted = problem.variant(data_weights=base * (part != fold) * folds / (folds - 1))
-        hidden = problem.variant(data_weights=base * (part == fold))
-        results = follow(fitted, grid, solver, x0).results
-        scores += torch.stack([hidden.misfit(result.x) for result in results], 1)
-    scores = scores.nan_to_num(torch.inf, torch.inf) / seen[:, None]
-    best = scores.argmin(1, keepdim=True)
-    weight = grid.gather(1, best)[:, 0]
-    # Reach the chosen weight as the folds did, which matters if the problem is not convex.
-    steps = torch.arange(int(best.max()) + 1, device=y.device).minimum(best)
-    result = follow(problem, grid.gather(1, steps), solver, x0).results[-1]
-    warn_unconverged("held_out", result.status)
-    return Selection(weight, result, grid, scores)

@@ -8,14 +8,21 @@ from torch import Tensor
 
 from torchsparse.core.batch import cast, energy, per_item, ratio, total
 from torchsparse.core.checks import as_constant, check_count, check_number
-from torchsparse.core.penalty import clip
+from torchsparse.core.penalty import Penalty, clip
 from torchsparse.core.problem import Problem
-from torchsparse.core.result import Result, warn_unconverged
-from torchsparse.penalties import L0
+from torchsparse.core.result import Result, Status, warn_unconverged
+from torchsparse.core.shortcuts import is_plain
+from torchsparse.penalties import L0, L1
 from torchsparse.penalties.weighted import Weighted
 from torchsparse.solvers.automatic import best_solver
 from torchsparse.solvers.base import Solver, check_problem
+from torchsparse.solvers.convex.coordinate.design import has_matrix, is_stack
+from torchsparse.solvers.convex.coordinate.solver import CoordinateDescent
 from torchsparse.solvers.newton.quadratic import Model
+from torchsparse.solvers.verdict import gap_tolerance
+
+# While the unpenalised entries are fitted, a weight this much above its limit holds the others.
+_HOLDING_FACTOR = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +70,7 @@ def weight_max(problem: Problem) -> Tensor:
     """The least weight at which zero is a stationary point, ``(batch,)``.
 
     For the lasso this is ``2 ||Aᵀy||∞``. For ``L0`` it is the most that one entry can gain.
-    Entries whose weight is zero are left out of account.
+    Entries whose weight is zero, such as an intercept, are fitted first.
 
     Example:
         >>> import torchsparse as ts
@@ -74,6 +81,17 @@ def weight_max(problem: Problem) -> Tensor:
     check_problem(problem)
     x = problem.start(None)
     penalty = reweighted(problem, x.real.new_ones(len(x)), x).regularizer
+    top = _least_holding_weight(problem, penalty, x)
+    if not (penalty.weight == 0).any():  # type: ignore[union-attr]
+        return top
+    fitted = solve_at(problem, _HOLDING_FACTOR * top.where(top > 0, 1.0), x, None).x
+    return _least_holding_weight(problem, penalty, fitted.where(penalty.weight == 0, x))
+
+
+def _least_holding_weight(problem: Problem, penalty: Penalty, x: Tensor) -> Tensor:
+    """The least factor of ``penalty`` under which no penalised entry of ``x`` moves."""
+    if problem.penalized_terms:
+        raise ValueError("weight_max does not take terms with a penalty; give the weights to try")
     model = Model(problem, x)
     descent = -model.gradient
     if problem.bounds is not None:
@@ -110,14 +128,43 @@ def weight_grid(
 def follow(problem: Problem, grid: Tensor, solver: Solver | None, x0: Tensor | None) -> WeightPath:
     """Solve at each column of ``grid``, each time from the solution before."""
     start = x = problem.start(x0)
-    results = []
-    for weight in grid.unbind(1):
+    results = _compiled_path(problem, grid, solver, x)
+    for weight in grid[:, len(results) :].unbind(1):
         # Zero can be a trap, as in phase retrieval, so an item that fell to it starts afresh.
         x = x.where(per_item(total(x != 0) > 0, x), start)
         results.append(solve_at(problem, weight, x, solver))
         x = results[-1].x
-    misfits = torch.stack([problem.misfit(result.x) for result in results], 1)
-    return WeightPath(grid, tuple(results), misfits)
+    return WeightPath(grid, tuple(results), misfits(problem, results))
+
+
+def _compiled_path(
+    problem: Problem, grid: Tensor, solver: Solver | None, x: Tensor
+) -> list[Result]:
+    """The lasso's results at all the weights from one call, or none if that does not apply."""
+    if not (is_plain(problem.penalty, L1) and problem.simple) or problem.y.is_complex():
+        return []
+    unit = reweighted(problem, x.real.new_ones(len(x)), x)
+    chosen = best_solver(unit, x) if solver is None else solver
+    if not is_plain(chosen, CoordinateDescent) or chosen.callback or chosen.progress:
+        return []
+    with torch.inference_mode(False), torch.no_grad():
+        results = chosen.follow(unit, x, grid)
+    gap_tol = gap_tolerance(x.dtype, chosen.tolerance(x.dtype))
+    for k, result in enumerate(results):
+        assert result.gap is not None
+        if Status.STALLED in result.status or not max(result.gap.tolist()) <= gap_tol:
+            results[k] = solve_at(problem, grid[:, k], result.x, solver)
+    return results
+
+
+def misfits(problem: Problem, results: Sequence[Result]) -> Tensor:
+    """The data term of each result, ``(batch, count)``."""
+    shared = has_matrix(problem) and not is_stack(problem.operator)
+    if not (shared and len(problem.y) == 1 and problem.quadratic):
+        return torch.stack([problem.misfit(result.x) for result in results], 1)
+    # One matrix product serves all the results.
+    predictions = problem.operator(torch.cat([result.x for result in results]))
+    return total(problem.weighted(problem.data_loss(predictions, problem.target)))[None]
 
 
 def weight_path(

@@ -1,0 +1,179 @@
+"""The working-set iteration for the items of one group."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from torchsparse.core.result import Status
+from torchsparse.solvers.convex.coordinate import kernels
+from torchsparse.solvers.convex.coordinate.design import MOST_COLUMNS, Group
+from torchsparse.solvers.convex.coordinate.pivoting import minimise_by_pivoting
+from torchsparse.solvers.convex.coordinate.sweeps import minimise_by_sweeps
+
+_EPS = float(np.finfo(np.float64).eps)
+_ROUNDING = _EPS**0.8  # as `duality.rounding_angle`
+# An item brings this many columns into the working set, or as many as it has nonzeros. Sparse
+# columns cost less to sweep than to choose, so more are taken.
+_LEAST_ENTERING, _LEAST_SPARSE_ENTERING = 64, 2048
+# A working set is solved to this share of the tolerance; by sweeps, of the present error.
+_INNER_SHARE, _SWEEP_SHARE = 0.1, 0.01
+# Solves on one working set that may miss the tolerance before a sturdier method takes over.
+_RETRIES = 2
+# Limits of the sturdier methods: nonzeros for a Gram matrix, and entries for pivoting.
+_GRAM_NONZEROS, _PIVOT_ENTRIES = MOST_COLUMNS // 2, 2**24
+_RISE = 1e-9  # a relative rise of the objective that rounding does not explain
+_STATUS = (Status.MAX_ITER, Status.STALLED, Status.CONVERGED, Status.DIVERGED)
+
+
+class Descent:
+    """Each iteration forms all correlations, admits the worst violators, and minimises over them.
+
+    Of three methods for that, the cheapest that makes progress is used: sweeps for sparse or very
+    many columns, Newton steps on the Gram matrix, and pivoting with orthogonal factors.
+
+    Attributes:
+        x: ``(items, n)``, changed in place.
+        objective, error, lower_bound: ``(items,)``, at ``x``.
+        history: The objective at the start and after each iteration.
+    """
+
+    def __init__(self, group: Group, x: np.ndarray, tol: float) -> None:
+        self.group, self.design, self.x, self.tol = group, group.design, x, tol
+        self.iterations, self._misses = np.zeros(len(x), np.int64), np.zeros(len(x), np.int64)
+        self._stalled = np.zeros(len(x), bool)
+        self._data_norm = np.sqrt(np.einsum("ij,ij->i", group.data, group.data))
+        unpenalised = group.half == 0
+        # The norms cost a pass over the matrix, and a positive weight is a unit of its own.
+        self._norms = self.design.norms if unpenalised.any() else np.zeros(x.shape[1])
+        movable = (x != 0) | (unpenalised & (group.low < 0) & (group.high > 0))
+        self._needed = movable.any(0) & ~self.design.held
+        too_many = len(self.design.index) + np.count_nonzero(self._needed) > MOST_COLUMNS
+        self._sweeping = too_many or (self.design.sparse and not len(self.design.index))
+        self._assess(within=not self._needed.any())
+        self.history = [self.objective]
+
+    def _assess(self, within: bool) -> None:
+        group, design, x = self.group, self.design, self.x
+        self._within = within
+        self.residual = residual = design.residual(group.data, x, within)
+        self._correlation = np.ascontiguousarray(residual @ design.matrix)
+        self._misfit = np.einsum("ij,ij->i", residual, residual)
+        if design.ridge is not None:
+            self._correlation -= design.ridge * x
+            self._misfit += x**2 @ design.ridge
+        constants = group.half, group.low, group.high, self._norms, _ROUNDING
+        self._violations, found = kernels.assess(x, self._correlation, self._misfit, *constants)
+        self.objective, self.error, self.lower_bound, self.shrink = found
+        self.error[self.objective <= (_ROUNDING * self._data_norm) ** 2 * _INNER_SHARE] = 0
+
+    def run(
+        self, limits: np.ndarray, chained: bool = False, report: Callable[[], None] | None = None
+    ) -> None:
+        """Iterate. ``chained`` items have the same data and ever smaller weights."""
+        while True:
+            going = (self.error > self.tol) & (self.iterations < limits) & ~self._stalled
+            items = np.flatnonzero(going)
+            if not len(items):
+                return
+            if self._sweeping:
+                self._sweep(items)
+            else:
+                self._solve_working_set(items, chained and len(self.history) == 1)
+            self.iterations += going
+            self.history.append(self.objective)
+            if report is not None:
+                report()
+
+    def objective_at(self, x: np.ndarray) -> np.ndarray:
+        """The objective at a point with no nonzeros beyond those of the iterate."""
+        x, ridge = x.astype(np.float64), self.design.ridge
+        residual = self.design.residual(self.group.data, x, self._within)
+        value = np.einsum("ij,ij->i", residual, residual) + 2 * (self.group.half * abs(x)).sum(1)
+        return value if ridge is None else value + x**2 @ ridge
+
+    def status(self) -> list[Status]:
+        """Why each item ended."""
+        found = np.where(self.error <= self.tol, 2, self._stalled)
+        found[~np.isfinite(self.objective + self.error)] = 3
+        return [_STATUS[code] for code in found.tolist()]
+
+    def _entering(self, items: np.ndarray, held: np.ndarray, least: int) -> np.ndarray:
+        """For each item, the mask of the worst violators among the columns not ``held``."""
+        violations = self._violations[items] * ~held
+        count = max(least, np.count_nonzero(self.x[items[-1]]))
+        entering = violations > self.tol
+        if np.count_nonzero(entering) > count and count < len(held):
+            worst = np.argpartition(violations, -count, axis=1)[:, -count:]
+            chosen = np.zeros_like(entering)
+            chosen[np.arange(len(items))[:, None], worst] = True
+            entering &= chosen
+        return entering
+
+    def _solve_working_set(self, items: np.ndarray, chained: bool) -> None:
+        group, design, x = self.group, self.design, self.x
+        settled = np.ones(len(items), bool)  # whether an item asks for no new column
+        if not design.complete:
+            entering = self._entering(items, design.held | self._needed, _LEAST_ENTERING)
+            new, settled = np.flatnonzero(entering.any(0) | self._needed), ~entering.any(1)
+            if len(design.index) + len(new) > MOST_COLUMNS:
+                self._sweeping = True
+                return self._sweep(items)
+            if len(new):
+                design.extend(new)
+                self._needed[:] = False
+        before, reached = x.copy(), self.objective
+        hard = self._misses[items] >= _RETRIES
+        arrays = x, self._correlation, group.half, group.low, group.high, reached, self._data_norm
+        tol = _INNER_SHARE * self.tol
+        kernels.minimise_on_gram(design.gram, design.index, items[~hard], *arrays, tol, chained)
+        for i in items[hard]:
+            self._pivot(i)
+        self._assess(within=True)
+        self._misses[items] += settled
+        self._stalled[items] = hard & settled
+        worse = ~(self.objective <= reached * (1 + _RISE))
+        if worse.any():
+            x[worse], self._misses[worse] = before[worse], _RETRIES
+            self._stalled[items] |= hard & worse[items]
+            self._assess(within=True)
+        return None
+
+    def _pivot(self, i: int) -> None:
+        design, own = self.design, self.group.part(slice(i, i + 1))
+        index = design.index
+        if design.matrix.shape[0] * len(index) > _PIVOT_ENTRIES:
+            self._misses[i] = _RETRIES  # it stays as it is, and so ends as stalled
+            return
+        A, b = design.matrix[:, index], own.data[0]
+        A = A.toarray() if design.sparse else A
+        if design.ridge is not None:
+            A = np.vstack([A, np.diag(np.sqrt(design.ridge[index]))])
+            b = np.concatenate([b, np.zeros(len(index))])
+        constants = (a[0, index] for a in (own.half, own.low, own.high))
+        self.x[i, index] = minimise_by_pivoting(A, b, self.x[i, index], *constants)
+
+    def _sweep(self, items: np.ndarray) -> None:
+        from scipy.sparse import csc_array
+
+        design, x, reached, errors = self.design, self.x, self.objective, self.error
+        ridge = np.zeros(x.shape[1]) if design.ridge is None else design.ridge
+        for i in items:
+            own, support = self.group.part(slice(i, i + 1)), x[i] != 0
+            entering = self._entering(np.array([i]), support, _LEAST_SPARSE_ENTERING)[0]
+            index = np.flatnonzero(support | entering)
+            A = csc_array(design.matrix[:, index])
+            half, low, high = (a[0, index] for a in (own.half, own.low, own.high))
+            unit = half + kernels.SHARE_OF_RESIDUAL * self._norms[index] * self._misfit[i] ** 0.5
+            energy = A.power(2).sum(0) + ridge[index]
+            constants = np.stack([half, low, high, ridge[index], energy, unit])
+            tol = max(_SWEEP_SHARE * min(errors[i], 1), _INNER_SHARE * self.tol)
+            x[i, index], met = minimise_by_sweeps(A, own.data[0], x[i, index], constants, tol)
+            self._misses[i] += not met
+        self._assess(within=False)
+        used = x.any(0)
+        if self._misses.max() >= _RETRIES and np.count_nonzero(used) <= _GRAM_NONZEROS:
+            design.clear()
+            self._sweeping, self._needed, self._misses[:] = False, used, 0
+        else:
+            idle = (self.objective >= reached * (1 - _EPS)) & (self.error >= errors)
+            self._stalled[items] = idle[items]
