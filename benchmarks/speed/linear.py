@@ -1,10 +1,19 @@
-"""The lasso and OMP on one 256×1024 matrix, beside skglm, PyProximal and scikit-learn."""
+"""The lasso and OMP, beside skglm, celer, scikit-learn and PyProximal.
 
+Our times include building the operator and the problem, with their checks. The peers are called
+below their estimators, without checks, at the loosest tolerance that reaches ``ACCURACY``.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 
 import numpy as np
+import scipy.sparse
 import torch
 
 import torchsparse as ts
@@ -13,40 +22,86 @@ from benchmarks import harness
 ROWS, COLUMNS, NONZEROS, BATCH = 256, 1024, 31, 256
 ACCURACY = 1e-6
 WEIGHT = 0.2  # about a twentieth of weight_max
+TOLERANCES = [10 ** (-power / 2) for power in range(4, 24)]
+PATH_WEIGHTS, PATH_DECADES, FOLDS = 100, 2, 5
 
 
-def draw(batch: int, columns: int = COLUMNS) -> tuple[np.ndarray, np.ndarray]:
-    """A Gaussian matrix with unit columns, and data of 3% Gaussian nonzeros with noise 0.01."""
+def draw(
+    batch: int,
+    columns: int = COLUMNS,
+    rows: int = ROWS,
+    correlation: float = 0,
+    noise: float = 0.01,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A Gaussian matrix with unit columns, and noisy data of a few Gaussian nonzeros.
+
+    Columns ``i`` and ``j`` have the correlation ``correlation ** |i - j|``.
+    """
     rng = np.random.default_rng(0)
-    A = rng.normal(size=(ROWS, columns))
+    A = rng.normal(size=(rows, columns))
+    for j in range(1, columns if correlation else 0):
+        A[:, j] = correlation * A[:, j - 1] + (1 - correlation**2) ** 0.5 * A[:, j]
     A /= np.linalg.norm(A, axis=0)
     x = np.zeros((batch, columns))
     for item in x:
         item[rng.choice(columns, NONZEROS, replace=False)] = rng.normal(size=NONZEROS)
-    return np.asfortranarray(A), x @ A.T + 0.01 * rng.normal(size=(batch, ROWS))
+    return np.asfortranarray(A), x @ A.T + noise * rng.normal(size=(batch, rows))
 
 
-def _objective(A: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return ((y - x @ A.T) ** 2).sum(1) + WEIGHT * np.abs(x).sum(1)
+def _excess(A, y: np.ndarray, weights, best: np.ndarray, x) -> float:
+    """The most by which a row of ``x`` exceeds the objective of that of ``best``, relatively."""
+    found, least = (
+        ((y - z @ A.T) ** 2).sum(1) + weights * np.abs(z).sum(1)
+        for z in (torch.as_tensor(x).cpu().numpy(), best)
+    )
+    return max(float((found / least - 1).max()), 0)
 
 
-def _ours(A: torch.Tensor, y: torch.Tensor, penalty: ts.penalties.Penalty, solve: Callable):
+def _loosest(run: Callable, settings: Sequence, excess: Callable):
+    """The cheapest setting at which the run reaches the accuracy."""
+    return next((s for s in settings if excess(run(s)) <= ACCURACY), settings[-1])
+
+
+def _problem(A, y: torch.Tensor, weight: float) -> ts.Problem:
+    return ts.Problem(ts.operators.Matrix(A), y, ts.penalties.L1(weight))
+
+
+def _ours(A, y: torch.Tensor, penalty: ts.penalties.Penalty, solve: Callable):
     return solve(ts.Problem(ts.operators.Matrix(A), y, penalty)).x
 
 
-def _skglm(A: np.ndarray, y: np.ndarray, tol: float) -> np.ndarray:
-    """Its solver without the estimator around it, whose checks would take longer than the solve."""
+# Each peer gives the solutions at several weights, one to a row, from warm starts.
+def _skglm(A: np.ndarray, y: np.ndarray, weights: Sequence[float], tol: float) -> np.ndarray:
     from skglm.datafits import Quadratic
     from skglm.penalties import L1
     from skglm.solvers import AndersonCD
 
     solver = AndersonCD(tol=tol, fit_intercept=False, p0=2 * NONZEROS)
-    datafit, penalty = _compiled(Quadratic, ()), _compiled(L1, (WEIGHT / (2 * ROWS),))
-    rows = []
-    for data in y:
-        datafit.initialize(A, data)
-        rows.append(solver._solve(A, data, datafit, penalty)[0])
+    datafit, penalty = _compiled(Quadratic, ()), _compiled(L1, (1.0,))
+    datafit.initialize(A, y)
+    x, prediction, rows = np.zeros(A.shape[1]), np.zeros(len(A)), []
+    for weight in weights:
+        penalty.alpha = weight / (2 * len(A))
+        x = solver._solve(A, y, datafit, penalty, x, prediction)[0]
+        rows.append(x.copy())
     return np.stack(rows)
+
+
+def _celer(A: np.ndarray, y: np.ndarray, weights: Sequence[float], tol: float) -> np.ndarray:
+    from celer import celer_path
+
+    alphas = np.asarray(weights) / (2 * len(A))
+    return celer_path(A, y, "lasso", alphas=alphas, tol=tol, p0=2 * NONZEROS)[1].T
+
+
+def _sklearn(A, y: np.ndarray, weights: Sequence[float], tol: float) -> np.ndarray:
+    from sklearn.linear_model import lasso_path
+
+    options = {"precompute": False, "check_input": False, "copy_X": False, "max_iter": 10**5}
+    return lasso_path(A, y, alphas=np.asarray(weights) / (2 * len(y)), tol=tol, **options)[1].T
+
+
+PEERS = {"skglm": _skglm, "celer": _celer, "scikit-learn": _sklearn}
 
 
 @cache
@@ -73,34 +128,88 @@ def _pyproximal(A: np.ndarray, y: np.ndarray, lipschitz: float, iterations: int)
     return x.reshape(-1, len(y)).T
 
 
-def _lasso_rows(batch: int, device: torch.device) -> Iterator[harness.Row]:
-    A, y = draw(batch)
+def _against_fastest(
+    job: str, runs: dict, target: float, note: str, device: torch.device, repeats: int
+) -> harness.Row:
+    times = harness.interleaved(runs, device, repeats)
+    ours = times.pop("ours")
+    peer = min(times, key=times.get)
+    others = "".join(f"; {name} {harness.seconds(t)}" for name, t in times.items() if name != peer)
+    return harness.Row(job, peer, ours, times[peer], target, note + others)
+
+
+def _single_row(job: str, A, y: np.ndarray, weight: float, peers: dict, target: float, device):
+    matrix = A if scipy.sparse.issparse(A) else torch.tensor(A, device=device)
+    ours = partial(_ours, matrix, torch.tensor(y, device=device))
+    runs = {"ours": lambda: ours(ts.penalties.L1(weight), ts.solve)}
+    excess = partial(_excess, A, y, weight, _sklearn(A, y[0], [weight], 1e-12))
+    for name, peer in peers.items():
+        run = partial(peer, A, y[0], [weight])
+        runs[name] = partial(run, _loosest(run, TOLERANCES, excess))
+    note = f"objective within {excess(runs['ours']()):.0e}"
+    return _against_fastest(job, runs, target, note, device, 41 if len(y[0]) <= ROWS else 5)
+
+
+def _single_rows(device: torch.device) -> Iterator[harness.Row]:
+    kinds = {"256×1024": {}, "4096×512": {"rows": 4096, "columns": 512}}
+    for name, options in (kinds | {"256×1024, correlation 0.9": {"correlation": 0.9}}).items():
+        yield _single_row(f"one lasso, {name}", *draw(1, **options), WEIGHT, PEERS, 2, device)
+    if device.type == "cpu":
+        rng = np.random.default_rng(0)
+        options = {"density": 1e-3, "format": "csc", "data_sampler": rng.standard_normal}
+        A = scipy.sparse.random_array((20_000, 100_000), rng=rng, **options)
+        y = A[:, :1000] @ rng.normal(size=1000) + 0.1 * rng.normal(size=20_000)
+        job, weight = "one lasso, 20,000×100,000 at 0.1% density", 0.04 * abs(y @ A).max()
+        yield _single_row(job, A, y[None], weight, {"scikit-learn": _sklearn}, 1, device)
+
+
+def _validated(peer: Callable, A: np.ndarray, y: np.ndarray, weights: np.ndarray, tol: float):
+    """Cross-validation with a peer's path, and its solution at the best weight."""
+    part, scores = np.random.default_rng(0).permutation(len(y)) % FOLDS, 0
+    for fold in range(FOLDS):
+        kept = part != fold
+        path = peer(np.asfortranarray(A[kept]), y[kept], weights * (1 - 1 / FOLDS), tol)
+        scores += ((path @ A[~kept].T - y[~kept]) ** 2).sum(1)
+    return peer(A, y, weights[[scores.argmin()]], tol)
+
+
+def _path_rows(device: torch.device) -> Iterator[harness.Row]:
+    A, y = draw(1, noise=0.05)  # with this noise the best weight lies inside the grid
+    problem = partial(_problem, *(torch.tensor(part, device=device) for part in (A, y)), 1.0)
+    grid = {"count": PATH_WEIGHTS, "decades": PATH_DECADES}
+    paths = {"ours": lambda: ts.solvers.weight_path(problem(), **grid).x[0]}
+    validations = {"ours": lambda: ts.solvers.held_out(problem(), folds=FOLDS, **grid)}
+    weights = 2 * abs(y @ A).max() * np.logspace(0, -PATH_DECADES, PATH_WEIGHTS)
+    excess = partial(_excess, A, y, weights, _celer(A, y[0], weights, 1e-12))
+    for name, peer in PEERS.items():
+        tol = _loosest(partial(peer, A, y[0], weights), TOLERANCES, excess)
+        paths[name] = partial(peer, A, y[0], weights, tol)
+        validations[name] = partial(_validated, peer, A, y[0], weights, tol)
+    note = f"objectives within {excess(paths['ours']()):.0e}"
+    yield _against_fastest("a lasso path of 100 weights, 256×1024", paths, 2, note, device, 3)
+    note = "at the tolerances of the path"
+    yield _against_fastest("five-fold held_out on that path", validations, 2, note, device, 1)
+
+
+def _batch_rows(device: torch.device) -> Iterator[harness.Row]:
+    A, y = draw(BATCH)
     tensors = [torch.tensor(part, device=device) for part in (A, y)]
-    compile_time, _ = harness.timed(partial(_skglm, A, y[:1], 1e-14), device)
-    exact = _objective(A, y, _skglm(A, y, 1e-14))
 
-    def excess(x) -> float:
-        return float((_objective(A, y, torch.as_tensor(x).cpu().numpy()) / exact - 1).max())
+    def skglm(tol: float) -> np.ndarray:
+        return np.concatenate([_skglm(A, data, [WEIGHT], tol) for data in y])
 
-    def loosest(run: Callable, settings: list) -> Callable:
-        """The run at the cheapest setting that still reaches the accuracy."""
-        return next(partial(run, s) for s in settings if excess(run(s)) <= ACCURACY)
-
-    tolerances = [10 ** (-power / 2) for power in range(4, 20)]
+    excess = partial(_excess, A, y, WEIGHT, skglm(1e-12))
+    fista = partial(_pyproximal, A, y, np.linalg.norm(A, 2) ** 2)
     runs = {
         "ours": partial(_ours, *tensors, ts.penalties.L1(WEIGHT), ts.solve),
-        "skglm": loosest(partial(_skglm, A, y), tolerances),
+        "skglm": partial(skglm, _loosest(skglm, TOLERANCES[2:], excess)),
+        "PyProximal": partial(fista, _loosest(fista, range(150, 1000, 30), excess)),
     }
-    if batch > 1:
-        fista = partial(_pyproximal, A, y, np.linalg.norm(A, 2) ** 2)
-        runs["PyProximal"] = loosest(fista, list(range(120, 1000, 30)))
-    reached = {name: max(excess(run()), 0) for name, run in runs.items()}
-    times = harness.interleaved(runs, device, repeats=5 if batch > 1 else 101)
-    job = f"{batch} lasso problems, 256×1024" if batch > 1 else "one lasso problem, 256×1024"
-    for peer in list(runs)[1:]:
-        note = f"objective within {reached['ours']:.0e} and {reached[peer]:.0e}"
-        note += f"; skglm compiles for {compile_time:.0f} s" * (peer == "skglm" and batch > 1)
-        yield harness.Row(job, peer, times["ours"], times[peer], 2 if batch > 1 else 1 / 3, note)
+    note = f"objective within {excess(runs['ours']()):.0e}"
+    times = harness.interleaved(runs, device, repeats=3)
+    for peer, target in (("skglm", 8), ("PyProximal", 2)):
+        job = f"{BATCH} lasso problems, 256×1024"
+        yield harness.Row(job, peer, times["ours"], times[peer], target, note)
 
 
 def _omp_row(device: torch.device) -> harness.Row:
@@ -125,8 +234,9 @@ def _omp_row(device: torch.device) -> harness.Row:
 
 def comparisons(device: torch.device) -> Iterator[harness.Row]:
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
-        yield from _lasso_rows(BATCH, device)
-        yield from _lasso_rows(1, device)
+        yield from _single_rows(device)
+        yield from _path_rows(device)
+        yield from _batch_rows(device)
         yield _omp_row(device)
 
 
@@ -140,11 +250,31 @@ def _cost(name: str, batch: int, columns: int, device: torch.device) -> list[str
     return [harness.seconds(time), f"{(harness.peak_bytes() - before) / 2**20:.0f} MB"]
 
 
+_TWO_CALLS = """
+import time, torch, torchsparse as ts
+operator, y, solve = ts.operators.Matrix(torch.randn(256, 1024)), torch.randn(1, 256), ts.solve
+for _ in range(2):
+    start = time.perf_counter()
+    solve(ts.Problem(operator, y, ts.penalties.L1(70.0)))
+    print(time.perf_counter() - start)
+"""
+
+
+def first_calls() -> str:
+    """What compiling costs one lasso: with an empty cache, and then in a later process."""
+    with tempfile.TemporaryDirectory() as folder:
+        command, environment = [sys.executable, "-c", _TWO_CALLS], {"NUMBA_CACHE_DIR": folder}
+        run = partial(subprocess.check_output, command, env=os.environ | environment)
+        (ever, _), (later, warm) = (map(float, run().split()) for _ in range(2))
+    header = ["one lasso: first call ever", "first call of a later process", "warm call"]
+    return harness.table(header, [[harness.seconds(t) for t in (ever, later, warm)]])
+
+
 def report(device: torch.device) -> str:
     sizes = [(BATCH, COLUMNS), (10 * BATCH, COLUMNS), (BATCH, 10 * COLUMNS)]
     rows = [
         [name, *(", ".join(harness.in_fresh_process(_cost, name, *s, device)) for s in sizes)]
-        for name in ("ActiveSet", "FISTA", "OMP")
+        for name in ("CoordinateDescent",) * (device.type == "cpu") + ("ActiveSet", "FISTA", "OMP")
     ]
     header = ["solver: time, added memory", *(f"{b} problems, 256×{n}" for b, n in sizes)]
-    return harness.table(header, rows)
+    return f"{harness.table(header, rows)}\n\n{first_calls()}"

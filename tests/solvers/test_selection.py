@@ -80,3 +80,26 @@ def test_held_out_data_choose_nearly_the_best_weight():
     assert ((chosen.result.x - x).norm(dim=1) <= 2 * errors.amin(1)).all()
     alone = solvers.held_out(problem.replace(y=problem.y[1:2]))
     assert_close(alone.scores[0], chosen.scores[1])
+
+
+def mixed_units(factor):
+    A = torch.randn(200, 10, dtype=torch.float64)
+    y = A[None, :, :4].sum(2) + 0.1 * torch.randn(200)
+    A[:, 0] *= factor
+    return ts.Problem(ts.operators.Matrix(A), y, penalties.L1(1.0))
+
+
+@pytest.mark.parametrize("factor", [1e4, 1e9])
+def test_held_out_extends_its_grid_to_columns_in_small_units(factor):
+    problem = mixed_units(factor)
+    chosen = solvers.held_out(problem)
+    assert problem.misfit(chosen.result.x).item() == pytest.approx(200 * 0.1**2, rel=0.3)
+    assert chosen.weight == chosen.weights[0, chosen.scores.argmin()]
+    with pytest.warns(ts.ConvergenceWarning, match="smallest that was tried"):
+        solvers.held_out(problem, chosen.weight * torch.tensor([100.0, 50.0, 20.0]))
+
+
+def test_discrepancy_extends_its_search_to_columns_in_small_units():
+    problem = mixed_units(1e13)
+    found = solvers.discrepancy(problem, 3.0).result
+    assert problem.misfit(found.x).item() == pytest.approx(3.0, rel=1e-2)

@@ -20,6 +20,12 @@ _ASSUMED_MEMORY = 16 * 2**30  # where the system does not tell
 _USABLE_SHARE = 0.8  # the rest is for the inputs, the interpreter and the system
 
 
+def has_finite_sum(value: Tensor) -> bool:
+    """If so, every entry is finite: this settles the usual case in one pass."""
+    value = value.detach() if value.requires_grad else value
+    return cmath.isfinite((value.sum() if value.ndim else value).item())
+
+
 def check_tensor(name: str, value: Any, *, allow_nan: bool = False) -> Tensor:
     """Return ``value`` if it is a finite tensor of single or double precision."""
     if not isinstance(value, Tensor):
@@ -31,8 +37,7 @@ def check_tensor(name: str, value: Any, *, allow_nan: bool = False) -> Tensor:
         raise TypeError(
             f"{name} must be float32, float64 or complex, found {value.dtype}; use {name}.float()"
         )
-    # A finite sum settles the usual case in one pass.
-    if not cmath.isfinite(value.detach().sum().item()):
+    if not has_finite_sum(value):
         if value.isinf().any():
             remedy = "mark missing values with NaN" if allow_nan else "give finite values"
             raise ValueError(f"{name} contains Inf; {remedy}")

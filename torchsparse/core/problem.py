@@ -18,6 +18,7 @@ from torchsparse.core.checks import (
     check_broadcast,
     check_shape,
     check_tensor,
+    has_finite_sum,
 )
 from torchsparse.core.covariance import Covariance, Diagonal, as_covariance
 from torchsparse.core.linearization import Linearization, Operator, linearize
@@ -97,8 +98,7 @@ class Problem:
 
         # The data cost is Σ data_weights · data_loss(prediction, target), with no NaN in either.
         self.target, self.data_weights = y, self.weights
-        missing = y.isnan()
-        if missing.any():
+        if not has_finite_sum(y) and (missing := y.isnan()).any():
             self.target = y.masked_fill(missing, 0)
             self.data_weights = ~missing * (
                 y.real.new_ones(()) if self.weights is None else self.weights
@@ -200,7 +200,7 @@ class Problem:
 
     def start(self, x0: Tensor | None) -> Tensor:
         """The checked starting point: ``x0`` or zero, moved inside the bounds."""
-        batch = len(self.y)
+        batch = self.y.shape[0]
         if x0 is None:
             if self.shape is None:
                 raise ValueError(
@@ -224,8 +224,9 @@ class Problem:
                 raise ValueError("bounds need a real unknown, found a complex one; drop them")
             for bound in self.bounds:
                 check_broadcast("bounds", bound, "the unknown", x0)
-        for name, tensor in self.regularizer.state_dict().items():
-            if tensor.is_floating_point() and name in ("weight", "eps", "delta"):
+        for name in ("weight", "eps", "delta"):
+            tensor = getattr(self.regularizer, name, None)
+            if isinstance(tensor, Tensor) and tensor.ndim and tensor.is_floating_point():
                 check_broadcast(f"the penalty's {name}", tensor, "the unknown", x0)
         return clip(x0, self.bounds)
 

@@ -1,5 +1,7 @@
 """Picks a solver."""
 
+from functools import cache
+
 from torch import Tensor, nn
 
 from torchsparse.core.batch import as_real
@@ -24,7 +26,8 @@ _MANY_ITEMS, _FEW_ENTRIES = 256, 2**12
 
 
 def _prefers_coordinates(problem: Problem, x: Tensor) -> bool:
-    rows, columns = problem.y.numel() // len(x), x.numel() // len(x)
+    batch = x.shape[0]
+    rows, columns = problem.y.numel() // batch, x.numel() // batch
     if is_plain(problem.operator, nn.Identity) and problem.simple:
         return False
     if problem.bounds is None and not isinstance(problem.penalty, L1):
@@ -32,7 +35,7 @@ def _prefers_coordinates(problem: Problem, x: Tensor) -> bool:
         wide = columns > rows and problem.penalty is None and not problem.terms
         if wide or columns > _DENSE_UNKNOWNS:
             return False
-    if len(x) > _MANY_ITEMS and rows * columns < _FEW_ENTRIES:
+    if batch > _MANY_ITEMS and rows * columns < _FEW_ENTRIES:
         one_matrix = has_matrix(problem) and not is_stack(problem.operator)
         if not one_matrix or problem.data_weights is not None:
             return False
@@ -41,6 +44,16 @@ def _prefers_coordinates(problem: Problem, x: Tensor) -> bool:
 
 def best_solver(problem: Problem, x0: Tensor | None = None, *, progress: bool = False) -> Solver:
     """The solver that :func:`solve` uses."""
+    return _best_kind(problem, x0)(progress=progress)
+
+
+@cache
+def _default(kind: type[Solver], progress: bool) -> Solver:
+    """Solvers hold no state, and building a module takes as long as a small solve."""
+    return kind(progress=progress)
+
+
+def _best_kind(problem: Problem, x0: Tensor | None) -> type[Solver]:
     check_problem(problem)
     penalty, x = problem.regularizer, problem.start(x0)
     kind: type[Solver] = GaussNewton
@@ -54,7 +67,7 @@ def best_solver(problem: Problem, x0: Tensor | None = None, *, progress: bool = 
         kind = FISTA
     elif problem.penalty is not None and penalty.convex and problem.linear:
         kind = GaussNewton if is_small(as_real(problem.y).shape[1], as_real(x).shape[1]) else FISTA
-    return kind(progress=progress)
+    return kind
 
 
 def solve(problem: Problem, x0: Tensor | None = None, *, progress: bool = False) -> Result:
@@ -75,4 +88,4 @@ def solve(problem: Problem, x0: Tensor | None = None, *, progress: bool = False)
         >>> ts.solve(ts.Problem(torch.nn.Identity(), y, ts.penalties.L1(1.0))).x
         tensor([[2.5000, 0.0000]])
     """
-    return best_solver(problem, x0, progress=progress)(problem, x0)
+    return _default(_best_kind(problem, x0), progress)(problem, x0)

@@ -99,10 +99,11 @@ class Solver(nn.Module, Generic[S]):
         with torch.inference_mode(False), torch.no_grad(), trial_points():
             self.admit(problem)
             problem = problem.frozen()
-            x = problem.start(x0).clone()
+            x = problem.start(x0)
+            x = x if x0 is None else x.clone()
             limit, tol = self.iteration_limit(problem), self.tolerance(problem.y.dtype)
             resume = partial(self.minimise, callback=_renumbered(self.callback, x))
-            result = resume(problem, x, [limit] * len(x), tol)
+            result = resume(problem, x, [limit] * x.shape[0], tol)
             if not certify or self.is_exact(problem, x, result):
                 return result
             return judge(problem, result, resume, limit, tol)
@@ -154,6 +155,8 @@ def _renumbered(callback: Callback | None, like: Tensor) -> Callback | None:
 
 
 def _explain_zeros(problem: Problem, x: Tensor) -> None:
+    if x.shape[0] == 1 and x.count_nonzero().item():
+        return
     nonzero = x.flatten(1).any(1)
     if nonzero.all():
         return

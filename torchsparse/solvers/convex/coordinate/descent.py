@@ -11,12 +11,12 @@ from torchsparse.solvers.convex.coordinate.pivoting import minimise_by_pivoting
 from torchsparse.solvers.convex.coordinate.sweeps import minimise_by_sweeps
 
 _EPS = float(np.finfo(np.float64).eps)
-_ROUNDING = _EPS**0.8  # as `duality.rounding_angle`
+_EXACT_FIT = 1e-13  # a residual of this share of the data is rounding
 # An item brings this many columns into the working set, or as many as it has nonzeros. Sparse
 # columns cost less to sweep than to choose, so more are taken.
 _LEAST_ENTERING, _LEAST_SPARSE_ENTERING = 64, 2048
-# A working set is solved to this share of the tolerance; by sweeps, of the present error.
-_INNER_SHARE, _SWEEP_SHARE = 0.1, 0.01
+# Sweeps solve a working set to this share of the present error.
+_SWEEP_SHARE = 1e-3
 # Solves on one working set that may miss the tolerance before a sturdier method takes over.
 _RETRIES = 2
 # Limits of the sturdier methods: nonzeros for a Gram matrix, and entries for pivoting.
@@ -37,7 +37,10 @@ class Descent:
         history: The objective at the start and after each iteration.
     """
 
-    def __init__(self, group: Group, x: np.ndarray, tol: float) -> None:
+    def __init__(
+        self, group: Group, x: np.ndarray, tol: float, before: "Descent | None" = None
+    ) -> None:
+        """With ``before``, every row of ``x`` is its last item's answer, for the same data."""
         self.group, self.design, self.x, self.tol = group, group.design, x, tol
         self.iterations, self._misses = np.zeros(len(x), np.int64), np.zeros(len(x), np.int64)
         self._stalled = np.zeros(len(x), bool)
@@ -49,7 +52,16 @@ class Descent:
         self._needed = movable.any(0) & ~self.design.held
         too_many = len(self.design.index) + np.count_nonzero(self._needed) > MOST_COLUMNS
         self._sweeping = too_many or (self.design.sparse and not len(self.design.index))
-        self._assess(within=not self._needed.any())
+        choosing = self._sweeping or not self.design.complete
+        self._violations = np.empty((len(x) if choosing else 1, x.shape[1]))
+        self._within = not self._needed.any()
+        if before is None:
+            self._assess(self._within)
+        else:
+            self.residual = before.residual[-1:].repeat(len(x), 0)
+            self._correlation = before._correlation[-1:].repeat(len(x), 0)
+            self._misfit = before._misfit[-1:].repeat(len(x))
+            self._measure()
         self.history = [self.objective]
 
     def _assess(self, within: bool) -> None:
@@ -61,10 +73,14 @@ class Descent:
         if design.ridge is not None:
             self._correlation -= design.ridge * x
             self._misfit += x**2 @ design.ridge
-        constants = group.half, group.low, group.high, self._norms, _ROUNDING
-        self._violations, found = kernels.assess(x, self._correlation, self._misfit, *constants)
+        self._measure()
+
+    def _measure(self) -> None:
+        group, found = self.group, np.empty((4, len(self.x)))
+        constants = group.half, group.low, group.high, self._norms
+        kernels.assess(self.x, self._correlation, self._misfit, *constants, self._violations, found)
         self.objective, self.error, self.lower_bound, self.shrink = found
-        self.error[self.objective <= (_ROUNDING * self._data_norm) ** 2 * _INNER_SHARE] = 0
+        self.error[self.objective <= (_EXACT_FIT * self._data_norm) ** 2] = 0
 
     def run(
         self, limits: np.ndarray, chained: bool = False, report: Callable[[], None] | None = None
@@ -99,14 +115,13 @@ class Descent:
 
     def _entering(self, items: np.ndarray, held: np.ndarray, least: int) -> np.ndarray:
         """For each item, the mask of the worst violators among the columns not ``held``."""
-        violations = self._violations[items] * ~held
+        violations = self._violations[items]
         count = max(least, np.count_nonzero(self.x[items[-1]]))
-        entering = violations > self.tol
-        if np.count_nonzero(entering) > count and count < len(held):
-            worst = np.argpartition(violations, -count, axis=1)[:, -count:]
-            chosen = np.zeros_like(entering)
-            chosen[np.arange(len(items))[:, None], worst] = True
-            entering &= chosen
+        entering = (violations > self.tol) & ~held
+        for mask, values in zip(entering, violations, strict=True):
+            candidates = mask.nonzero()[0]
+            if len(candidates) > count:
+                mask[candidates[values[candidates].argpartition(-count)[:-count]]] = False
         return entering
 
     def _solve_working_set(self, items: np.ndarray, chained: bool) -> None:
@@ -124,7 +139,7 @@ class Descent:
         before, reached = x.copy(), self.objective
         hard = self._misses[items] >= _RETRIES
         arrays = x, self._correlation, group.half, group.low, group.high, reached, self._data_norm
-        tol = _INNER_SHARE * self.tol
+        tol = kernels.INNER_SHARE * self.tol
         kernels.minimise_on_gram(design.gram, design.index, items[~hard], *arrays, tol, chained)
         for i in items[hard]:
             self._pivot(i)
@@ -166,7 +181,7 @@ class Descent:
             unit = half + kernels.SHARE_OF_RESIDUAL * self._norms[index] * self._misfit[i] ** 0.5
             energy = A.power(2).sum(0) + ridge[index]
             constants = np.stack([half, low, high, ridge[index], energy, unit])
-            tol = max(_SWEEP_SHARE * min(errors[i], 1), _INNER_SHARE * self.tol)
+            tol = max(_SWEEP_SHARE * min(errors[i], 1), kernels.INNER_SHARE * self.tol)
             x[i, index], met = minimise_by_sweeps(A, own.data[0], x[i, index], constants, tol)
             self._misses[i] += not met
         self._assess(within=False)

@@ -1,5 +1,6 @@
 """A problem as NumPy arrays: one matrix, and the items that share it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,6 +23,8 @@ MOST_COLUMNS = 4096
 _DENSE_ENTRIES = 2**18
 # Once this share of the columns is wanted, all are taken, and none has to be copied.
 _NEARLY_ALL = 0.7
+# Copying the columns in use beats a pass over all while they are at most this share.
+_FEW = 0.2
 
 
 class Design:
@@ -82,8 +85,11 @@ class Design:
     def residual(self, data: np.ndarray, x: np.ndarray, within: bool) -> np.ndarray:
         """``data - A x`` for each row; ``within`` says that ``x`` is zero off the working set."""
         if self.complete or not within:
-            return data - x @ self.matrix.T
-        residual, start = np.broadcast_to(data, (len(x), data.shape[1])).copy(), 0
+            used = x.any(0).nonzero()[0]
+            if len(used) > _FEW * len(self.held):
+                return data - x @ self.matrix.T
+            return data - x[:, used] @ self.matrix.T[used]
+        residual, start = data + np.zeros((len(x), 1)), 0
         for block in self._blocks:
             residual -= x[:, self.index[start : start + block.shape[0]]] @ block
             start += block.shape[0]
@@ -130,7 +136,9 @@ def is_stack(operator: object) -> bool:
 
 def per_entry(constant: Tensor | float, x: Tensor) -> np.ndarray:
     """A constant that broadcasts against ``x``, as ``(1 or batch, entries)`` doubles."""
-    values = constant.numpy(force=True) if isinstance(constant, Tensor) else np.asarray(constant)
+    if isinstance(constant, float):
+        return np.full((1, math.prod(x.shape[1:])), constant)
+    values = constant.numpy(force=True)
     rows = len(values) if values.ndim == x.ndim else 1
     full = np.empty((rows, *x.shape[1:]))
     full[:] = values
@@ -141,12 +149,13 @@ def groups(problem: Problem, x: Tensor) -> Iterator[Group]:
     """The whole batch if its items share matrix, weights and ridge; otherwise each item alone."""
     matrices, data, weights = _least_squares(problem, x)
     penalty, (low, high) = problem.penalty, problem.bounds or (-np.inf, np.inf)
-    half = per_entry(penalty.weight if isinstance(penalty, L1) else 0.0, x) / 2
+    half = per_entry(penalty.weight if isinstance(penalty, L1) else 0.0, x)
+    half /= 2
     ridge = per_entry(penalty.weight, x) if isinstance(penalty, L2) else [None]
     parts = [_merged(part) for part in (matrices, weights, ridge)]
-    shared = all(len(part) == 1 for part in parts)
+    shared = max(map(len, parts)) == 1
     constants = data, half, per_entry(low, x), per_entry(high, x)
-    for i in range(1 if shared else len(x)):
+    for i in range(1 if shared else x.shape[0]):
         items = slice(None) if shared else slice(i, i + 1)
         matrix, weight, own_ridge = (part[i % len(part)] for part in parts)
         b, *rest = (a if len(a) == 1 else a[items] for a in constants)
@@ -185,11 +194,11 @@ def _least_squares(problem: Problem, x: Tensor) -> tuple[Any, np.ndarray, Any]:
         small = operator.shape[0] * operator.shape[1] <= _DENSE_ENTRIES
         matrices: Any = [matrix.toarray() if small else matrix]
     else:
-        matrices = _doubles(operator.A)
-        matrices = matrices[None] if matrices.ndim == 2 else matrices
+        dense = _doubles(operator.A)
+        matrices = [dense] if dense.ndim == 2 else dense
     rows, columns = matrices[0].shape
     fits = problem.y.shape[1:] == (rows,) and x.shape[1:] == (columns,)
-    if not fits or len(matrices) not in (1, len(x)):
+    if not fits or len(matrices) not in (1, x.shape[0]):
         problem.cost(problem.predict(x))  # names what does not match, if anything
     given = problem.data_weights
     return (

@@ -8,13 +8,16 @@ import numpy as np
 
 from torchsparse.core.jit import kernel
 from torchsparse.solvers.convex.coordinate import cholesky
-from torchsparse.solvers.convex.coordinate.cholesky import INNER, VECTORISED, subtract_row
+from torchsparse.solvers.convex.coordinate.cholesky import INNER, VECTORISED
 
 _EPS = float(np.finfo(np.float64).eps)
+_ROUNDING = _EPS**0.8  # as `duality.rounding_angle`
+#: A working set is solved to this share of the tolerance.
+INNER_SHARE = 0.1
 # A violation is measured against the weight plus this share of the largest possible correlation.
 SHARE_OF_RESIDUAL = 1e-3
 # Entries tried in the first round. Their number doubles while most of them stay, or else halves.
-_FIRST_BLOCK, _LEAST_BLOCK = 24, 4
+_FIRST_BLOCK, _LEAST_BLOCK = 32, 4
 # Sweeps over the entering entries, which only have to find their signs.
 _SWEEPS = 2
 _MOST_ROUNDS = 1000
@@ -26,6 +29,11 @@ def _violation(x: float, correlation: float, half: float, low: float, high: floa
     up = correlation - (half if x >= 0 else -half) if x < high else 0.0
     down = (half if x > 0 else -half) - correlation if x > low else 0.0
     return max(max(up, down), 0.0)
+
+
+@kernel(**INNER)
+def _is_free(x: float, half: float, low: float, high: float, norm: float) -> bool:
+    return ((x != 0) | (half == 0)) & (low < x) & (x < high) & (norm > 0)
 
 
 @kernel(**INNER)
@@ -44,36 +52,36 @@ def assess(
     low: np.ndarray,
     high: np.ndarray,
     norms: np.ndarray,
-    rounding: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each entry's relative violation; each item's objective, error, lower bound and dual scale.
+    violations: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    """Write each entry's relative violation, and four rows of what is ``found`` of each item.
 
+    These are the objective, the largest violation, a lower bound and the dual scale.
     The bound is that of ``convex.duality``, at the residual times the dual scale.
     """
-    violations, found = np.empty(x.shape), np.empty((4, len(x)))
     for i in range(len(x)):
         h, lo, hi = half[i % len(half)], low[i % len(low)], high[i % len(high)]
-        length = np.sqrt(misfit[i])
+        length, own = np.sqrt(misfit[i]), violations[i % len(violations)]
         penalty = error = inner = 0.0
         shrink = 1.0
         for j in range(x.shape[1]):
             value, c = x[i, j], correlation[i, j]
-            violations[i, j] = 0.0
+            own[j] = 0.0
             if value == 0 and abs(c) <= h[j]:
                 continue
             violation = _violation(value, c, h[j], lo[j], hi[j])
             if violation > 0:
-                violations[i, j] = violation / (h[j] + SHARE_OF_RESIDUAL * norms[j] * length)
-                error = max(error, violations[i, j])
+                own[j] = violation / (h[j] + SHARE_OF_RESIDUAL * norms[j] * length)
+                error = max(error, own[j])
             elif value <= lo[j] or value >= hi[j]:
                 c = h[j] * np.sign(value)  # the bound bears the rest
-            if abs(c) > h[j] + rounding * norms[j] * length:
+            if abs(c) > h[j] + _ROUNDING * norms[j] * length:
                 shrink = min(shrink, h[j] / abs(c))
             penalty += h[j] * abs(value)
             inner += value * c if h[j] > 0 else 0.0
         found[0, i], found[1, i] = misfit[i] + 2 * penalty, error
         found[2, i], found[3, i] = max(shrink * ((2 - shrink) * misfit[i] + 2 * inner), 0.0), shrink
-    return violations, found
 
 
 @kernel(**VECTORISED)
@@ -116,7 +124,7 @@ def _update_factor(
     x, half, low, high, work = local[0], local[2], local[3], local[4], local[7]
     missing = np.empty(len(x), np.bool_)
     for j in range(len(x)):
-        missing[j] = (x[j] != 0 or half[j] == 0) and low[j] < x[j] < high[j] and local[5, j] > 0
+        missing[j] = _is_free(x[j], half[j], low[j], high[j], local[5, j])
     leaving = 0
     for k in range(size):
         leaving += not missing[members[k]]
@@ -155,7 +163,7 @@ def _newton(
         for k in range(size):
             step[k] = slope[members[k]]
         cholesky.solve(R, size, step)
-        length, blocker, stop = 1.0, -1, 0.0
+        length, blocker, stop = 1.0, size, 0.0
         for k in range(size):
             j = members[k]
             edge = high[j] if step[k] > 0 else low[j]
@@ -167,7 +175,7 @@ def _newton(
             j = members[k]
             x[j] = min(max(x[j] + length * step[k], low[j]), high[j])
             slope[j] *= 1 - length
-        if blocker < 0:
+        if blocker == size:
             break
         x[members[blocker]] = stop
         size = _leave(R, members, size, blocker)
@@ -175,7 +183,7 @@ def _newton(
 
 
 @kernel(**INNER)
-def _worst_violators(
+def worst_violators(
     local: np.ndarray, tol: float, noise: float, most: int, chosen: np.ndarray
 ) -> tuple[int, bool]:
     """List the ``most`` fixed entries that gain most; and say whether any entry violates."""
@@ -189,7 +197,7 @@ def _worst_violators(
             continue
         violated = True
         score = violation / norms[j]
-        free = (x[j] != 0 or half[j] == 0) and low[j] < x[j] < high[j] and norms[j] > 0
+        free = _is_free(x[j], half[j], low[j], high[j], norms[j])
         if free or (count == most and score <= scores[count - 1]):
             continue
         k = min(count, most - 1)
@@ -198,6 +206,29 @@ def _worst_violators(
             k -= 1
         scores[k], chosen[k], count = score, j, min(count + 1, most)
     return count, violated
+
+
+@kernel(**INNER)
+def _move(gram: np.ndarray, local: np.ndarray, moved: np.ndarray) -> float:
+    """Bring the correlations up to date with the entries that moved; return the gain."""
+    x, c, half, before, change = local[0], local[1], local[2], local[6], local[7]
+    count, gain = 0, 0.0
+    for j in range(len(x)):
+        if x[j] != before[j]:
+            moved[count], change[count] = j, x[j] - before[j]
+            gain += change[count] * c[j] - 2 * half[j] * (abs(x[j]) - abs(before[j]))
+            before[j], count = x[j], count + 1
+    # Four rows at a time spare most loads and stores of the correlations.
+    for k in range(0, count, 4):
+        ks = min(k + 1, count - 1), min(k + 2, count - 1), min(k + 3, count - 1)
+        p, q, r, s = gram[moved[k]], gram[moved[ks[0]]], gram[moved[ks[1]]], gram[moved[ks[2]]]
+        dp, dq = change[k], change[ks[0]] * (k + 1 < count)
+        dr, ds = change[ks[1]] * (k + 2 < count), change[ks[2]] * (k + 3 < count)
+        for j in range(len(x)):
+            c[j] -= dp * p[j] + dq * q[j] + dr * r[j] + ds * s[j]
+    for k in range(count):
+        gain += change[k] * c[moved[k]]
+    return gain
 
 
 @kernel(**INNER)
@@ -215,12 +246,14 @@ def _descend(
     x, c, half, low, high, before = local[0], local[1], local[2], local[3], local[4], local[6]
     width, block, idle = len(x), _FIRST_BLOCK, 0
     chosen, slope = np.empty(width, np.int64), np.empty(width)
+    for j in range(width):
+        before[j] = x[j]
     for _ in range(_MOST_ROUNDS):
-        count, violated = _worst_violators(local, tol, noise, min(block, width), chosen)
+        count, violated = worst_violators(local, tol, noise, min(block, width), chosen)
         if not violated:
             break
-        for j in range(width):
-            before[j], slope[j] = x[j], c[j]
+        for j in chosen[:count]:
+            slope[j] = c[j]
         for _ in range(_SWEEPS):
             for j in chosen[:count]:
                 new = min(max(_best_value(x[j], slope[j], gram[j, j], half[j]), low[j]), high[j])
@@ -238,16 +271,7 @@ def _descend(
         size = _newton(local, R, members, size, slope)
         block = min(2 * block, width) if 2 * (entered - size) < count else block // 2
         block = max(block, _LEAST_BLOCK)
-
-        gain = 0.0
-        for j in range(width):
-            gain += (x[j] - before[j]) * c[j] - 2 * half[j] * (abs(x[j]) - abs(before[j]))
-        for j in range(width):
-            if x[j] != before[j]:
-                subtract_row(c, x[j] - before[j], gram, j, 0, width)
-        for j in range(width):
-            gain += (x[j] - before[j]) * c[j]
-        idle = 0 if gain > _EPS * objective else idle + 1
+        idle = 0 if _move(gram, local, chosen) > _EPS * objective else idle + 1
         if idle == 2:
             break
     return size

@@ -1,10 +1,10 @@
 """The solver that compiled coordinate descent and Newton steps make together."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -17,12 +17,10 @@ from torchsparse.core.result import Result, Status
 from torchsparse.core.shortcuts import is_plain
 from torchsparse.penalties import L1, L2
 from torchsparse.solvers.base import Callback, Solver
+from torchsparse.solvers.convex.coordinate.answers import Answers, dual_points, has_own_dual
 from torchsparse.solvers.convex.coordinate.design import MOST_COLUMNS, Group, groups, has_matrix
 from torchsparse.solvers.state import State
 from torchsparse.solvers.verdict import DEFAULT_TOL
-
-if TYPE_CHECKING:
-    from torchsparse.solvers.convex.coordinate.descent import Descent
 
 # The most entries of a matrix that is formed from an operator: for one item, and for all.
 _FORMED_ENTRIES, _FORMED_BATCH_ENTRIES = 2**21, 2**25
@@ -79,21 +77,26 @@ class CoordinateDescent(Solver[State]):
         callback: Callback | None = None,
     ) -> Result:
         self._require(problem, x)
+        parts: Iterable[Group] = groups(problem, x)
+        if len(limits) == 1 and callback is None and not self.progress:
+            parts = list(parts)
+            if result := _alone(problem, parts[0], x, self._inner(tol), limits[0]):
+                return result
         from torchsparse.solvers.convex.coordinate.descent import Descent
 
-        found = _Answers(problem, x, len(x))
+        found = Answers(problem, x)
         if callback is not None:
             found.objective[:] = problem.objective(x).numpy()
         most, everyone = np.array(limits), np.arange(len(x))
         with progress_bar(type(self).__name__, True) if self.progress else nullcontext() as bar:
-            for group in groups(problem, x):
+            for group in parts:
                 for rows, part in _chunks(group, len(everyone[group.items])):
                     items = everyone[group.items][rows]
                     descent = Descent(part, found.x[items], self._inner(tol))
                     report = partial(found.report, descent, items, callback, bar)
                     descent.run(most[items], report=report if callback or self.progress else None)
                     found.store(descent, items)
-        return found.result(slice(None))
+        return found.results()[0]
 
     def follow(self, problem: Problem, x: Tensor, weights: Tensor) -> list[Result]:
         """The lasso at each of the ``(batch, count)`` factors of its weight, starting from ``x``.
@@ -105,21 +108,21 @@ class CoordinateDescent(Solver[State]):
         from torchsparse.solvers.convex.coordinate.descent import Descent
 
         factors, count = weights.numpy(force=True), weights.shape[1]
-        found, tol = _Answers(problem, x, count * len(x)), self._inner(self.tolerance(x.dtype))
+        found, tol = Answers(problem, x, count), self._inner(self.tolerance(x.dtype))
         for group in groups(problem, x):
             for row, item in enumerate(range(len(x))[group.items]):
-                own, point = group.part(slice(row, row + 1)), found.x[item]
+                own, point, descent = group.part(slice(row, row + 1)), found.x[item], None
                 if not own.design.complete:
                     own.design.clear()
                 width = 1 if own.design.sparse else _CHUNK
                 for first in range(0, count, width):
                     steps = np.arange(first, min(first + width, count))
                     part = replace(own, half=own.half * factors[item, steps, None])
-                    descent = Descent(part, np.tile(point, (len(steps), 1)), tol)
+                    descent = Descent(part, np.tile(point, (len(steps), 1)), tol, descent)
                     descent.run(np.full(len(steps), self.max_iter), chained=True)
-                    found.store(descent, steps * len(x) + item)
+                    found.store(descent, steps * x.shape[0] + item)
                     point = descent.x[-1]
-        return [found.result(slice(k * len(x), (k + 1) * len(x))) for k in range(count)]
+        return found.results()
 
     def _inner(self, tol: float) -> float:
         """The work is in double precision, so by default it has that precision's tolerance."""
@@ -148,64 +151,37 @@ def _chunks(group: Group, count: int) -> Iterator[tuple[slice, Group]]:
         yield slice(first, first + _CHUNK), group.part(slice(first, first + _CHUNK))
 
 
-class _Answers:
-    """The fields of results, filled in as items finish. Row ``r`` belongs to item ``r % batch``."""
+def _alone(problem: Problem, group: Group, x: Tensor, tol: float, limit: int) -> Result | None:
+    """The result for a batch of one, if a single kernel call reaches it."""
+    matrix, flags = group.design.matrix, None if group.design.sparse else group.design.matrix.flags
+    if flags is None or not flags.forc or group.design.ridge is not None:
+        return None
+    from torchsparse.solvers.convex.coordinate.single import minimise_single
 
-    def __init__(self, problem: Problem, x: Tensor, rows: int) -> None:
-        self._shapes, self._dtype = (x.shape, problem.y.shape), x.numpy().dtype
-        self.x = np.empty((rows, x[0].numel()))
-        self.x.reshape(-1, *x.shape)[:] = x.numpy()
-        self.objective, self._lower = np.empty(rows), np.empty(rows)
-        self._iterations, self._status = np.empty(rows, np.int64), [Status.MAX_ITER] * rows
-        self._history: list[Any] = [None] * rows
-        # The residual is the dual point only where the rows of the matrix are those of y.
-        own_rows = problem.simple and not problem.y.is_complex()
-        self._dual = np.zeros((rows, problem.y[0].numel())) if own_rows else None
-
-    def report(
-        self, descent: "Descent", items: np.ndarray, callback: Callable | None, bar: Any
-    ) -> None:
-        self.x[items], self.objective[items] = descent.x, descent.objective
-        if callback is not None:
-            x = self._tensor(self.x.copy()).view(self._shapes[0])
-            callback(len(descent.history) - 1, x, self._tensor(self.objective.copy()))
-        if bar is not None:
-            bar.update()
-
-    def store(self, descent: "Descent", items: np.ndarray) -> None:
-        group, history = descent.group, np.array(descent.history)
-        self.x[items], self._lower[items] = descent.x, descent.lower_bound
-        self.objective[items], self._iterations[items] = descent.objective, descent.iterations
-        if self._dtype != np.float64:
-            self.objective[items] = descent.objective_at(descent.x.astype(self._dtype))
-        if self._dual is not None:
-            dual = np.zeros((len(items), self._dual.shape[1]))
-            dual[:, group.observed] = (
-                (-2 * descent.shrink)[:, None] * descent.residual * group.roots
-            )
-            self._dual[items] = dual
-        for k, (item, status) in enumerate(zip(items, descent.status(), strict=True)):
-            self._status[item], self._history[item] = status, history[: descent.iterations[k], k]
-
-    def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values.astype(self._dtype, copy=False))
-
-    def result(self, rows: slice) -> Result:
-        objective, iterations = self.objective[rows], self._iterations[rows]
-        history = np.repeat(objective[:, None], iterations.max() + 1, 1)
-        for line, values in zip(history, self._history[rows], strict=True):
-            line[: len(values)] = values
-        bound = {}
-        if self._dual is not None:
-            lower = np.minimum(self._lower[rows], objective)
-            gap = (objective - lower) / np.where(objective > 0, objective, 1.0)
-            dual = self._dual[rows].reshape(self._shapes[1])
-            bound = {"lower_bound": lower, "gap": gap, "dual": dual}
-        return Result(
-            self._tensor(self.x[rows].reshape(self._shapes[0])),
-            self._tensor(objective),
-            tuple(self._status[rows]),
-            torch.from_numpy(iterations),
-            self._tensor(history),
-            **{name: self._tensor(values) for name, values in bound.items()},
-        )
+    start, data, by_rows = x.numpy(), np.ascontiguousarray(group.data[0]), not flags.f_contiguous
+    local, residual = np.empty((8, start.size)), data.copy()
+    local[0], local[2], local[3], local[4] = start.ravel(), group.half, group.low, group.high
+    stored = matrix if by_rows else matrix.T
+    history, found = minimise_single(stored, by_rows, data, local, residual, tol, limit)
+    objective, error, lower, shrink = found[:, 0].tolist()
+    if not (len(history) and error <= tol and math.isfinite(objective)):
+        return None
+    point = local[0].astype(start.dtype)
+    if start.dtype != np.float64:
+        used = point.nonzero()[0]
+        left = data - matrix[:, used] @ point[used]
+        objective = history[-1] = float(left @ left + 2 * local[2] @ abs(point))
+    lower = min(lower, objective)
+    scalars = np.array([objective, lower, (objective - lower) / (objective or 1)], start.dtype)
+    bound: list[np.ndarray] = []
+    if has_own_dual(problem):
+        dual = dual_points(group, residual[None], shrink, problem.y.numel())
+        bound = [scalars[1:2], scalars[2:], dual.astype(start.dtype).reshape(problem.y.shape)]
+    return Result(
+        torch.from_numpy(point.reshape(start.shape)),
+        torch.from_numpy(scalars[:1]),
+        (Status.CONVERGED,),
+        torch.from_numpy(np.array([len(history) - 1], np.int64)),
+        torch.from_numpy(history[None].astype(start.dtype)),
+        *map(torch.from_numpy, bound),
+    )
