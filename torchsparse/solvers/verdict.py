@@ -44,6 +44,12 @@ def negligible_share(dtype: torch.dtype, tol: float) -> float:
     return max(_EXACT_FIT * tol, _ROUNDING_UNITS * torch.finfo(dtype).eps) ** 2
 
 
+def is_settled(result: Result, gap_tol: float) -> bool:
+    """Whether the gap that a solver gave leaves nothing to check or to decide."""
+    closed = result.gap is not None and all(gap <= gap_tol for gap in result.gap.tolist())
+    return closed and Status.STALLED not in result.status
+
+
 def judge(problem: Problem, result: Result, resume: Resume, limit: int, tol: float) -> Result:
     """The result with its gap, and with statuses that the gap supports.
 
@@ -52,7 +58,7 @@ def judge(problem: Problem, result: Result, resume: Resume, limit: int, tol: flo
     """
     dtype = result.x.dtype
     gap_tol = gap_tolerance(dtype, tol)
-    if result.gap is not None and (problem.penalized_terms or max(result.gap.tolist()) <= gap_tol):
+    if is_settled(result, gap_tol):
         return result
     counted = any(is_plain(problem.penalty, kind) for kind in (L0, Sparsity))
     on_support = counted and has_convex_fit(problem) and problem.target_misfit is None

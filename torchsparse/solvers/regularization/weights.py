@@ -10,7 +10,7 @@ from torchsparse.core.batch import cast, energy, per_item, ratio, total
 from torchsparse.core.checks import as_constant, check_count, check_number
 from torchsparse.core.penalty import Penalty, clip
 from torchsparse.core.problem import Problem
-from torchsparse.core.result import Result, Status, warn_unconverged
+from torchsparse.core.result import Result, warn_unconverged
 from torchsparse.core.shortcuts import is_plain
 from torchsparse.penalties import L0, L1
 from torchsparse.penalties.weighted import Weighted
@@ -19,7 +19,7 @@ from torchsparse.solvers.base import Solver, check_problem
 from torchsparse.solvers.convex.coordinate.design import has_matrix, is_stack
 from torchsparse.solvers.convex.coordinate.solver import CoordinateDescent
 from torchsparse.solvers.newton.quadratic import Model
-from torchsparse.solvers.verdict import gap_tolerance
+from torchsparse.solvers.verdict import gap_tolerance, is_settled
 
 # While the unpenalised entries are fitted, a weight this much above its limit holds the others.
 _HOLDING_FACTOR = 1e6
@@ -151,8 +151,7 @@ def _compiled_path(
         results = chosen.follow(unit, x, grid)
     gap_tol = gap_tolerance(x.dtype, chosen.tolerance(x.dtype))
     for k, result in enumerate(results):
-        assert result.gap is not None
-        if Status.STALLED in result.status or not max(result.gap.tolist()) <= gap_tol:
+        if not is_settled(result, gap_tol):
             results[k] = solve_at(problem, grid[:, k], result.x, solver)
     return results
 

@@ -146,6 +146,8 @@ class Descent:
         self._assess(within=True)
         self._misses[items] += settled
         self._stalled[items] = hard & settled
+        if self._stalled.any() and not design.complete:
+            self._stalled &= ~((self._violations > self.tol) & ~design.held).any(1)
         worse = ~(self.objective <= reached * (1 + _RISE))
         if worse.any():
             x[worse], self._misses[worse] = before[worse], _RETRIES

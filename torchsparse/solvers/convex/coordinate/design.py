@@ -1,6 +1,5 @@
 """A problem as NumPy arrays: one matrix, and the items that share it."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -134,12 +133,13 @@ def is_stack(operator: object) -> bool:
     return is_plain(operator, Matrix) and operator.A.ndim == 3
 
 
-def per_entry(constant: Tensor | float, x: Tensor) -> np.ndarray:
+def per_entry(constant: Any, x: Tensor) -> np.ndarray:
     """A constant that broadcasts against ``x``, as ``(1 or batch, entries)`` doubles."""
-    if isinstance(constant, float):
-        return np.full((1, math.prod(x.shape[1:])), constant)
-    values = constant.numpy(force=True)
-    rows = len(values) if values.ndim == x.ndim else 1
+    rows = 1
+    values: Any = constant
+    if not isinstance(constant, float):
+        values = constant.numpy(force=True) if constant.ndim else constant.item()
+        rows = len(values) if constant.ndim == x.ndim else 1
     full = np.empty((rows, *x.shape[1:]))
     full[:] = values
     return full.reshape(rows, -1)

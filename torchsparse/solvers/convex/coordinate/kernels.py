@@ -8,7 +8,7 @@ import numpy as np
 
 from torchsparse.core.jit import kernel
 from torchsparse.solvers.convex.coordinate import cholesky
-from torchsparse.solvers.convex.coordinate.cholesky import INNER, VECTORISED
+from torchsparse.solvers.convex.coordinate.cholesky import ALLOCATING, INNER, VECTORISED
 
 _EPS = float(np.finfo(np.float64).eps)
 _ROUNDING = _EPS**0.8  # as `duality.rounding_angle`
@@ -16,8 +16,9 @@ _ROUNDING = _EPS**0.8  # as `duality.rounding_angle`
 INNER_SHARE = 0.1
 # A violation is measured against the weight plus this share of the largest possible correlation.
 SHARE_OF_RESIDUAL = 1e-3
-# Entries tried in the first round. Their number doubles while most of them stay, or else halves.
-_FIRST_BLOCK, _LEAST_BLOCK = 32, 4
+# Entries tried in a round: this many, or this share of the free ones, and fewer after a round in
+# which most had to leave again. A wrong entry costs a row of the Gram matrix and two pivots.
+_BLOCK, _BLOCK_SHARE, _LEAST_BLOCK = 12, 0.25, 3
 # Sweeps over the entering entries, which only have to find their signs.
 _SWEEPS = 2
 _MOST_ROUNDS = 1000
@@ -76,7 +77,7 @@ def assess(
                 error = max(error, own[j])
             elif value <= lo[j] or value >= hi[j]:
                 c = h[j] * np.sign(value)  # the bound bears the rest
-            if abs(c) > h[j] + _ROUNDING * norms[j] * length:
+            if abs(c) > (h[j] if h[j] > 0 else _ROUNDING * norms[j] * length):
                 shrink = min(shrink, h[j] / abs(c))
             penalty += h[j] * abs(value)
             inner += value * c if h[j] > 0 else 0.0
@@ -116,7 +117,7 @@ def sweep_sparse(
     return error
 
 
-@kernel(**INNER)
+@kernel(**ALLOCATING)
 def _update_factor(
     gram: np.ndarray, local: np.ndarray, R: np.ndarray, members: np.ndarray, size: int
 ) -> int:
@@ -231,7 +232,7 @@ def _move(gram: np.ndarray, local: np.ndarray, moved: np.ndarray) -> float:
     return gain
 
 
-@kernel(**INNER)
+@kernel(**ALLOCATING)
 def _descend(
     gram: np.ndarray,
     local: np.ndarray,
@@ -244,7 +245,7 @@ def _descend(
 ) -> int:
     """Minimise one item over the working set. Each round ends at the best point of a face."""
     x, c, half, low, high, before = local[0], local[1], local[2], local[3], local[4], local[6]
-    width, block, idle = len(x), _FIRST_BLOCK, 0
+    width, block, idle = len(x), _BLOCK, 0
     chosen, slope = np.empty(width, np.int64), np.empty(width)
     for j in range(width):
         before[j] = x[j]
@@ -269,8 +270,8 @@ def _descend(
                 for other in members[:size]:
                     slope[other] -= (x[j] - before[j]) * gram[j, other]
         size = _newton(local, R, members, size, slope)
-        block = min(2 * block, width) if 2 * (entered - size) < count else block // 2
-        block = max(block, _LEAST_BLOCK)
+        block = 2 * block if 2 * (entered - size) < count else block // 2
+        block = max(min(block, max(_BLOCK, int(_BLOCK_SHARE * size))), _LEAST_BLOCK)
         idle = 0 if _move(gram, local, chosen) > _EPS * objective else idle + 1
         if idle == 2:
             break

@@ -1,4 +1,4 @@
-"""The working-set iteration as one kernel, for a single item with a dense matrix and few nonzeros.
+"""The working-set iteration as one kernel, for one item with a dense matrix and few nonzeros.
 
 There the calls into NumPy that ``descent`` makes would take longer than the arithmetic. ``stored``
 is the matrix as it lies in memory: ``A`` if ``by_rows``, and otherwise its transpose.
@@ -16,7 +16,7 @@ from torchsparse.solvers.convex.coordinate.kernels import (
 )
 
 # Columns admitted at once, unless there are more nonzeros; and in all, beyond which BLAS pays.
-_ENTERING, _MOST_COLUMNS = 56, 384
+_ENTERING, _MOST_COLUMNS = 48, 384
 _MOST_ITERATIONS = 16
 # Reading single columns across the rows pays for less than one in so many, a cache line's worth.
 _STRIDED = 8
