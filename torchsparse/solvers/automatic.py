@@ -1,5 +1,6 @@
 """Picks a solver."""
 
+from collections.abc import Callable
 from functools import cache
 
 from torch import Tensor, nn
@@ -48,7 +49,7 @@ def best_solver(problem: Problem, x0: Tensor | None = None, *, progress: bool = 
 
 
 @cache
-def _default(kind: type[Solver], progress: bool) -> Solver:
+def _default(kind: Callable[..., Solver], progress: bool) -> Solver:
     """Solvers hold no state, and building a module takes as long as a small solve."""
     return kind(progress=progress)
 
@@ -88,4 +89,5 @@ def solve(problem: Problem, x0: Tensor | None = None, *, progress: bool = False)
         >>> ts.solve(ts.Problem(torch.nn.Identity(), y, ts.penalties.L1(1.0))).x
         tensor([[2.5000, 0.0000]])
     """
-    return _default(_best_kind(problem, x0), progress)(problem, x0)
+    kind: Callable[..., Solver] = _best_kind(problem, x0)
+    return _default(kind, progress)(problem, x0)

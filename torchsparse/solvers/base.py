@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchsparse.core.batch import total
 from torchsparse.core.checks import check_count, check_number
+from torchsparse.core.precision import full_precision
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, warn_unconverged, warn_zero_solution
 from torchsparse.core.trial import trial_points
@@ -96,7 +97,12 @@ class Solver(nn.Module, Generic[S]):
         ``certify=False`` leaves out the duality gap, and the check of the statuses against it.
         """
         check_problem(problem)
-        with torch.inference_mode(False), torch.no_grad(), trial_points():
+        with (
+            torch.inference_mode(False),
+            torch.no_grad(),
+            trial_points(),
+            full_precision(problem.y),
+        ):
             self.admit(problem)
             problem = problem.frozen()
             x = problem.start(x0)

@@ -121,7 +121,7 @@ def _with_verdict(
     # A tolerance tighter than the default is a wish for more than the usual gap.
     usual = tol >= DEFAULT_TOL[real]
     enough = {Status.STALLED: gap_tol if usual else tol, Status.MAX_ITER: tol if reported else 0}
-    status = []
+    status: list[Status] = []
     for claim, gap, estimate in zip(
         result.status, found.gap.tolist(), found.estimate.tolist(), strict=True
     ):

@@ -18,6 +18,7 @@ from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.regularization.weights import (
     reweighted,
     solve_at,
+    unpenalised,
     weight_max,
 )
 
@@ -83,12 +84,12 @@ def search_weight(
 ) -> Selection:
     """The bisection behind :func:`discrepancy`, without its warning."""
     top = weight_max(problem)
-    penalised = reweighted(problem, torch.ones_like(top), problem.start(x0)).penalty.weight > 0  # type: ignore[union-attr, operator]
     epsilon, x = check_per_item("epsilon", epsilon, problem.y), problem.start(x0)
     # The answer lies between `low`, which fits (or is still zero), and `high`, which does not.
     low, high, weight, best = torch.zeros_like(top), torch.full_like(top, torch.inf), top, x
     done = torch.zeros_like(top, dtype=torch.bool)
     found, tried, misfits, nearest = done, [], [], problem.start(torch.zeros_like(x))
+    free = unpenalised(problem, x)
     for _ in range(_SEARCH_STEPS):
         x = solve_at(problem, weight, x, solver).x
         tried.append(weight)
@@ -101,7 +102,7 @@ def search_weight(
             gain = total(single_gains(Model(problem, x), problem))
             lowest = lowest & ((gain <= _LEAST_GAIN * misfits[-1]) | (high == 0))
         # A larger weight changes nothing once no penalised entry is left to shrink.
-        empty = fits & ((total((x != nearest) & penalised) == 0) | (weight == 0)) & high.isinf()
+        empty = fits & ((total((x != nearest) & ~free) == 0) | (weight == 0)) & high.isinf()
         done = done | lowest | empty | (found & (high <= low * (1 + _CLOSE)))
         if done.all():
             break

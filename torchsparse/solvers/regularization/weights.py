@@ -82,10 +82,18 @@ def weight_max(problem: Problem) -> Tensor:
     x = problem.start(None)
     penalty = reweighted(problem, x.real.new_ones(len(x)), x).regularizer
     top = _least_holding_weight(problem, penalty, x)
-    if not (penalty.weight == 0).any():  # type: ignore[union-attr]
+    free = unpenalised(problem, x)
+    if not free.any():
         return top
     fitted = solve_at(problem, _HOLDING_FACTOR * top.where(top > 0, 1.0), x, None).x
-    return _least_holding_weight(problem, penalty, fitted.where(penalty.weight == 0, x))
+    return _least_holding_weight(problem, penalty, fitted.where(free, x))
+
+
+def unpenalised(problem: Problem, x: Tensor) -> Tensor:
+    """The entries whose weight stays zero under :func:`reweighted`."""
+    penalty = reweighted(problem, x.real.new_ones(len(x)), x).penalty
+    assert isinstance(penalty, Weighted)
+    return penalty.weight == 0
 
 
 def _least_holding_weight(problem: Problem, penalty: Penalty, x: Tensor) -> Tensor:

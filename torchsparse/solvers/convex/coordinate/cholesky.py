@@ -3,16 +3,18 @@
 The factor is the leading ``size × size`` block of a larger array.
 """
 
+from typing import Any
+
 import numpy as np
 
 from torchsparse.core.jit import kernel
 
 # Sums may be reordered, which lets them use vector instructions. Infinities keep their meaning.
-VECTORISED = {"fastmath": {"reassoc", "contract"}}
+VECTORISED: dict[str, Any] = {"fastmath": {"reassoc", "contract"}}
 # A function that only kernels call needs no wrappers, which take as long to compile as it does.
-ALLOCATING = {**VECTORISED, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+ALLOCATING: dict[str, Any] = {**VECTORISED, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # If it allocates nothing, it need not count references, which costs as much as a short loop.
-INNER = {**ALLOCATING, "_nrt": False}
+INNER: dict[str, Any] = {**ALLOCATING, "_nrt": False}
 # The diagonal is raised by this share, so that dependent columns have a factor too. That damps a
 # Newton step and leaves no bias in its fixed point.
 _DAMPING = 1e-11

@@ -37,6 +37,12 @@ class Descent:
         history: The objective at the start and after each iteration.
     """
 
+    objective: np.ndarray
+    error: np.ndarray
+    residual: np.ndarray
+    _correlation: np.ndarray
+    _misfit: np.ndarray
+
     def __init__(
         self, group: Group, x: np.ndarray, tol: float, before: "Descent | None" = None
     ) -> None:
@@ -116,7 +122,7 @@ class Descent:
     def _entering(self, items: np.ndarray, held: np.ndarray, least: int) -> np.ndarray:
         """For each item, the mask of the worst violators among the columns not ``held``."""
         violations = self._violations[items]
-        count = max(least, np.count_nonzero(self.x[items[-1]]))
+        count = max(least, int(np.count_nonzero(self.x[items[-1]])))
         entering = (violations > self.tol) & ~held
         for mask, values in zip(entering, violations, strict=True):
             candidates = mask.nonzero()[0]
@@ -129,7 +135,8 @@ class Descent:
         settled = np.ones(len(items), bool)  # whether an item asks for no new column
         if not design.complete:
             entering = self._entering(items, design.held | self._needed, _LEAST_ENTERING)
-            new, settled = np.flatnonzero(entering.any(0) | self._needed), ~entering.any(1)
+            new = np.flatnonzero(entering.any(0) | self._needed)
+            settled[:] = ~entering.any(1)
             if len(design.index) + len(new) > MOST_COLUMNS:
                 self._sweeping = True
                 return self._sweep(items)
@@ -159,8 +166,7 @@ class Descent:
         design, own = self.design, self.group.part(slice(i, i + 1))
         index = design.index
         if design.matrix.shape[0] * len(index) > _PIVOT_ENTRIES:
-            self._misses[i] = _RETRIES  # it stays as it is, and so ends as stalled
-            return
+            return  # it stays as it is, and so ends as stalled
         A, b = design.matrix[:, index], own.data[0]
         A = A.toarray() if design.sparse else A
         if design.ridge is not None:
@@ -183,7 +189,7 @@ class Descent:
             unit = half + kernels.SHARE_OF_RESIDUAL * self._norms[index] * self._misfit[i] ** 0.5
             energy = A.power(2).sum(0) + ridge[index]
             constants = np.stack([half, low, high, ridge[index], energy, unit])
-            tol = max(_SWEEP_SHARE * min(errors[i], 1), kernels.INNER_SHARE * self.tol)
+            tol = max(_SWEEP_SHARE * min(float(errors[i]), 1.0), kernels.INNER_SHARE * self.tol)
             x[i, index], met = minimise_by_sweeps(A, own.data[0], x[i, index], constants, tol)
             self._misses[i] += not met
         self._assess(within=False)

@@ -84,7 +84,7 @@ class Design:
     def residual(self, data: np.ndarray, x: np.ndarray, within: bool) -> np.ndarray:
         """``data - A x`` for each row; ``within`` says that ``x`` is zero off the working set."""
         if self.complete or not within:
-            used = x.any(0).nonzero()[0]
+            used = np.flatnonzero(x.any(0))
             if len(used) > _FEW * len(self.held):
                 return data - x @ self.matrix.T
             return data - x[:, used] @ self.matrix.T[used]
