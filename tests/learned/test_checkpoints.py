@@ -25,6 +25,8 @@ MODULES = [
     dynamics.ODEFlow(nn.Linear(3, 3, bias=False), 0.5, method="rk4", steps=2),
     dynamics.Lorenz96(6, forcing=7.0),
     spikes.Fourier.regular(2),
+    spikes.Lines(range(9), "voigt", background=torch.ones(1, 9)),
+    spikes.Sinusoids(range(9), damping=(0, 1), real=True, background=0),
     spikes.GaussianPSF((4, 4), 1.1, background=None),
     penalties.GroupL1(0.1, 2),
     penalties.GroupL1(0.1, [3, 3, 1]),

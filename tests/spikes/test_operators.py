@@ -8,8 +8,8 @@ from torch import nn
 
 from tests.synchronisation import count_synchronisations
 from torchsparse.spikes import Fourier, GaussianPSF, Kernel, back_project, refine_step
-from torchsparse.spikes.operators import base
-from torchsparse.spikes.operators.base import Expansion, Scan
+from torchsparse.spikes.operators import expansion as evaluation
+from torchsparse.spikes.operators.expansion import Expansion, Scan
 
 DOUBLE = torch.float64
 
@@ -49,11 +49,11 @@ def test_psf_integrates_a_gaussian_over_the_pixel():
     assert image[0, 2, 1].item() == pytest.approx(dblquad(density, 2, 3, 1, 2)[0], rel=1e-9)
 
 
-@pytest.mark.parametrize("cache", [0, base.CACHE])
+@pytest.mark.parametrize("cache", [0, evaluation.CACHE])
 @pytest.mark.parametrize("dtype", [DOUBLE, torch.complex128])
 def test_chunked_expansion_matches_finite_differences(operator, dtype, cache, monkeypatch):
-    monkeypatch.setattr(base, "CHUNK", 150)
-    monkeypatch.setattr(base, "CACHE", cache)
+    monkeypatch.setattr(evaluation, "CHUNK", 150)
+    monkeypatch.setattr(evaluation, "CACHE", cache)
     d = operator.dimension
     t = torch.rand(2, 5, d, dtype=DOUBLE)
 

@@ -28,9 +28,12 @@ _SAME = 1e-4
 _RENAMED: dict[tuple[str, str], Callable[[Any], Any]] = {
     ("Blur", "boundary"): lambda m: "circular" if m._circular else "zero",
     ("Downsample", "factor"): lambda m: m.factor[0] if m._every_axis else m.factor,
-    ("GaussianPSF", "background"): lambda m: m.degree,
     ("GroupL1", "groups"): lambda m: m.size if m.labels is None else m.labels,
     ("Lorenz96", "size"): lambda m: m.input_shape and m.input_shape[0],
+    **{
+        (name, "background"): lambda m: m.baseline
+        for name in ("Fourier", "GaussianPSF", "Kernel", "Lines", "Sinusoids")
+    },
 }
 
 

@@ -1,21 +1,27 @@
 """The default estimator: its arguments and its results."""
 
 import math
+import warnings
+from collections import Counter
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import ratio
-from torchsparse.core.checks import as_constant, check_count, check_number, check_tensor
-from torchsparse.core.result import warn_unconverged
+from torchsparse.core.checks import as_constant, as_data, check_count, check_number, check_tensor
+from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.fitting.misfit import check_data
-from torchsparse.spikes.operators.base import CHUNK, Box
-from torchsparse.spikes.operators.kernel import AnyOperator, as_operator
-from torchsparse.spikes.result import Spikes, strongest_first
-from torchsparse.spikes.search.task import Amplitudes, Geometry, Task
-from torchsparse.spikes.search.verdict import Answer, solve_as_stated, solve_either
+from torchsparse.spikes.operators.base import Box, SpikeOperator
+from torchsparse.spikes.operators.expansion import CHUNK
+from torchsparse.spikes.operators.foreign import AnyOperator, as_operator
+from torchsparse.spikes.result import Spikes
+from torchsparse.spikes.search.bands import estimate_in_bands
+from torchsparse.spikes.search.geometry import Geometry
+from torchsparse.spikes.search.phases import solve_either
+from torchsparse.spikes.search.report import report
+from torchsparse.spikes.search.task import Amplitudes, Task
+from torchsparse.spikes.search.verdict import solve_as_stated
 
 _KINDS = ("auto", "positive", "real", "complex")
 
@@ -31,26 +37,32 @@ def estimate(
     amplitudes: Amplitudes | Literal["auto"] = "auto",
     false_alarm: float = 1e-3,
     max_iter: int = 100,
+    shared: bool = False,
 ) -> list[Spikes]:
-    """Find the spikes behind ``y = Σ_i a_i φ(t_i) + e``, and how many there are.
+    """Find the spikes behind ``y = Σ_i a_i φ(t_i, s_i) + b + e``, and how many there are.
 
     Each round adds the strong peaks of the back-projected residual, fits all the spikes by
     Levenberg-Marquardt, merges those that break the separation and prunes those that noise could
-    explain. An item that the measurements do not determine comes back with the few spikes they
-    support, ``converged`` false, and a warning.
+    explain. An item that the measurements do not determine, or that the operator does not describe,
+    comes back with ``converged`` false, a ``message`` and a warning.
 
     Args:
-        operator: :class:`Fourier`, :class:`GaussianPSF`, :class:`Kernel`, or any module from
-            ``(positions, amplitudes)`` to measurements that is linear in the amplitudes.
+        operator: :class:`Lines`, :class:`Sinusoids`, :class:`Fourier`, :class:`GaussianPSF`,
+            :class:`Kernel`, or any module from ``(positions, amplitudes)`` to measurements that is
+            linear in the amplitudes. It states the bounds of the shapes ``s`` and the background
+            ``b``.
         y: ``(batch, *shape)`` measurements, where NaN is missing.
-        separation: A lower bound on the distance between spikes.
+        separation: A lower bound on the distance between the positions of spikes.
         domain: One ``(low, high)`` per axis; the operator's own by default.
         noise: The standard deviation ``sqrt(E|e|²)`` of a measurement: a number, or a tensor that
             broadcasts against ``y`` and also weights the fit. Estimated by default.
         amplitudes: ``"positive"``, ``"real"`` or ``"complex"``. ``"auto"`` takes them as real
-            unless complex ones explain the data significantly better.
+            unless complex ones explain the data significantly better, and as complex for
+            sinusoids and for complex snapshots.
         false_alarm: About how often noise alone adds a spike to an item.
         max_iter: The most rounds.
+        shared: ``y`` is ``(batch, snapshots, *shape)``, and an item's snapshots share positions and
+            shapes. Each has its own amplitudes and background.
 
     Returns:
         One :class:`Spikes` per item.
@@ -63,31 +75,65 @@ def estimate(
         >>> found.positions.flatten(), found.amplitudes, found.converged
         (tensor([0.2500, 0.6000]), tensor([ 2.0000, -1.0000]), True)
     """
-    model = as_operator(operator, domain)
-    y = check_data(model, y)
-    if amplitudes not in _KINDS:
-        raise ValueError(f"amplitudes must be one of {', '.join(_KINDS)}, found {amplitudes!r}")
-    if amplitudes == "complex" and not y.is_complex():
-        raise ValueError("complex amplitudes need complex y; use amplitudes='real'")
+    y = as_data("y", y)
+    model = as_operator(operator, domain, y.real)
+    y = check_data(model, y, shared)
+    kind = _check_amplitudes(amplitudes, model, y, shared)
     if check_number("false_alarm", false_alarm) >= 1:
         raise ValueError(f"false_alarm must be below 1, found {false_alarm}")
     check_count("max_iter", max_iter)
-    box = Domain(model.domain if domain is None else domain, model.dimension, model.period, y.real)
-    geometry = Geometry.of(model, box, check_number("separation", separation))
+    separation = check_number("separation", separation)
+    bounds = model.domain if domain is None else domain
+    box = Domain(bounds, model.dimension, model.period, y.real, model.shapes)
     deviation = None if noise is None else _check_noise(noise, y)
-    # Each item needs a few copies of the grid, and of the data for each point along an axis.
-    size = max(1, CHUNK // max(geometry.cells, y[0].numel() * math.isqrt(geometry.cells)))
-    found: list[Spikes] = []
-    for start in range(0, len(y), size):
-        part = slice(start, start + size)
-        kind = "real" if amplitudes == "auto" else amplitudes
-        sigma = None if deviation is None else deviation[part]
-        task, scale = Task.of(model, y[part], sigma, geometry, kind, false_alarm)
-        solve = solve_either if amplitudes == "auto" and y.is_complex() else solve_as_stated
-        answers = solve(task, max_iter)
-        found += [_report(*pair, y.shape[1:]) for pair in zip(answers, scale, strict=True)]
-    warn_unconverged("estimate", [item.status for item in found], stacklevel=4)
-    return found
+    found: dict[int, Spikes] = {}
+    if kind == "complex" and not shared:
+        for item, record in enumerate(y):
+            sigma = None if deviation is None else deviation[item]
+            lines = estimate_in_bands(model, record, sigma, box, separation, false_alarm, max_iter)
+            if lines is not None:
+                found[item] = lines
+    rest = [item for item in range(len(y)) if item not in found]
+    if rest:
+        geometry = Geometry.of(model, box, separation)
+        # Each item needs a few copies of the grid, and of the data for each point along an axis.
+        cells = geometry.cells * (y.shape[1] if shared else 1)
+        size = max(1, CHUNK // max(cells, y[0].numel() * math.isqrt(geometry.cells)))
+        solve = solve_either if kind is None else solve_as_stated
+        for part in (rest[start : start + size] for start in range(0, len(rest), size)):
+            items = y.new_tensor(part, dtype=torch.long)
+            sigma = None if deviation is None else deviation[items]
+            task, scale = Task.of(
+                model, y[items], sigma, geometry, kind or "real", false_alarm, shared
+            )
+            for item, answer, factor in zip(part, solve(task, max_iter), scale, strict=True):
+                found[item] = report(answer, factor, y.shape[1:])
+    results = [found[item] for item in range(len(y))]
+    _warn(results)
+    return results
+
+
+def _warn(found: list[Spikes]) -> None:
+    counts = Counter(item.message for item in found if not item.converged)
+    if counts:
+        causes = "; ".join(f"{n} of {len(found)} items: {text}" for text, n in counts.items())
+        warnings.warn(f"estimate stopped short. {causes}.", ConvergenceWarning, stacklevel=4)
+
+
+def _check_amplitudes(
+    amplitudes: Amplitudes | Literal["auto"], operator: SpikeOperator, y: Tensor, shared: bool
+) -> Amplitudes | None:
+    """The kind of amplitudes, or ``None`` if the data must tell real from complex."""
+    if amplitudes not in _KINDS:
+        raise ValueError(f"amplitudes must be one of {', '.join(_KINDS)}, found {amplitudes!r}")
+    phased = y.is_complex() or operator.real_part
+    if amplitudes == "complex" and not phased:
+        raise ValueError("complex amplitudes need complex y; use amplitudes='real'")
+    if amplitudes != "auto":
+        return amplitudes
+    if not phased:
+        return "real"
+    return "complex" if shared or operator.has_phases else None
 
 
 def _check_noise(noise: float | Tensor, y: Tensor) -> Tensor:
@@ -108,22 +154,3 @@ def _check_noise(noise: float | Tensor, y: Tensor) -> Tensor:
     if values.is_complex() or not (valid | silent).all():
         raise ValueError("noise must be real and positive where y is observed, or zero throughout")
     return deviation
-
-
-def _report(answer: Answer, scale: Tensor, shape: torch.Size) -> Spikes:
-    task, fit, status = answer
-    misfit, residual = task.misfit, fit.residual * (task.misfit.weights > 0)
-    background = None
-    if misfit.basis is not None:
-        spikes = misfit.expand(fit.spikes.positions, 0).measure(fit.spikes.amplitudes)
-        background = scale * misfit.background(misfit.y - spikes).reshape(shape)
-    inflation = ratio(task.freedom, task.spare(fit.spikes) * (misfit.weights > 0).sum())
-    positions, amplitudes = strongest_first(fit.spikes, 0)
-    return Spikes(
-        positions,
-        scale * amplitudes,
-        status,
-        residual=float(ratio(residual.norm(), misfit.y.norm())),
-        noise=float(scale * residual.norm() * inflation.sqrt()),
-        background=background,
-    )

@@ -14,6 +14,7 @@ from torchsparse.spikes.domain import shortest
 from torchsparse.spikes.fitting.misfit import Misfit
 from torchsparse.spikes.fitting.normal_equations import coordinate_variances
 from torchsparse.spikes.operators.base import SpikeOperator
+from torchsparse.spikes.operators.foreign import as_operator
 from torchsparse.spikes.spike_set import SpikeSet
 
 
@@ -114,7 +115,7 @@ def cramer_rao(
 
     Args:
         operator: The measurements.
-        positions: ``(batch, k, d)``.
+        positions: ``(batch, k, d)``. Any shape parameters follow, here and in the result.
         amplitudes: ``(batch, k)``.
         noise: The standard deviation of a measurement, which broadcasts against the measurements.
 
@@ -124,7 +125,8 @@ def cramer_rao(
         tensor([[[0.0004]]])
     """
     spikes = SpikeSet(*operator.check_spikes(positions, amplitudes))
-    y = operator(*spikes)
+    operator = as_operator(operator, None, spikes.positions)
+    y = operator.forward(*spikes)
     deviation = torch.as_tensor(noise, dtype=y.real.dtype, device=y.device)
     if not (deviation > 0).all():
         raise ValueError("noise must be positive")

@@ -12,6 +12,9 @@ from torch import Tensor
 from torchsparse.core.batch import choose, dot, per_item, ratio
 from torchsparse.spikes.spike_set import SpikeSet
 
+_GROWTH = 4.0  # of the step length, where the cost is not convex along the line
+_CHANGE = 1e3  # the most by which one parabola may lengthen or shorten the step
+
 
 class Objective(Protocol):
     """The paper's ``g``, with one value per item."""
@@ -50,7 +53,7 @@ def line_search(
     first = x - per_item(trial, x) * gradient
     at_first = cost(first).nan_to_num(torch.inf)
     curvature = at_first - value + trial * slope
-    vertex = trial * ratio(trial * slope, 2 * curvature, 4.0).clamp(1e-3, 1e3)
+    vertex = trial * ratio(trial * slope, 2 * curvature, _GROWTH).clamp(1 / _CHANGE, _CHANGE)
     vertex = vertex.minimum(longest)
     second = x - per_item(vertex, x) * gradient
     at_second = cost(second)

@@ -5,20 +5,23 @@ from typing import Literal
 
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from torchsparse.core.batch import ratio
-from torchsparse.core.checks import check_count, check_number
+from torchsparse.core.checks import as_data, check_count, check_number
+from torchsparse.core.progress import progress_bar
 from torchsparse.core.result import Status, warn_unconverged
 from torchsparse.spikes.descent.alternation import Lengths, alternate
 from torchsparse.spikes.descent.spectral import back_project, largest
 from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.fitting.misfit import Misfit, check_data, normalise
-from torchsparse.spikes.operators.base import Box, Expansion
-from torchsparse.spikes.operators.kernel import AnyOperator, as_operator
+from torchsparse.spikes.operators.base import Box
+from torchsparse.spikes.operators.expansion import Expansion
+from torchsparse.spikes.operators.foreign import AnyOperator, as_operator
 from torchsparse.spikes.result import Spikes, strongest_first
-from torchsparse.spikes.search.task import atom_widths
+from torchsparse.spikes.search.geometry import atom_widths
 from torchsparse.spikes.spike_set import MERGE_SHARE, SpikeSet, merge, merge_once
+
+_COARSEST = 2.5  # the largest step of the initial grid, in atom widths, that misses no spike
 
 
 class ProjectedDescent(nn.Module):
@@ -92,13 +95,16 @@ class ProjectedDescent(nn.Module):
     @torch.no_grad()
     def forward(self, operator: AnyOperator, y: Tensor) -> list[Spikes]:
         """One :class:`Spikes` for each item of ``y``, ``(batch, *shape)``, where NaN is missing."""
-        model = as_operator(operator, self.domain)
+        y = as_data("y", y)
+        model = as_operator(operator, self.domain, y.real)
+        if model.shapes:
+            raise ValueError("ProjectedDescent fits no shape parameters; use spikes.estimate")
         y, scale = normalise(check_data(model, y))
-        if self.amplitudes == "complex" and not y.is_complex():
+        if self.amplitudes == "complex" and not (y.is_complex() or model.real_part):
             raise ValueError("complex amplitudes need complex y; use amplitudes='real'")
         box = model.domain if self.domain is None else self.domain
         domain = Domain(box, model.dimension, model.period, scale)
-        coarsest = 2.5 * float(atom_widths(model, domain).min())
+        coarsest = _COARSEST * float(atom_widths(model, domain).min())
         z, axes = back_project(model, y, self.spacing or min(self.separation, coarsest), box)
         z = z if self.amplitudes == "complex" else z.real
         spikes = largest(z, axes, self.overparametrization * self.count)
@@ -110,18 +116,22 @@ class ProjectedDescent(nn.Module):
         kept = spikes.amplitudes * (moduli >= self.prune * moduli.amax(1, keepdim=True))
         spikes = SpikeSet(domain.confine(spikes.positions), kept)
         difference = misfit.y - misfit.expand(spikes.positions, 0).measure(kept)
-        shares = ratio(misfit.cost(misfit.flatten(difference)), misfit.cost(misfit.y)).sqrt()
+        shares = ratio(misfit.cost(misfit.project(difference)), misfit.cost(misfit.y)).sqrt()
         backgrounds = (scale[:, None] * misfit.background(difference)).reshape(y.shape)
-        found = [
-            Spikes(
-                *strongest_first(SpikeSet(spikes.positions, scale[:, None] * kept), item),
-                Status.CONVERGED if met else Status.MAX_ITER,
-                residual=float(shares[item]),
-                background=None if misfit.basis is None else backgrounds[item],
-                trajectory=torch.stack(trail, 1)[item] if trail else None,
+        found = []
+        for item, met in enumerate(done.tolist()):
+            slots = strongest_first(spikes, item)
+            found.append(
+                Spikes(
+                    spikes.positions[item, slots],
+                    scale[item] * kept[item, slots],
+                    Status.CONVERGED if met else Status.MAX_ITER,
+                    residual=float(shares[item]),
+                    background=None if misfit.basis is None else backgrounds[item],
+                    trajectory=torch.stack(trail, 1)[item] if trail else None,
+                    on_edge=domain.on_edge(spikes.positions[item, slots]),
+                )
             )
-            for item, met in enumerate(done.tolist())
-        ]
         warn_unconverged("ProjectedDescent", [item.status for item in found], stacklevel=6)
         return found
 
@@ -129,11 +139,11 @@ class ProjectedDescent(nn.Module):
         self, misfit: Misfit, domain: Domain, spikes: SpikeSet, scale: Tensor
     ) -> tuple[SpikeSet, Tensor, list[Tensor]]:
         objective = _LeastSquares(misfit)
-        whole, cost = misfit.cost(misfit.flatten(misfit.y)), objective.value(spikes)
+        whole, cost = misfit.cost(misfit.project(misfit.y)), objective.value(spikes)
         lengths = Lengths(torch.zeros_like(cost), torch.zeros_like(cost))
         done = ~spikes.active.any(1)
         trail = [spikes.positions] if self.record else []
-        for number in tqdm(range(self.max_iter), "descent", disable=not self.progress, leave=False):
+        for number in progress_bar("descent", self.progress, range(self.max_iter)):
             moved, lengths, lower = alternate(objective, spikes, lengths, self.separation / 2)
             merging = self.project and number >= self.delay
             if merging:

@@ -3,22 +3,24 @@
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import per_item, ratio
-from torchsparse.core.checks import check_number
+from torchsparse.core.batch import ratio
+from torchsparse.core.checks import as_data, check_number
 from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.fitting.misfit import Misfit, check_data
 from torchsparse.spikes.operators.base import Box
-from torchsparse.spikes.operators.kernel import AnyOperator, as_operator
+from torchsparse.spikes.operators.expansion import BARELY_SEEN
+from torchsparse.spikes.operators.foreign import AnyOperator, as_operator
 from torchsparse.spikes.spike_set import SpikeSet
 
 
 def back_project(
     operator: AnyOperator, y: Tensor, spacing: float, domain: Box | None = None
 ) -> tuple[Tensor, list[Tensor]]:
-    """``z(s) = Σ_l d_l y_l exp(j <ω_l, s>)`` on a grid, scaled so that a lone spike peaks at ``a``.
+    """``z(s) = Σ_l d_l y_l exp(j <ω_l, s>)`` on a grid; a lone spike peaks at ``a``.
 
     The weights ``d`` give a Fejér kernel on the torus, and for Gaussian frequencies a Gaussian
-    kernel on average. Other operators correlate the data with their atoms.
+    kernel on average. Other operators correlate the data with their atoms, at the lower bounds of
+    any shape parameters.
 
     Args:
         operator: The measurements.
@@ -27,7 +29,8 @@ def back_project(
         domain: One ``(low, high)`` per axis; the operator's own by default.
 
     Returns:
-        ``z``, ``(batch, *grid)``, complex if ``y`` is, and the grid's coordinates along each axis.
+        ``z``, ``(batch, *grid)``, complex if ``y`` or the atoms are, and the grid's coordinates
+        along each axis.
 
     Example:
         >>> from torchsparse.spikes import Fourier
@@ -37,18 +40,20 @@ def back_project(
         >>> axis[z.real.argmax()]
         tensor(0.3000)
     """
-    model = as_operator(operator, domain)
+    y = as_data("y", y)
+    model = as_operator(operator, domain, y.real)
     y = check_data(model, y)
-    box = Domain(model.domain if domain is None else domain, model.dimension, model.period, y.real)
+    bounds = model.domain if domain is None else domain
+    box = Domain(bounds, model.dimension, model.period, y.real, model.shapes)
     axes = box.grid([check_number("spacing", spacing)] * model.dimension)
     misfit = Misfit.of(model, y)
     weights = misfit.weights * model.spectral_weights(misfit.weights)
-    scan = model.scan(axes, y.real.dtype)
-    energy = scan.energy(weights)
-    # The floor keeps atoms that are barely measured, as beyond an image, from dominating.
-    floor = 1e-3 * per_item(energy.flatten(1).amax(1), energy)
-    inner = scan.correlate(weights * misfit.flatten(misfit.y), not y.is_complex())
-    return ratio(inner, energy.maximum(floor)), axes
+    scan = model.scan([*axes, *box.low[model.dimension :, None]], y.real.dtype)
+    energy = scan.energy(weights).flatten(1) / (2 if model.real_part else 1)
+    floor = BARELY_SEEN * energy.amax(1, keepdim=True)
+    real = not (y.is_complex() or model.real_part)
+    inner = scan.correlate(weights * misfit.project(misfit.y), real).flatten(1)
+    return ratio(inner, energy.maximum(floor)).unflatten(1, [len(axis) for axis in axes]), axes
 
 
 def largest(z: Tensor, axes: list[Tensor], count: int) -> SpikeSet:

@@ -1,13 +1,18 @@
 """The weighted distance from the data, with any unknown background projected out."""
 
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchsparse.core.batch import dot, ratio
-from torchsparse.core.checks import check_batched, check_tensor
-from torchsparse.spikes.operators.base import Expansion, SpikeOperator, product
+from torchsparse.core.checks import as_data, check_batched
+from torchsparse.spikes.operators.base import SpikeOperator
+from torchsparse.spikes.operators.expansion import Expansion, product
+
+# A pattern is dropped if it keeps less than this share of its energy beside the earlier ones.
+_DEPENDENT = {torch.float32: 1e-8, torch.float64: 1e-18}
 
 
 @dataclass(frozen=True)
@@ -25,17 +30,37 @@ class Misfit:
     weights: Tensor
     basis: Tensor | None
 
-    @classmethod
-    def of(cls, operator: SpikeOperator, y: Tensor, weights: Tensor | None = None) -> "Misfit":
-        """From data shaped as the operator's output, where NaN is missing."""
+    @staticmethod
+    def plain(operator: SpikeOperator, y: Tensor, weights: Tensor | None = None) -> "Misfit":
+        """From data shaped as the operator's output, where NaN is missing; with no background."""
         y = y.flatten(1)
         seen = ~y.isnan()
         weights = seen.to(y.real.dtype) if weights is None else weights.flatten(1).where(seen, 0)
-        patterns = operator.background(weights)
-        basis = None if patterns is None else _orthonormal(patterns, weights)
-        return cls(operator, y.where(seen, 0), weights, basis)
+        return Misfit(operator, y.where(seen, 0), weights, None)
 
-    def take(self, items: Tensor) -> "Misfit":
+    @staticmethod
+    def of(operator: SpikeOperator, y: Tensor, weights: Tensor | None = None) -> "Misfit":
+        """The same, with the operator's background."""
+        return Misfit.plain(operator, y, weights).with_patterns(operator.background(y.real))
+
+    def with_patterns(self, patterns: Tensor | None) -> Self:
+        """Allow further backgrounds, ``(count, m)`` or ``(batch, count, m)``."""
+        if patterns is None:
+            return self
+        if patterns.is_complex() and not self.y.is_complex():
+            raise ValueError("a complex background needs complex y; give a real basis")
+        return replace(self, basis=_orthonormal(self.basis, patterns, self.weights))
+
+    @property
+    def each(self) -> "Misfit":
+        """The misfit with one item for each snapshot."""
+        return self
+
+    def split(self, values: Tensor) -> Tensor:
+        """Values shaped as ``y``, with one row for each snapshot."""
+        return values
+
+    def take(self, items: Tensor) -> Self:
         basis = None if self.basis is None else self.basis[items]
         return replace(self, y=self.y[items], weights=self.weights[items], basis=basis)
 
@@ -46,45 +71,61 @@ class Misfit:
         """The background that best explains a difference between data and spikes."""
         if self.basis is None:
             return torch.zeros_like(difference)
-        amounts = product((self.weights * difference)[:, None], self.basis.mT)
+        amounts = product((self.weights * difference)[:, None], self.basis.mH)
         return product(amounts, self.basis)[:, 0]
 
-    def flatten(self, difference: Tensor) -> Tensor:
+    def project(self, difference: Tensor) -> Tensor:
         """A difference without its background."""
         return difference if self.basis is None else difference - self.background(difference)
 
     def residual(self, expansion: Expansion, amplitudes: Tensor) -> Tensor:
-        return self.flatten(self.y - expansion.measure(amplitudes))
+        return self.project(self.y - expansion.measure(amplitudes))
 
     def cost(self, residual: Tensor) -> Tensor:
         return dot(residual, self.weights * residual)
 
     def freedom(self) -> Tensor:
         """How many real numbers each item gives for the spikes to explain."""
-        count = (self.weights > 0).sum(1) - (0 if self.basis is None else self.basis.shape[1])
+        count = (self.weights > 0).sum(1)
+        if self.basis is not None:
+            count = count - (self.basis != 0).any(-1).flatten(1).sum(1)
         return (count.clamp(min=0) * (2 if self.y.is_complex() else 1)).to(self.weights.dtype)
 
 
-def _orthonormal(patterns: Tensor, weights: Tensor) -> Tensor:
-    """Gram-Schmidt, dropping what the observed measurements cannot tell from earlier patterns."""
-    rows: list[Tensor] = []
-    for pattern in patterns:
+def _orthonormal(basis: Tensor | None, patterns: Tensor, weights: Tensor) -> Tensor:
+    """Extend a basis by Gram-Schmidt, with zero for what the observed measurements cannot tell."""
+    patterns = ratio(patterns, patterns.abs().amax(-1, keepdim=True))
+    if basis is None:
+        basis = patterns.new_zeros(len(weights), 0, weights.shape[1])
+    for pattern in patterns.unbind(-2):
         row = pattern.expand_as(weights)
         before = dot(row, weights * row)
-        for other in rows * 2:
-            row = row - dot(other, weights * row)[:, None] * other
+        for _ in range(2):  # the second pass removes the rounding of the first
+            row = row - product(product((weights * row)[:, None], basis.mH), basis)[:, 0]
         after = dot(row, weights * row)
-        rows.append(row * torch.where(after > 1e-8 * before, after, torch.inf).rsqrt()[:, None])
-    return torch.stack(rows, 1)
+        after = after.where(after > _DEPENDENT[weights.dtype] * before, torch.inf)
+        basis = torch.cat([basis, (row * after.rsqrt()[:, None])[:, None]], 1)
+    return basis
 
 
-def check_data(operator: SpikeOperator, y: Tensor) -> Tensor:
+def check_data(operator: SpikeOperator, y: Any, shared: bool = False) -> Tensor:
     """Refuse data that the operator cannot have produced; make them complex if it is."""
-    atom = operator.sample(check_tensor("y", y, allow_nan=True).real)
-    check_batched("y", y, atom.shape)
-    if len(y) == 0:
+    y = as_data("y", y)
+    atom = operator.sample(y.real)
+    if shared and y.shape[2:] != atom.shape:
+        raise ValueError(
+            f"with shared=True, y must have shape (batch, snapshots, "
+            f"{', '.join(map(str, atom.shape))}), found {tuple(y.shape)}"
+            + ("; add the batch axis with y[None]" if y.shape[1:] == atom.shape else "")
+        )
+    if not shared:
+        check_batched("y", y, atom.shape)
+    if y.numel() == 0:
         raise ValueError("y holds no item; give a batch of at least one")
-    return y.to(torch.promote_types(y.dtype, atom.dtype))
+    if operator.has_phases and operator.real_part == y.is_complex():
+        kind = "complex" if y.is_complex() else "real"
+        raise ValueError(f"y is {kind}; build the operator with real={not y.is_complex()}")
+    return y if operator.real_part else y.to(torch.promote_types(y.dtype, atom.dtype))
 
 
 def normalise(y: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,11 +12,12 @@ from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.fitting.normal_equations import coordinate_variances
 from torchsparse.spikes.microscopy.camera import NoiseCurve, local_mean
 from torchsparse.spikes.microscopy.tiling import Tiling
-from torchsparse.spikes.operators.base import CHUNK
+from torchsparse.spikes.operators.expansion import CHUNK
 from torchsparse.spikes.operators.psf import GaussianPSF
+from torchsparse.spikes.search.geometry import Geometry
 from torchsparse.spikes.search.refinement import Fit
 from torchsparse.spikes.search.selection import score, search
-from torchsparse.spikes.search.task import Geometry, Task
+from torchsparse.spikes.search.task import Task
 from torchsparse.spikes.spike_set import SpikeSet
 
 # A real spot is not quite the Gaussian assumed. Counting this share of the signal as noise keeps

@@ -7,7 +7,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchsparse.spikes.operators.base import grid_points
+from torchsparse.spikes.operators.polynomials import grid_points
 from torchsparse.spikes.spike_set import SpikeSet
 
 _SIDE, _MARGIN = 22.0, 3.6  # in standard deviations of the point-spread function

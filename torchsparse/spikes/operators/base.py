@@ -1,69 +1,99 @@
-"""What the spike solvers need from an operator, evaluated in chunks of bounded size."""
+"""What the spike solvers need from an operator."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Generic, TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.checks import check_tensor
+from torchsparse.core.batch import cast
+from torchsparse.core.checks import as_constant, check_count, check_tensor
+from torchsparse.spikes.domain import check_box
+from torchsparse.spikes.operators.expansion import Expansion, Scan, Table, product
+from torchsparse.spikes.operators.polynomials import grid_points, polynomials
 
 Box = Sequence[tuple[float, float]]
-Table = tuple[Tensor, ...]
-T = TypeVar("T")
-
-CHUNK = 2**22  # entries of the atoms that are evaluated at once
-CACHE = 2**26  # entries that are kept for reuse; past this, chunks are evaluated at each use
-
-
-class Chunks(Generic[T]):
-    """``function`` of successive slices of ``range(length)``, where one index costs ``size``."""
-
-    def __init__(self, function: Callable[[slice], T], length: int, size: int) -> None:
-        step = max(1, CHUNK // max(1, size))
-        self._parts = [slice(start, start + step) for start in range(0, max(1, length), step)]
-        self._function = function
-        self._kept = [function(part) for part in self._parts] if length * size <= CACHE else None
-
-    def __iter__(self) -> Iterator[tuple[slice, T]]:
-        return zip(self._parts, self._kept or map(self._function, self._parts), strict=True)
-
-
-def product(a: Tensor, b: Tensor) -> Tensor:
-    """``a @ b``, where either may be real or complex."""
-    if a.is_complex() == b.is_complex():
-        return a @ b
-    if a.is_complex():
-        return torch.complex(a.real @ b, a.imag @ b)
-    return torch.complex(a @ b.real, a @ b.imag)
-
-
-def grid_points(axes: Sequence[Tensor]) -> Tensor:
-    """All the points of a grid, ``(points, d)``, with the last axis running fastest."""
-    return torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).flatten(0, -2)
+Background: TypeAlias = Any  # None, a degree, a basis or a SpikeOperator
 
 
 class SpikeOperator(nn.Module):
-    """Measures a sum of spikes: ``y = Σ_i a_i φ(t_i)``, where ``φ(t)`` is called an atom.
+    """Measures a sum of spikes: ``y = Σ_i a_i φ(t_i, s_i)``, where ``φ`` is called an atom.
 
-    The base of :class:`Fourier`, :class:`GaussianPSF` and :class:`Kernel`. A subclass defines
-    ``tabulate``; the other methods have general forms that it may replace by faster ones.
+    A spike has a position ``t`` and may have shape parameters ``s``, such as a width. Methods that
+    take ``positions`` alone expect the shape parameters in further columns, after the ``d``
+    coordinates. A subclass defines ``sample`` and ``tabulate``; the other methods have general
+    forms that it may replace by faster ones.
 
-    Attributes:
+    Args:
         dimension: The number of coordinates of a position, ``d``.
         domain: Where spikes are sought unless told otherwise, one ``(low, high)`` per axis.
         period: The period of the atoms along every axis, or ``None`` off the torus.
+        shapes: One ``(low, high)`` per shape parameter.
+        background: What the data hold besides the spikes, in unknown amounts: the degree of a
+            polynomial, a basis ``(count, *shape)``, or another operator, of which one atom at an
+            unknown position is fitted. ``forward`` adds no background.
+
+    Attributes:
+        baseline: The argument ``background``.
+        real_part: Whether the measurements are the real part of the sum, so that real data have
+            complex amplitudes.
+        has_phases: Whether amplitudes are complex unless a solver is told otherwise.
+        is_sampled: Whether the measurements sample a signal, so that neighbours are alike.
     """
 
-    def __init__(self, dimension: int, domain: Box | None, period: float | None = None) -> None:
+    shapes: Box = ()
+    real_part = False
+    has_phases = False
+    is_sampled = True
+
+    def __init__(
+        self,
+        dimension: int,
+        domain: Box | None,
+        period: float | None = None,
+        *,
+        shapes: Box | None = None,
+        background: Background = None,
+    ) -> None:
         super().__init__()
         self.dimension = dimension
         self.domain = domain
         self.period = period
+        if shapes is not None and not (isinstance(shapes, Sequence) and len(shapes) == 0):
+            self.shapes = check_box(shapes, name="shapes")
+        if background is None or isinstance(background, SpikeOperator):
+            self.baseline: Background = background
+        elif callable(background):
+            raise TypeError(
+                "background must be a degree, a basis or a spike operator; for a function of "
+                "unknown parameters use Kernel(function, bounds)"
+            )
+        elif isinstance(background, Sequence) and all(isinstance(b, Tensor) for b in background):
+            self.register_buffer("baseline", as_constant("background", torch.stack([*background])))
+        elif isinstance(background, Sequence) or getattr(background, "ndim", 0) > 0:
+            self.register_buffer("baseline", as_constant("background", background))
+        else:
+            self.baseline = check_count("background", background, 0)
 
-    def forward(self, positions: Tensor, amplitudes: Tensor) -> Tensor:
-        """Measure ``(batch, k, d)`` positions with ``(batch, k)`` amplitudes."""
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "baseline"):  # pickled by release 0.1
+            self.baseline = state.get("degree")
+
+    def forward(
+        self, positions: Tensor, amplitudes: Tensor, shapes: Tensor | None = None
+    ) -> Tensor:
+        """Measure ``(batch, k, d)`` positions with ``(batch, k)`` amplitudes.
+
+        ``shapes`` is ``(batch, k, s)``, for an operator with ``s`` shape parameters.
+        """
+        if shapes is not None:
+            if shapes.shape != (*positions.shape[:-1], len(self.shapes)):
+                raise ValueError(
+                    f"shapes must have shape {(*positions.shape[:-1], len(self.shapes))}, "
+                    f"found {tuple(shapes.shape)}"
+                )
+            positions = torch.cat([positions, shapes], -1)
         positions, amplitudes = self.check_spikes(positions, amplitudes)
         atom = self.sample(positions)
         total = Expansion(self, positions, atom.numel(), order=0).measure(amplitudes)
@@ -76,11 +106,12 @@ class SpikeOperator(nn.Module):
                 isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex())
             ):
                 check_tensor(name, value)  # values are not read: that would synchronise
-        shape = tuple(positions.shape)
-        if len(shape) != 3 or shape[2] != self.dimension or positions.is_complex():
-            remedy = "; add the batch axis with positions[None]" if len(shape) == 2 else ""
+        shape, width = tuple(positions.shape), self.dimension + len(self.shapes)
+        if len(shape) != 3 or shape[2] != width or positions.is_complex():
+            remedy = "; the shape parameters follow the coordinates" if self.shapes else ""
+            remedy = "; add the batch axis with positions[None]" if len(shape) == 2 else remedy
             raise ValueError(
-                f"positions must be real with shape (batch, k, {self.dimension}), "
+                f"positions must be real with shape (batch, k, {width}), "
                 f"found {positions.dtype} {shape}{remedy}"
             )
         if amplitudes.shape != shape[:2]:
@@ -119,12 +150,33 @@ class SpikeOperator(nn.Module):
         columns = self.columns(table)
         return torch.einsum("bkqm,bm->bkq", (columns.conj() * columns).real, weights)
 
-    def scan(self, axes: Sequence[Tensor], dtype: torch.dtype) -> "Scan":
+    def scan(self, axes: Sequence[Tensor], dtype: torch.dtype) -> Scan:
         """Prepare back-projections on a grid, which need only the precision of ``dtype``."""
         return Scan(self, axes)
 
+    def coordinates(self, like: Tensor) -> Tensor:
+        """Where each measurement is taken, ``(m, axes)``; by default its index."""
+        sizes = self.sample(like).shape
+        return grid_points([torch.arange(n, dtype=like.dtype, device=like.device) for n in sizes])
+
     def background(self, like: Tensor) -> Tensor | None:
         """Patterns ``(count, m)`` that the data hold in unknown amounts, besides the spikes."""
+        if self.baseline is None:
+            return None
+        if isinstance(self.baseline, int):
+            return polynomials(self.coordinates(like), self.baseline)
+        if isinstance(self.baseline, SpikeOperator):
+            raise ValueError("only estimate fits a nonlinear background; give a degree or a basis")
+        basis, shape = cast(self.baseline, like), self.sample(like).shape
+        if basis.shape != shape and (basis.shape[1:] != shape or len(basis) == 0):
+            raise ValueError(
+                f"background must have shape (count, {', '.join(map(str, shape))}), one pattern "
+                f"in each row, found {tuple(basis.shape)}"
+            )
+        return basis.reshape(-1, shape.numel())
+
+    def generalization(self) -> "tuple[SpikeOperator, str] | None":
+        """An operator with more general atoms to compare a fit with, and how to ask for it."""
         return None
 
     def spectral_weights(self, like: Tensor) -> Tensor:
@@ -134,81 +186,3 @@ class SpikeOperator(nn.Module):
     def redundancy(self, y: Tensor) -> Tensor:
         """How many times each item of ``(batch, m)`` data repeats its information."""
         return y.real.new_ones(len(y))
-
-
-class Expansion:
-    """The atoms at ``(batch, k, d)`` positions with their slopes, as a linear map."""
-
-    def __init__(self, operator: SpikeOperator, positions: Tensor, size: int, order: int = 1):
-        batch, count, dimension = positions.shape
-        self._operator = operator
-        self._tables = Chunks(
-            lambda part: operator.tabulate(positions[:, part], order),
-            count,
-            batch * size * (1 + order * dimension),
-        )
-
-    def measure(self, amplitudes: Tensor) -> Tensor:
-        """``Σ_i a_i φ(t_i)``, flattened."""
-        return self.synthesize(amplitudes[..., None])
-
-    def synthesize(self, coefficients: Tensor) -> Tensor:
-        """``Σ_i c_i0 φ(t_i) + Σ_ij c_ij ∂_j φ(t_i)``, flattened."""
-        terms = (self._operator.synthesize(t, coefficients[:, part]) for part, t in self._tables)
-        return sum(terms, next(terms))
-
-    def analyze(self, y: Tensor, real: bool) -> Tensor:
-        """The inner product of each column with ``y``."""
-        return torch.cat([self._operator.analyze(t, y, real) for _, t in self._tables], 1)
-
-    def energies(self, weights: Tensor) -> Tensor:
-        """The diagonal of :meth:`gram`, ``(batch, k, 1 + d)``."""
-        return torch.cat([self._operator.energies(t, weights) for _, t in self._tables], 1)
-
-    def gram(self, weights: Tensor, real: bool, basis: Tensor | None) -> Tensor:
-        """Weighted inner products of all the columns, ``(batch, k (1 + d), k (1 + d))``.
-
-        The columns' parts along the real, weighted-orthonormal ``basis`` are left out.
-        """
-        root = weights.sqrt()[:, None]
-        patterns = None if basis is None else basis * root
-
-        def weighted(table: Table) -> Tensor:
-            columns = self._operator.columns(table).flatten(1, 2) * root
-            if patterns is not None:
-                columns = columns - product(product(columns, patterns.mT), patterns)
-            paired = real and columns.is_complex()
-            return torch.view_as_real(columns).flatten(2) if paired else columns
-
-        rows: list[list[Tensor]] = []
-        for _, table in self._tables:
-            left = weighted(table)
-            earlier = zip(rows, self._tables, strict=False)
-            blocks = [left.conj() @ weighted(other).mT for _, (_, other) in earlier]
-            for row, block in zip(rows, blocks, strict=True):
-                row.append(block.mH)
-            rows.append([*blocks, left.conj() @ left.mT])
-        return rows[0][0] if len(rows) == 1 else torch.cat([torch.cat(r, 2) for r in rows], 1)
-
-
-class Scan:
-    """Inner products with the atom at every point of a grid."""
-
-    def __init__(self, operator: SpikeOperator, axes: Sequence[Tensor]) -> None:
-        points = grid_points(axes)[None]
-        self.shape = tuple(len(axis) for axis in axes)
-        self._atoms = Chunks(
-            lambda part: operator.columns(operator.tabulate(points[:, part], 0))[0, :, 0],
-            math.prod(self.shape),
-            operator.sample(points).numel(),
-        )
-
-    def correlate(self, y: Tensor, real: bool) -> Tensor:
-        """``<φ(t), y>`` or its real part: ``(batch, m)`` to ``(batch, *grid)``."""
-        inner = torch.cat([product(y, atoms.mH) for _, atoms in self._atoms], 1)
-        return (inner.real if real else inner).unflatten(1, self.shape)
-
-    def energy(self, weights: Tensor) -> Tensor:
-        """The weighted ``||φ(t)||²``, broadcastable to ``(batch, *grid)``."""
-        parts = [weights @ atoms.abs().square().mT for _, atoms in self._atoms]
-        return torch.cat(parts, 1).unflatten(1, self.shape)

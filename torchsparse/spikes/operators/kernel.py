@@ -8,19 +8,24 @@ from torch import Tensor
 from torchsparse.core.checks import check_number
 from torchsparse.core.linearization import AutogradLinearization
 from torchsparse.spikes.domain import check_box
-from torchsparse.spikes.operators.base import Box, SpikeOperator, Table
-
-AnyOperator = Callable[[Tensor, Tensor], Tensor]
+from torchsparse.spikes.operators.base import Background, Box, SpikeOperator
+from torchsparse.spikes.operators.expansion import Table
 
 
 class Kernel(SpikeOperator):
-    """Measurements ``y = Σ_i a_i φ(t_i)`` through any differentiable ``φ``.
+    """Measurements ``y = Σ_i a_i φ(t_i, s_i)`` through any differentiable ``φ``.
 
     Args:
-        function: ``φ``, a module or function from ``(n, d)`` positions to ``(n, *shape)`` real
-            or complex atoms, each row from its own position. Autograd gives its slopes.
+        function: ``φ``, a module or function from ``(n, d + s)`` rows, each a position and then its
+            shape parameters, to ``(n, *shape)`` real or complex atoms. Each atom depends on its
+            own row alone. Autograd gives the slopes.
         domain: One ``(low, high)`` per axis.
         period: The period of ``φ`` along every axis, if it has one.
+        shapes: One ``(low, high)`` for each of the ``s`` shape parameters, such as a width. They
+            do not enter the separation, and add no axis to the search grid.
+        background: What the data hold besides the spikes: the degree of a polynomial in the
+            measurements' indices, a basis ``(count, *shape)``, or another operator, of which one
+            atom at an unknown position is fitted.
 
     Example:
         >>> samples = torch.linspace(0, 1, 50)
@@ -30,12 +35,19 @@ class Kernel(SpikeOperator):
     """
 
     def __init__(
-        self, function: Callable[[Tensor], Tensor], domain: Box, period: float | None = None
+        self,
+        function: Callable[[Tensor], Tensor],
+        domain: Box,
+        period: float | None = None,
+        *,
+        shapes: Box | None = None,
+        background: Background = None,
     ) -> None:
         box = check_box(domain)
-        super().__init__(len(box), box, None if period is None else check_number("period", period))
+        period = None if period is None else check_number("period", period)
+        super().__init__(len(box), box, period, shapes=shapes, background=background)
         self.function = function
-        self._centre = [(low + high) / 2 for low, high in box]
+        self._centre = [(low + high) / 2 for low, high in (*box, *self.shapes)]
 
     def sample(self, like: Tensor) -> Tensor:
         points = torch.stack([like.new_full((2,), value) for value in self._centre], 1)
@@ -55,7 +67,7 @@ class Kernel(SpikeOperator):
         points = positions.flatten(0, 1)
         if len(points) == 0:
             atom = self.sample(positions)
-            width = 1 + order * self.dimension
+            width = 1 + order * positions.shape[2]
             return (atom.new_zeros(*positions.shape[:2], width, atom.numel()),)
         if order == 0:
             columns = [self._atoms(points)]
@@ -65,20 +77,6 @@ class Kernel(SpikeOperator):
             )
             with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
                 linear = AutogradLinearization(self._atoms, points.clone())
-                units = torch.eye(self.dimension, dtype=points.dtype, device=points.device)
+                units = torch.eye(points.shape[1], dtype=points.dtype, device=points.device)
                 columns = [linear.value, *(linear.jvp(unit.expand_as(points)) for unit in units)]
         return (torch.stack(columns, 1).flatten(2).unflatten(0, positions.shape[:2]),)
-
-
-def as_operator(operator: AnyOperator, domain: Box | None) -> SpikeOperator:
-    """Accept any module that maps ``(positions, amplitudes)`` linearly in the amplitudes."""
-    if isinstance(operator, SpikeOperator):
-        return operator
-    if not callable(operator):
-        raise TypeError(
-            "operator must map (positions, amplitudes) to measurements, found "
-            f"{type(operator).__name__}; use Fourier, GaussianPSF or Kernel"
-        )
-    if domain is None:
-        raise ValueError("domain is needed with your own operator; give one (low, high) per axis")
-    return Kernel(lambda t: operator(t[:, None], t.new_ones(len(t), 1)), domain)

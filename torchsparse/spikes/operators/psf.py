@@ -1,6 +1,5 @@
 """Images of point sources through a Gaussian point-spread function."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse.core.checks import as_constant, check_count, check_shape
-from torchsparse.spikes.operators.base import Scan, SpikeOperator, Table, grid_points, product
+from torchsparse.core.checks import as_constant, check_shape
+from torchsparse.spikes.operators.base import Background, SpikeOperator
+from torchsparse.spikes.operators.expansion import Scan, Table, product
 
 # Tails are cut where they fall below rounding; further out they would turn into subnormal
 # numbers, which slow every product down.
@@ -26,8 +26,8 @@ class GaussianPSF(SpikeOperator):
     Args:
         shape: The image's shape.
         sigma: ``σ`` in pixels, one number or one per axis. May be a parameter.
-        background: The degree of the unknown polynomial background that solvers fit with the
-            spikes: 0 for a constant, ``None`` for none. ``forward`` adds no background.
+        background: What the image holds besides the spikes; see :class:`SpikeOperator`. A constant
+            by default, and ``None`` for nothing.
 
     Example:
         >>> image = GaussianPSF((16, 16), 1.2)(torch.tensor([[[7.3, 9.1]]]), torch.tensor([[50.0]]))
@@ -37,11 +37,11 @@ class GaussianPSF(SpikeOperator):
 
     sigma: Tensor
 
-    def __init__(self, shape: int | Sequence[int], sigma: Any, *, background: int | None = 0):
+    def __init__(self, shape: int | Sequence[int], sigma: Any, *, background: Background = 0):
         sizes = check_shape("shape", shape)
-        super().__init__(len(sizes), [(0.0, float(size)) for size in sizes])
+        super().__init__(len(sizes), [(0.0, float(size)) for size in sizes], background=background)
         self.shape = sizes
-        self.degree = None if background is None else check_count("background", background, 0)
+        self.degree = self.baseline if isinstance(self.baseline, int) else None
         sigma = as_constant("sigma", sigma)
         if sigma.shape not in ((), (len(sizes),)) or sigma.is_complex() or (sigma <= 0).any():
             raise ValueError(
@@ -94,15 +94,6 @@ class GaussianPSF(SpikeOperator):
 
     def scan(self, axes: Sequence[Tensor], dtype: torch.dtype) -> Scan:
         return _SeparableScan([self.profile(j, axis)[:, 0] for j, axis in enumerate(axes)])
-
-    def background(self, like: Tensor) -> Tensor | None:
-        if self.degree is None:
-            return None
-        axes = [torch.linspace(-1, 1, n, dtype=like.dtype, device=like.device) for n in self.shape]
-        points = grid_points(axes)
-        powers = itertools.product(*(range(min(n, self.degree + 1)) for n in self.shape))
-        kept = like.new_tensor([power for power in powers if sum(power) <= self.degree])
-        return (points ** kept[:, None]).prod(-1)
 
 
 def _outer(first: Tensor, factors: Sequence[Tensor]) -> Tensor:

@@ -1,13 +1,17 @@
 """Where new spikes would lower the misfit: peaks of the residual, and spikes that hide two."""
 
+import math
+from functools import reduce
+
 import torch
 from torch import Tensor
 
 from torchsparse.core.batch import per_item, ratio
 from torchsparse.spikes.domain import distances
+from torchsparse.spikes.search.geometry import Scale
 from torchsparse.spikes.search.refinement import Fit
-from torchsparse.spikes.search.task import Geometry, Task
-from torchsparse.spikes.spike_set import SpikeSet, leaders, slot_numbers, spacings
+from torchsparse.spikes.search.task import Task
+from torchsparse.spikes.spike_set import SpikeSet, leaders, slot_numbers
 
 # Spikes that are not yet fitted act on a back-projection as noise; few of their chance peaks
 # reach four standard deviations.
@@ -16,45 +20,85 @@ _CLEAR = 4.0**2
 # always worth a try.
 _SIDE_LOBE, _RIVAL = 0.3**2, 0.7**2
 _NEAR = 2.5  # widths within which two moves would explain the same part of the residual
+_ROUND_SHARE = 0.1  # of the measurements that one round may spend on new unknowns
+_DIFFERENCE = 0.1  # the step of a finite difference, in widths
+_WIDEST_SPLIT = 0.8  # in widths; the second-order expansion fails beyond
 
 
-def gains(task: Task, residual: Tensor) -> tuple[Tensor, Tensor]:
-    """At each grid point, how far one spike would lower the cost, and its amplitude."""
-    scan, weights = task.geometry.scan, task.misfit.weights
-    inner = scan.correlate(weights * residual, task.kind != "complex")
-    if task.kind == "positive":
-        inner = inner.clamp(min=0)
-    energy = scan.energy(weights)
-    # An atom that the measurements barely see would need an absurd amplitude.
-    exposure = scan.energy((weights > 0).to(weights.dtype))
-    seen = exposure > 1e-3 * per_item(exposure.flatten(1).amax(1), exposure)
-    amplitude = inner * ratio(seen, energy)
-    return (inner.conj() * amplitude).real, amplitude
+def gains(task: Task, residual: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """How far one spike at each grid point would lower the cost, and its amplitudes.
+
+    There is one pair for each scale, shaped ``(batch, cells)`` and ``(batch, snapshots, cells)``.
+    """
+    weighted, found = task.misfit.split(task.misfit.weights * residual), []
+    for scale, factors in zip(task.geometry.scales, task.gain_factors, strict=True):
+        inner = scale.scan.correlate(weighted, task.kind != "complex")
+        inner = inner.reshape(len(residual), task.snapshots, -1)
+        if task.kind == "positive":
+            inner = inner.clamp(min=0)
+        amplitudes = inner * factors
+        found.append(((inner.conj() * amplitudes).real.sum(1), amplitudes))
+    return found
+
+
+def top_gain(task: Task, residual: Tensor) -> Tensor:
+    """The most by which one more spike on a grid would lower each item's cost."""
+    return _top(gains(task, residual))
+
+
+def best_spike(task: Task, residual: Tensor) -> SpikeSet:
+    """The one spike that would lower each item's cost most."""
+    found = gains(task, residual)
+    top = _top(found)
+    return _best_peaks(task, found, top / 2, torch.ones_like(top, dtype=torch.long))[0]
+
+
+def _top(found: list[tuple[Tensor, Tensor]]) -> Tensor:
+    return reduce(torch.maximum, (gain.amax(1) for gain, _ in found))
 
 
 def propose(task: Task, fit: Fit) -> tuple[SpikeSet, Tensor]:
     """The spikes with every promising addition, and the largest gain on offer for each item."""
     spikes, geometry = fit.spikes, task.geometry
-    gain, amplitude = gains(task, fit.residual)
-    top = gain.flatten(1).amax(1)
-    clear = _CLEAR * task.unexplained(spikes, fit.cost)
-    level = clear.clamp(_SIDE_LOBE * top, _RIVAL * top).maximum(task.threshold / 2 * task.variance)
-    room = task.room(spikes).minimum(1 + (task.freedom / (10 * task.unknowns)).long())
-    peaks = _peaks(geometry, gain, amplitude, level, room)
-    if geometry.overlapping:
+    found = gains(task, fit.residual)
+    top = _top(found)
+    clear = (task.chance + _CLEAR) * task.unexplained(spikes, fit.cost)
+    level = clear.clamp(_SIDE_LOBE * top, _RIVAL * top).maximum(task.limit(0.5) * task.variance)
+    per_round = 1 + (task.freedom * _ROUND_SHARE / task.unknowns).long()
+    room = (task.capacity - spikes.sizes).minimum(per_round).clamp(min=0)
+    peaks, widths = _best_peaks(task, found, level, room)
+    # With a shape to absorb the curvature, or with snapshots, a hidden pair leaves plain peaks.
+    if geometry.overlapping and not (geometry.shaped or task.shared):
         halves, split_gain = _splits(task, fit)
-        near = spacings(spikes, geometry.domain.period, geometry.width) < _NEAR
-        chosen = leaders(split_gain, near) == slot_numbers(spikes)
+        chosen = leaders(split_gain, task.gaps(spikes, widths) < _NEAR) == slot_numbers(spikes)
         chosen &= split_gain > (level / 2)[:, None]
         chosen &= chosen.cumsum(1) <= room[:, None]
-        gaps = distances(peaks.positions, spikes.positions, geometry.domain.period, geometry.width)
+        period = geometry.domain.period
+        gaps = distances(peaks.positions, spikes.positions, period, (widths, widths))
         kept = peaks.active & ~((gaps < _NEAR) & chosen[:, None]).any(2)
         kept &= kept.cumsum(1) <= (room - chosen.sum(1))[:, None]
         offset, moved = halves * chosen[..., None], spikes.amplitudes * chosen / 2
         twins = SpikeSet(spikes.positions - offset, moved)
         spikes = SpikeSet(spikes.positions + offset, spikes.amplitudes - moved).join(twins)
-        peaks = peaks._replace(amplitudes=peaks.amplitudes * kept)
+        peaks = peaks.only(kept)
     return spikes.join(peaks), top
+
+
+def _best_peaks(
+    task: Task, found: list[tuple[Tensor, Tensor]], level: Tensor, room: Tensor
+) -> tuple[SpikeSet, Tensor]:
+    """The peaks of all scales that no better one overlaps, and their widths."""
+    scales = task.geometry.scales
+    each = [_peaks(task, s, *pair, level, room) for s, pair in zip(scales, found, strict=True)]
+    if len(each) == 1:
+        return each[0][0], scales[0].width[None, None]
+    peaks = reduce(SpikeSet.join, (part for part, _ in each))
+    gain = torch.cat([values for _, values in each], 1)
+    sizes = (values.shape[1] for _, values in each)
+    widths = torch.cat([s.width.expand(n, -1) for s, n in zip(scales, sizes, strict=True)])[None]
+    kept = peaks.active & (leaders(gain, task.gaps(peaks, widths) < _NEAR) == slot_numbers(peaks))
+    rank = (gain * kept).argsort(1, descending=True).argsort(1)
+    return peaks.only(kept & (rank < room[:, None])), widths
 
 
 def _neighbours(values: Tensor, axis: int, closed: bool) -> tuple[Tensor, Tensor]:
@@ -67,29 +111,30 @@ def _neighbours(values: Tensor, axis: int, closed: bool) -> tuple[Tensor, Tensor
 
 
 def _peaks(
-    geometry: Geometry, gain: Tensor, amplitude: Tensor, level: Tensor, room: Tensor
-) -> SpikeSet:
-    """At most ``room`` local maxima above ``level``, placed between the grid's points."""
-    highest = gain
-    for axis, closed in enumerate(geometry.domain.closed, 1):
-        highest = highest.maximum(torch.maximum(*_neighbours(highest, axis, closed)))
+    task: Task, scale: Scale, gain: Tensor, amplitudes: Tensor, level: Tensor, room: Tensor
+) -> tuple[SpikeSet, Tensor]:
+    """At most ``room`` local maxima above ``level``, between the grid's points, and the gains."""
+    closed = task.geometry.domain.closed
+    highest = gain = gain.unflatten(1, scale.grid)
+    for axis in range(len(scale.axes)):
+        highest = highest.maximum(torch.maximum(*_neighbours(highest, axis + 1, closed[axis])))
     strong = ((gain == highest) & (gain > per_item(level, gain))).flatten(1)
     counts = strong.sum(1).minimum(room)
     values, index = (gain.flatten(1) * strong).topk(max(1, int(counts.max())))
-    coordinates, stride = [], geometry.cells
-    for axis, (points, closed) in enumerate(
-        zip(geometry.axes, geometry.domain.closed, strict=True)
-    ):
+    coordinates, stride = [], math.prod(scale.grid)
+    for axis, points in enumerate(scale.axes):
         stride //= len(points)
         before, after = (
             (side.flatten(1).gather(1, index) / values).log()
-            for side in _neighbours(gain, axis + 1, closed)
+            for side in _neighbours(gain, axis + 1, closed[axis])
         )
         # The vertex of the parabola through the logarithms, which is exact for a Gaussian peak.
         shift = ((before - after) / (2 * (before + after))).nan_to_num().clamp(-0.5, 0.5)
         coordinates.append(points[index // stride % len(points)] + shift * (points[1] - points[0]))
-    wanted = torch.arange(index.shape[1], device=index.device) < counts[:, None]
-    return SpikeSet(torch.stack(coordinates, 2), amplitude.flatten(1).gather(1, index) * wanted)
+    positions = torch.cat([torch.stack(coordinates, 2), scale.shape.expand(*index.shape, -1)], 2)
+    amplitudes = amplitudes.take_along_dim(index[:, None], 2).mT
+    peaks = SpikeSet(positions, amplitudes if task.shared else amplitudes[..., 0])
+    return peaks.only(slot_numbers(peaks) < counts[:, None]), values
 
 
 def _splits(task: Task, fit: Fit) -> tuple[Tensor, Tensor]:
@@ -105,14 +150,13 @@ def _splits(task: Task, fit: Fit) -> tuple[Tensor, Tensor]:
         inner = misfit.expand(points).analyze(weighted, real)[..., 1:]
         return (amplitudes.sgn().conj()[..., None] * inner).real * width
 
-    step = 0.1
-    rows = [slopes(positions + h) - slopes(positions - h) for h in step * width.diag()]
-    hessian = torch.stack(rows, 2) / (2 * step)
+    rows = [slopes(positions + h) - slopes(positions - h) for h in _DIFFERENCE * width.diag()]
+    hessian = torch.stack(rows, 2) / (2 * _DIFFERENCE)
     values, vectors = torch.linalg.eigh((hessian + hessian.mT) / 2)
     curvature = values[..., -1].clamp(min=0)
     # For a Gaussian atom, the part of ∂²φ that φ cannot mimic has twice the energy of φ.
     energy = 2 * misfit.expand(positions, 0).energies(misfit.weights)[..., 0]
     moment = ratio(curvature, energy)
-    length = ratio(2 * moment, amplitudes.abs()).sqrt().clamp(max=0.8)
+    length = ratio(2 * moment, amplitudes.abs()).sqrt().clamp(max=_WIDEST_SPLIT)
     length = length.maximum(task.geometry.separation / 2 / width.min())
     return length[..., None] * vectors[..., -1] * width, moment * curvature

@@ -16,10 +16,17 @@ from torchsparse.spikes.spike_set import SpikeSet
 # Rounds without a better model before the search gives up. With few measurements, spikes rise
 # out of the interference only as others are fitted, so the first ones look like noise.
 _PATIENCE = 4
-# While that may be so, a spike stays if it earns this many variances of the residual.
-_ON_TRIAL = 9.0
-# A model this many spikes' price behind one that already explains the data is fitting noise.
+# While that may be so, a spike stays if it gains this many variances of the residual. When k
+# spikes share n measurements, each gains about n / k at first, so the level is capped for k = 16.
+_ON_TRIAL, _TRIAL_SPIKES = 9.0, 16
+_PROGRESS = 0.9  # a round that lowers the least cost seen by this factor is not wasted
+# A model this many thresholds behind one that already explains the data is fitting noise.
 _LOST = 20
+_PHASE_PRICE = 3  # an imaginary part gains one variance by chance, so it must cost more than that
+_MOSTLY = 0.05  # the share of the data's energy that a model leaves if it explains most of them
+_NOISE_ERROR = 1.25  # the factor by which a given noise level may be too low
+_DEVIATIONS = 5  # of a chi-squared cost above its mean, that noise can reach
+_QUIET = 0.75  # thresholds; a peak between the grid's points loses under a quarter of its gain
 
 
 class Outcome(NamedTuple):
@@ -39,8 +46,10 @@ class Outcome(NamedTuple):
 def information_criterion(task: Task, fit: Fit) -> Tensor:
     """Minus twice the log-likelihood at the best noise level, plus a price for each spike."""
     share = ratio(fit.cost.maximum(task.floor * task.freedom), task.whole, 1.0).clamp(max=1)
-    # An extra unknown gains one variance by chance, so it must cost more than that.
-    price = task.threshold + (3 if task.kind == "complex" else 0)
+    if task.snapshots > 1:  # each spike takes a large part of the freedom
+        prices = task.log_prices.gather(1, fit.spikes.sizes[:, None])[:, 0]
+        return task.freedom * (share.log() + prices)
+    price = task.threshold + (_PHASE_PRICE if task.kind == "complex" else 0)
     return task.spare(fit.spikes) * share.log() + price * fit.spikes.sizes
 
 
@@ -48,7 +57,7 @@ def score(task: Task, fit: Fit) -> Tensor:
     """The criterion to minimise."""
     if not task.known:
         return information_criterion(task, fit)
-    return ratio(fit.cost, task.variance) + task.threshold * fit.spikes.sizes
+    return ratio(fit.cost, task.variance) + task.limit() * fit.spikes.sizes
 
 
 def is_exact(task: Task, fit: Fit) -> Tensor:
@@ -57,18 +66,22 @@ def is_exact(task: Task, fit: Fit) -> Tensor:
 
 
 def is_mostly_explained(task: Task, fit: Fit) -> Tensor:
-    """Whether the residual holds under a twentieth of the data's energy."""
-    return fit.cost < 0.05 * task.whole
+    return fit.cost < _MOSTLY * task.whole
 
 
-def search(task: Task, max_rounds: int) -> Outcome:
+def at_noise_level(task: Task, fit: Fit) -> Tensor:
+    """Whether the given noise accounts for the residual."""
+    spare = task.spare(fit.spikes)
+    return fit.cost <= _NOISE_ERROR**2 * task.variance * (spare + _DEVIATIONS * (2 * spare).sqrt())
+
+
+def search(
+    task: Task, max_rounds: int, start: SpikeSet | None = None, polish: bool = True
+) -> Outcome:
     """Grow each item's model until nothing more is gained, then polish the best one."""
-    y, low = task.misfit.y, task.geometry.domain.low
-    dtype = low.dtype.to_complex() if task.kind == "complex" else low.dtype
-    empty = SpikeSet(low.expand(len(y), 1, -1), y.new_zeros(len(y), 1, dtype=dtype))
-    residual = task.misfit.flatten(y)
-    best = by_criterion = fit = Fit(empty, residual, task.misfit.cost(residual))
-    waited = torch.zeros(len(y), dtype=torch.long, device=y.device)
+    fit = _empty(task) if start is None else settle(task, refine(task, start), final=False)
+    best = by_criterion = fit
+    waited = torch.zeros_like(fit.cost, dtype=torch.long)
     going, lowest = ~is_exact(task, fit), fit.cost
     for _ in range(max_rounds):
         items = going.nonzero()[:, 0]
@@ -76,42 +89,43 @@ def search(task: Task, max_rounds: int) -> Outcome:
             break
         part, before = task.take(items), fit.take(items)
         spikes, top = propose(part, before)
-        hopeful = (spikes.sizes > before.spikes.sizes) & ~_plainly_finished(part, before, top)
+        quiet = _is_quiet(part, before, top)
+        # With many measurements, no peak means no spike.
+        ample = task.snapshots > 1 or not (task.geometry.small or task.known)
+        hopeful = (spikes.sizes > before.spikes.sizes) & ~(quiet & ample)
+        last_try = torch.zeros_like(going).index_put((items,), quiet & task.geometry.shaped)
         going[items] = hopeful
         if not hopeful.any():
             break
         items, part = items[hopeful], part.take(hopeful)
         previous = fit
-        fit = fit.put(items, _settle(part, refine(part, spikes.take(hopeful)), final=False))
+        fit = fit.put(items, settle(part, refine(part, spikes.take(hopeful)), final=False))
         # A gain under one variance is only a closer fit of the same model.
         record = score(task, fit) < score(task, best) - 1
         recovering = score(task, fit) < score(task, previous) - task.threshold
-        recovering |= ~_is_credible(task, best) & (fit.cost < 0.9 * lowest)
+        recovering |= ~_is_credible(task, best) & (fit.cost < _PROGRESS * lowest)
         waited = torch.where(record, 0, waited + ~recovering)
         lowest = lowest.minimum(fit.cost)
-        best, by_criterion = (
-            _better(task, score, best, fit),
-            _better(task, information_criterion, by_criterion, fit),
-        )
-        patience = torch.where(at_noise_level(task, best), 1, _PATIENCE)
-        lost = (
-            information_criterion(task, fit)
-            > information_criterion(task, by_criterion) + _LOST * task.threshold
-        )
-        going &= ~(lost & _is_credible(task, by_criterion))
+        best = _better(task, score, best, fit)
+        by_criterion = _better(task, information_criterion, by_criterion, fit)
+        patience = torch.where(at_noise_level(task, best) | last_try, 1, _PATIENCE)
+        behind = information_criterion(task, fit) - information_criterion(task, by_criterion)
+        going &= ~((behind > _LOST * task.threshold) & _is_credible(task, by_criterion))
         going &= (waited < patience) & ~is_exact(task, fit)
     rough = (~is_exact(task, best) & (best.spikes.sizes > 0)).nonzero()[:, 0]
-    if len(rough):
+    if polish and len(rough):
         part = task.take(rough)
         polished = refine(part, best.spikes.take(rough), precise=True)
-        best = best.put(rough, _settle(part, polished, final=True))
+        best = best.put(rough, settle(part, polished, final=True))
     return Outcome(best, by_criterion, going)
 
 
-def at_noise_level(task: Task, fit: Fit) -> Tensor:
-    """Whether the given noise accounts for the residual, if it is right to within a quarter."""
-    spare = task.spare(fit.spikes)
-    return fit.cost <= 1.25**2 * task.variance * (spare + 5 * (2 * spare).sqrt())
+def _empty(task: Task) -> Fit:
+    y, low = task.misfit.y, task.geometry.domain.low
+    dtype = low.dtype.to_complex() if task.kind == "complex" else low.dtype
+    shape = (len(y), 1, task.snapshots) if task.shared else (len(y), 1)
+    spikes = SpikeSet(low.expand(len(y), 1, -1), y.new_zeros(shape, dtype=dtype))
+    return Fit(spikes, task.misfit.project(y), task.whole)
 
 
 def _is_credible(task: Task, fit: Fit) -> Tensor:
@@ -119,15 +133,16 @@ def _is_credible(task: Task, fit: Fit) -> Tensor:
 
     Where such a search is dear, it is enough that the spikes stand well clear of the residual.
     """
-    price = task.threshold * fit.spikes.sizes * task.unexplained(fit.spikes, fit.cost)
-    clear = (task.whole - fit.cost > 2 * price) & (fit.spikes.sizes > 0)
-    return is_mostly_explained(task, fit) | (clear & (not task.geometry.small))
+    price = task.limit(2) * fit.spikes.sizes * task.unexplained(fit.spikes, fit.cost)
+    clear = (task.whole - fit.cost > price) & (fit.spikes.sizes > 0)
+    dear = task.geometry.shaped or task.snapshots > 1 or not task.geometry.small
+    return is_mostly_explained(task, fit) | (clear & dear)
 
 
-def _plainly_finished(task: Task, fit: Fit, top: Tensor) -> Tensor:
-    """With many measurements and a credible model, no peak means no spike."""
-    quiet = top < 0.75 * task.threshold * task.noise(fit.spikes, fit.cost)
-    return quiet & _is_credible(task, fit) & (not task.geometry.small and not task.known)
+def _is_quiet(task: Task, fit: Fit, top: Tensor) -> Tensor:
+    """Whether a credible model leaves no significant peak."""
+    quiet = top < task.limit(_QUIET) * task.noise(fit.spikes, fit.cost)
+    return quiet & _is_credible(task, fit)
 
 
 def _better(task: Task, criterion: Callable[[Task, Fit], Tensor], old: Fit, new: Fit) -> Fit:
@@ -135,21 +150,18 @@ def _better(task: Task, criterion: Callable[[Task, Fit], Tensor], old: Fit, new:
     return old.put(items, new.take(items))
 
 
-def _settle(task: Task, fit: Fit, final: bool) -> Fit:
-    """Prune and fit again until every spike earns its place."""
+def settle(task: Task, fit: Fit, final: bool) -> Fit:
+    """Prune and fit again until every spike is significant: at the threshold if ``final``."""
     result, items = fit, torch.arange(len(fit.cost), device=fit.cost.device)
     while True:
         if final:
-            level = task.threshold * task.noise(fit.spikes, fit.cost)
+            level = task.limit() * task.noise(fit.spikes, fit.cost)
         else:
-            # When k spikes share n measurements, each earns about n / k variances at first.
-            trial = (task.freedom / 16).clamp(max=_ON_TRIAL) * task.unexplained(
-                fit.spikes, fit.cost
-            )
-            level = task.threshold * task.variance
+            trial = task.chance + (task.freedom / _TRIAL_SPIKES).clamp(max=_ON_TRIAL)
+            level = task.limit() * task.variance
             if not (task.known and task.geometry.overlapping):
-                level = level.maximum(trial)
-        spikes, changed = prune(task, fit, level)
+                level = level.maximum(trial * task.unexplained(fit.spikes, fit.cost))
+        spikes, changed = prune(task, fit, level, thorough=final)
         rest = changed.nonzero()[:, 0]
         if len(rest) == 0:
             return result

@@ -1,0 +1,161 @@
+"""Spectral lines with a Gaussian, Lorentzian or Voigt profile."""
+
+import math
+from functools import cache
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import cast
+from torchsparse.spikes.domain import check_box, check_range
+from torchsparse.spikes.operators.base import Background, Box, SpikeOperator
+from torchsparse.spikes.operators.expansion import Table
+from torchsparse.spikes.operators.samples import check_samples, usual_step
+
+_GAUSSIAN = 2 * math.sqrt(math.log(2))  # exp(-(_GAUSSIAN x)²) is one half at x = 1/2
+# By default a line spans two samples at least, since a narrower one cannot be told from an
+# outlier, and a quarter of the record at most, since a wider one cannot be told from a baseline.
+_LEAST_STEPS, _GREATEST_SHARE = 2, 0.25
+_FADDEEVA_TERMS = {torch.float32: 16, torch.float64: 36}  # enough for the precision
+
+
+class Lines(SpikeOperator):
+    """A spectrum ``y_l = Σ_i a_i g(x_l - t_i, w_i)``, ``(batch, m)``, where ``g(0) = 1``.
+
+    An amplitude is a line's height, and its shape parameters are full widths at half maximum:
+
+    - ``"gaussian"``: ``g = exp(-4 ln 2 (x / w)²)``;
+    - ``"lorentzian"``: ``g = 1 / (1 + 4 (x / w)²)``;
+    - ``"voigt"``: their convolution, with the Gaussian width first and the Lorentzian second.
+
+    Args:
+        samples: ``x``, ``(m,)``, in any order and at any spacing.
+        profile: One of the three above.
+        widths: The least and the greatest width; by default two sample steps and a quarter of the
+            range. The Lorentzian width of a Voigt line may fall to zero.
+        domain: ``[(low, high)]`` for the centres; the range of the samples by default.
+        background: The degree of a polynomial in ``x``, a basis ``(count, m)``, or another
+            operator, of which one atom at an unknown position is fitted.
+
+    Example:
+        >>> lines = Lines(torch.arange(9.0), "lorentzian")
+        >>> lines(torch.tensor([[[4.0]]]), torch.tensor([[3.0]]), torch.tensor([[[2.0]]]))[0, 3:6]
+        tensor([1.5000, 3.0000, 1.5000])
+    """
+
+    samples: Tensor
+
+    def __init__(
+        self,
+        samples: Any,
+        profile: Literal["gaussian", "lorentzian", "voigt"] = "gaussian",
+        *,
+        widths: tuple[float, float] | None = None,
+        domain: Box | None = None,
+        background: Background = None,
+    ) -> None:
+        if profile not in _PROFILES:
+            raise ValueError(f"profile must be one of {', '.join(_PROFILES)}, found {profile!r}")
+        samples = check_samples("samples", samples)
+        first, last = float(samples.min()), float(samples.max())
+        if widths is None:
+            least = _LEAST_STEPS * usual_step(samples)
+            widths = least, max(_GREATEST_SHARE * (last - first), 2 * least)
+        widths = check_range("widths", widths, allow_zero=False)
+        shapes = [widths, (0.0, widths[1])] if profile == "voigt" else [widths]
+        box = check_box([(first, last)] if domain is None else domain, 1)
+        super().__init__(1, box, shapes=shapes, background=background)
+        self.profile, self.widths = profile, widths
+        self.register_buffer("samples", samples)
+
+    def sample(self, like: Tensor) -> Tensor:
+        return like.new_zeros(len(self.samples))
+
+    def coordinates(self, like: Tensor) -> Tensor:
+        return cast(self.samples, like)[:, None]
+
+    def tabulate(self, positions: Tensor, order: int) -> Table:
+        centres, *widths = positions[..., None].unbind(2)
+        offsets = cast(self.samples, positions) - centres
+        return (torch.stack(_PROFILES[self.profile](offsets, widths, order), 2),)
+
+    def generalization(self) -> tuple[SpikeOperator, str] | None:
+        if self.profile == "voigt":
+            return None
+        voigt = Lines(self.samples, "voigt", widths=self.widths, domain=self.domain)
+        return voigt, 'profile="voigt"'
+
+
+# Each profile returns its value and, at order 1, its slopes in the centre and the widths.
+def _gaussian(offsets: Tensor, widths: list[Tensor], order: int) -> list[Tensor]:
+    (width,) = widths
+    # Tails are cut below rounding; further out they would turn into slow subnormal numbers.
+    reach = math.sqrt(2 - math.log(torch.finfo(offsets.dtype).eps))
+    u = (offsets * (_GAUSSIAN / width)).clamp(-reach, reach)
+    value = (-u * u).exp()
+    if not order:
+        return [value]
+    slope = u * value * (2 / width)
+    return [value, _GAUSSIAN * slope, u * slope]
+
+
+def _lorentzian(offsets: Tensor, widths: list[Tensor], order: int) -> list[Tensor]:
+    (width,) = widths
+    u = offsets * (2 / width)
+    value = 1 / (1 + u * u)
+    if not order:
+        return [value]
+    slope = u * value * value * (2 / width)
+    return [value, 2 * slope, u * slope]
+
+
+def _voigt(offsets: Tensor, widths: list[Tensor], order: int) -> list[Tensor]:
+    """``Re w(z) / w(j Im z)`` for Faddeeva's ``w``, at ``z = √(4 ln 2) (x + j w_L / 2) / w_G``."""
+    gaussian, lorentzian = widths
+    unit = _GAUSSIAN / gaussian
+    # One more sample, at the centre, gives the height to divide by.
+    x = torch.nn.functional.pad(offsets, (0, 1))
+    z = torch.complex(x * unit, (lorentzian / 2 * unit).expand_as(x))
+    w, derivative = _faddeeva(z, order)
+    height = w.real[..., -1:]
+    value = w.real[..., :-1] / height
+    if not order:
+        return [value]
+    by_widths = (-(derivative * z).real / gaussian, -derivative.imag * (unit / 2))
+    slopes = [(slope[..., :-1] - value * slope[..., -1:]) / height for slope in by_widths]
+    return [value, -derivative.real[..., :-1] * (unit / height), *slopes]
+
+
+def _faddeeva(z: Tensor, order: int) -> tuple[Tensor, Tensor]:
+    """``exp(-z²) erfc(-j z)`` in the upper half plane and, at order 1, its derivative.
+
+    This is the rational series of Weideman (SIAM J. Numer. Anal. 31, 1994).
+    """
+    scale, coefficients = _weideman_series(_FADDEEVA_TERMS[z.real.dtype])
+    inverse = 1 / (scale - 1j * z)
+    variable = (scale + 1j * z) * inverse
+    series = slope = torch.zeros_like(z)
+    for coefficient in coefficients:
+        if order:
+            slope = torch.addcmul(series, slope, variable)
+        series = series * variable + coefficient
+    value = (2 * series * inverse + 1 / math.sqrt(math.pi)) * inverse
+    if order:
+        bracket = 4 * inverse * (series + scale * inverse * slope) + 1 / math.sqrt(math.pi)
+        slope = 1j * inverse * inverse * bracket
+    return value, slope
+
+
+@cache
+def _weideman_series(terms: int) -> tuple[float, list[float]]:
+    """The paper's ``L``, and its coefficients from the highest power down."""
+    scale = math.sqrt(terms / math.sqrt(2))
+    angles = np.arange(1 - 2 * terms, 2 * terms) * (math.pi / (2 * terms))
+    t = scale * np.tan(angles / 2)
+    cosines = np.cos(np.arange(terms, 0, -1)[:, None] * angles)
+    return scale, (cosines @ (np.exp(-t * t) * (scale**2 + t * t)) / (4 * terms)).tolist()
+
+
+_PROFILES = {"gaussian": _gaussian, "lorentzian": _lorentzian, "voigt": _voigt}
