@@ -94,6 +94,18 @@ def test_old_gradients_that_the_closure_zeroes_do_not_count(name):
     assert_close(run(model, ALL[name](model.parameters())), plain(name))
 
 
+def test_what_another_sparse_optimiser_left_is_not_taken_for_accumulation():
+    found = []
+    for zeroing in (True, False):
+        model = Regression()
+        run(model, ALL["OMP"](model.parameters()), 1)
+        if zeroing:
+            model.zero_grad()
+        ALL["ISTA"](model.double().parameters()).step(lambda m=model: m(ROWS).backward())
+        found.append(model.w)
+    assert_close(*found)
+
+
 @lightning_advice
 @pytest.mark.parametrize("name", ["ISTA", "FISTA", "adaptive FISTA", "OMP"])
 def test_a_skipped_batch_changes_nothing(name):

@@ -23,7 +23,7 @@ from torchsparse.optim.closure import (
     gradients,
 )
 from torchsparse.optim.groups import blocks_of, joined
-from torchsparse.optim.runs import Closure, ClosureRuns, Leftovers
+from torchsparse.optim.runs import Closure, ClosureRuns, mark_spent
 from torchsparse.optim.scheduling import Group
 from torchsparse.solvers.base import Solver
 from torchsparse.solvers.state import State
@@ -44,7 +44,6 @@ class SolverOptimizer(torch.optim.Optimizer):
     _state_type: ClassVar[type[State]]
     #: Whether a step has no use for the gradient at the parameters, once there is a state.
     _extrapolates = False
-    _leftovers = Leftovers()
 
     def __init__(self, params: ParamsT, penalty: Penalty | None, **defaults: Any) -> None:
         super().__init__(params, {"penalty": penalty, **defaults})
@@ -94,12 +93,12 @@ class SolverOptimizer(torch.optim.Optimizer):
                 "backward and returns the loss. To do without, as a GradScaler and 16-mixed "
                 "precision must, use ISTA, FISTA, ReweightedL1 or IHT with lr"
             )
-        runs = None if closure is None else ClosureRuns(parameters, closure, self._leftovers)
+        runs = None if closure is None else ClosureRuns(parameters, closure)
         try:
             with trial_points(), full_precision(parameters[0]):
                 self._step(parameters, runs)
         finally:
-            self._leftovers = Leftovers(parameters)
+            mark_spent(parameters)
         return None if runs is None else runs.losses[0]
 
     def _step(self, parameters: list[Tensor], runs: ClosureRuns | None) -> None:

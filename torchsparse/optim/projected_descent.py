@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.precision import full_precision
-from torchsparse.optim.runs import Closure, ClosureRuns, Leftovers
+from torchsparse.optim.runs import Closure, ClosureRuns, mark_spent
 from torchsparse.optim.scheduling import Group
 from torchsparse.spikes.descent.alternation import Lengths, alternate
 from torchsparse.spikes.spike_set import MERGE_SHARE, SpikeSet, merge_once
@@ -49,8 +49,6 @@ class ProjectedDescent(torch.optim.Optimizer):
         tensor([[0.3000]])
     """
 
-    _leftovers = Leftovers()
-
     def __init__(
         self,
         params: Iterable[Tensor] | Iterable[dict[str, Any]],
@@ -82,7 +80,7 @@ class ProjectedDescent(torch.optim.Optimizer):
         if closure is None:
             raise TypeError("step needs a closure that computes the loss and calls backward()")
         parameters = [parameter for group in self.param_groups for parameter in group["params"]]
-        runs = ClosureRuns(parameters, closure, self._leftovers)
+        runs = ClosureRuns(parameters, closure)
         try:
             runs.run()
             runs.refuse_accumulation("ProjectedDescent", "give it the whole batch")
@@ -91,7 +89,7 @@ class ProjectedDescent(torch.optim.Optimizer):
                 for group in used:
                     self._update(group, _Objective(runs, *group["params"]))
         finally:
-            self._leftovers = Leftovers(parameters)
+            mark_spent(parameters)
         return runs.losses[0]
 
     def _update(self, group: dict[str, Any], objective: "_Objective") -> None:

@@ -1,6 +1,5 @@
 """Runs a training loop's closure several times in one step, under torch's conventions."""
 
-import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
@@ -9,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, distributed, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.utils.weak import WeakIdKeyDictionary
 
 from torchsparse.core.precision import autocast_dtype, reduced_precision
 from torchsparse.core.replay import random_state, set_random_state
@@ -16,17 +16,15 @@ from torchsparse.core.torch_private import version
 
 Closure = Callable[[], Tensor | float | None]
 
+# Each gradient that a step of any of these optimisers left behind, with its version then.
+_LEFT = WeakIdKeyDictionary()
 
-class Leftovers:
-    """Recognises the gradients that a step left behind, so long as nothing has changed them."""
 
-    def __init__(self, parameters: Sequence[Tensor] = ()) -> None:
-        gradients = (p.grad for p in parameters if p.grad is not None)
-        self._marks = {id(g): (weakref.ref(g), version(g)) for g in gradients}
-
-    def __contains__(self, gradient: Tensor) -> bool:
-        reference, count = self._marks.get(id(gradient), (None, None))
-        return reference is not None and reference() is gradient and version(gradient) == count
+def mark_spent(parameters: Sequence[Tensor]) -> None:
+    """Note that the present gradients belong to a finished step, and were not accumulated."""
+    for parameter in parameters:
+        if parameter.grad is not None:
+            _LEFT[parameter.grad] = version(parameter.grad)
 
 
 class ClosureRuns:
@@ -41,13 +39,13 @@ class ClosureRuns:
         losses: What the closure returned in each run.
     """
 
-    def __init__(self, parameters: Sequence[Tensor], closure: Closure, left: Leftovers) -> None:
+    def __init__(self, parameters: Sequence[Tensor], closure: Closure) -> None:
         self.parameters, self._closure = parameters, closure
         self._random = random_state(parameters[0].device)
         self._autocast = autocast_dtype(parameters[0])
         self._group: Any = None
         for parameter in parameters:
-            if parameter.grad is not None and parameter.grad in left:
+            if parameter.grad is not None and _LEFT.get(parameter.grad) == version(parameter.grad):
                 parameter.grad = None
         self.pending = self.has_gradients()
         self.accumulated = False
