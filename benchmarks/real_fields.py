@@ -9,8 +9,8 @@ import xarray as xr
 from benchmarks import harness
 from benchmarks.clouds import rms
 from torchsparse import ocean
-from torchsparse.ocean.grid import Grid
-from torchsparse.ocean.prior import Prior
+from torchsparse.ocean.analysis.grid import Grid
+from torchsparse.ocean.analysis.prior import Prior
 from torchsparse.ocean.still import StillSea
 
 ALBORAN = "alboranSST_small.nc"

@@ -10,13 +10,13 @@ from scipy.optimize import rosen
 from tests.synchronisation import count_synchronisations
 from torchsparse.core.problem import Problem
 from torchsparse.dynamics import SQG
-from torchsparse.ocean.costs import MISFIT, CoefficientCost
-from torchsparse.ocean.grid import Grid
+from torchsparse.ocean.analysis.costs import MISFIT, CoefficientCost
+from torchsparse.ocean.analysis.grid import Grid
 from torchsparse.ocean.moving import MovingAnalysis, WeakConstraint
-from torchsparse.ocean.prior import Prior, fit_prior
+from torchsparse.ocean.analysis.prior import Prior, fit_prior
 from torchsparse.ocean.quasi_newton import QuasiNewton
 from torchsparse.ocean.still import StillSea
-from torchsparse.ocean.transport import Transport
+from torchsparse.ocean.analysis.transport import Transport
 
 TIMES = torch.tensor([0.0, 1.0, 1.4, 3.0], dtype=torch.float64)
 GRID = Grid((12, 15), (1.25, 0.8))

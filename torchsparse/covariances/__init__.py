@@ -2,6 +2,17 @@
 
 from torchsparse.core.covariance import Covariance, Diagonal, Factor
 from torchsparse.covariances.dense import Dense
+from torchsparse.covariances.space_time import SpaceTime
 from torchsparse.covariances.stationary import Matern, Spectral
+from torchsparse.covariances.vecchia import Vecchia
 
-__all__ = ["Covariance", "Dense", "Diagonal", "Factor", "Matern", "Spectral"]
+__all__ = [
+    "Covariance",
+    "Dense",
+    "Diagonal",
+    "Factor",
+    "Matern",
+    "SpaceTime",
+    "Spectral",
+    "Vecchia",
+]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.ocean.grid import Grid
+from torchsparse.ocean.analysis.grid import Grid
 
 _GRAVITY = 9.81  # m/s²
 _ROTATION = 7.2921e-5  # rad/s
@@ -24,8 +24,9 @@ class Currents:
     source: str
 
 
-def swirl(spectra: Tensor, grid: Grid, height: bool) -> Tensor:
+def unit_velocity(field: Tensor, grid: Grid, height: bool) -> Tensor:
     """``(∂ψ/∂x, -∂ψ/∂y)``, the velocity along y and x at unit coupling, in the grid's lengths."""
+    spectra = grid.spectra(field)
     if not height:
         modulus = torch.hypot(*grid.wavenumbers(spectra))
         spectra = spectra * torch.where(modulus > 0, 1 / modulus, 0)
@@ -39,7 +40,7 @@ def _coriolis(latitude: np.ndarray) -> np.ndarray:
     )
 
 
-# Below, `unit` is `swirl` of the field, and `lengths` the grid's unit along y and x in metres.
+# Below, `unit` is `unit_velocity`, and `lengths` the grid's unit along y and x in metres.
 
 
 def fitted(unit: np.ndarray, lengths: np.ndarray, flow: np.ndarray) -> Currents:

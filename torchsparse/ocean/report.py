@@ -10,7 +10,7 @@ import torch
 from torchsparse import __version__
 from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.ocean.analysis import Analysis
-from torchsparse.ocean.grid import Grid
+from torchsparse.ocean.analysis.grid import Grid
 
 DAY = 86400.0
 
@@ -21,8 +21,8 @@ def describe(
     """The global attributes, in the field's units, metres and days."""
     coupling, drift_y, drift_x = (analysis.flow * pixel / usual).tolist()
     prior, used = analysis.prior, bool(analysis.flow.any())
-    moving = prior.moving.flatten()[1:]
-    memory = usual / DAY * (moving.sum() / (moving @ prior.rate.flatten()[1:])).item()
+    moving = prior.covariance.power.flatten()[1:]
+    memory = usual / DAY * (moving.sum() / (moving @ prior.covariance.rate.flatten()[1:])).item()
 
     def deviation(spectrum: torch.Tensor) -> float:
         field = torch.fft.irfft2(spectrum, grid.shape)[0, 0] - spectrum[0, 0] / math.prod(
@@ -33,7 +33,7 @@ def describe(
     return {
         "Conventions": "CF-1.8",
         "source": f"torchsparse {__version__}, weak-constraint sparse 4D-Var",
-        "status": "converged" if analysis.converged else "max_iter",
+        "status": str(analysis.status),
         "quantity": quantity,
         "dynamics": "on" if used else "off",
         "coupling": coupling * (pixel if quantity == "height" else 1) / (spread or 1.0),
@@ -44,10 +44,10 @@ def describe(
         "sparse_eps": analysis.cost.eps,
         "noise_std": spread * prior.noise.sqrt().item(),
         "cloud_edge_noise_std": spread * prior.edge_noise.sqrt().item(),
-        "steady_std": deviation(prior.steady),
-        "moving_std": deviation(prior.moving),
-        "passing_std": deviation(prior.passing),
-        "memory_days": memory if len(analysis.spectra) > 1 else math.nan,
+        "steady_std": deviation(prior.covariance.steady),
+        "moving_std": deviation(prior.covariance.power),
+        "passing_std": deviation(prior.covariance.transient),
+        "memory_days": memory if len(analysis.field) > 1 else math.nan,
         "held_out_pixels": analysis.held_out,
         "cross_validated_error": spread * (analysis.error_moving if used else analysis.error_still),
         "cross_validated_error_dynamics_off": spread * analysis.error_still,

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchsparse.ocean import coverage, currents, report
 from torchsparse.ocean.analysis import Settings, analyse
-from torchsparse.ocean.grid import Grid
+from torchsparse.ocean.analysis.grid import Grid
 from torchsparse.ocean.quantity import Quantity
 
 
@@ -80,7 +80,7 @@ def complete(scene: Scene, quantity: Quantity, settings: Settings) -> Completion
     height, times = quantity.kind == "height", (scene.seconds - scene.seconds[0]) / usual
     analysis = analyse((values - mean) / (spread or 1.0), water, times, grid, height, settings)
 
-    unit = currents.swirl(analysis.spectra, grid, height)[inside].numpy(force=True)
+    unit = currents.unit_velocity(analysis.field, grid, height)[inside].numpy(force=True)
     flow = analysis.flow.numpy(force=True) / usual
     if height and latitude is not None:
         found = currents.geostrophic(quantity.metres * spread * unit, lengths, latitude)
@@ -90,7 +90,7 @@ def complete(scene: Scene, quantity: Quantity, settings: Settings) -> Completion
         found = currents.nominal(spread * unit, latitude)
     else:
         found = currents.Currents(0 * unit[0], 0 * unit[0], "zero, since no motion was fitted")
-    field = mean + spread * grid.images(analysis.spectra)[inside].numpy(force=True)
+    field = mean + spread * analysis.field[inside].numpy(force=True)
     images = {}
     for name, image in {"field": field, "u": found.u, "v": found.v}.items():
         images[name] = np.full(scene.values.shape, np.nan)

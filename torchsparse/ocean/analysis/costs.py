@@ -1,10 +1,8 @@
 """What a misfit and a coefficient cost, both counted in standard deviations."""
 
-import torch
 from torch import Tensor
 
 from torchsparse.core.batch import ratio
-from torchsparse.core.loss import Loss
 from torchsparse.losses import Huber
 from torchsparse.penalties import LogSum
 
@@ -14,7 +12,7 @@ MISFIT = Huber(3.0)
 _KNEE = 10.0  # of the logarithm, in thresholds
 
 
-class CoefficientCost(Loss):
+class CoefficientCost:
     """``min_z (c - z)² + λ log(1 + |z| / ε)``: a coefficient ``c`` as a dense plus a sparse part.
 
     The sparse part ``z`` is zero unless ``|c|`` exceeds ``threshold = λ / (2 ε)``. It takes up
@@ -22,14 +20,13 @@ class CoefficientCost(Loss):
     """
 
     def __init__(self, threshold: float) -> None:
-        super().__init__()
         self.threshold = threshold
         self.eps = _KNEE * threshold
         self.weight = 2 * threshold * self.eps
         self.penalty = LogSum(self.weight, self.eps)
 
     @classmethod
-    def passing(cls, coefficients: Tensor, share: float) -> "CoefficientCost":
+    def exceeded_by(cls, coefficients: Tensor, share: float) -> "CoefficientCost":
         """The cost whose threshold this share of the coefficients exceeds."""
         sizes = coefficients.abs().flatten()
         threshold = sizes.kthvalue(max(1, round((1 - share) * len(sizes)))).values.item()
@@ -39,29 +36,7 @@ class CoefficientCost(Loss):
         """The minimiser ``z``."""
         return self.penalty.prox(coefficients, 0.5)
 
-    def forward(self, prediction: Tensor, y: Tensor) -> Tensor:
-        sparse = self.sparse(prediction - y)
-        return (prediction - y - sparse).square() + self.penalty.elementwise(sparse)
-
-    def slope(self, prediction: Tensor, y: Tensor) -> Tensor:
-        return 2 * (prediction - y - self.sparse(prediction - y))
-
     def variance(self, coefficients: Tensor) -> Tensor:
         """The ``v`` for which ``c² / v``, plus a constant, touches the cost from above here."""
         dense = coefficients - self.sparse(coefficients)
         return ratio(coefficients.abs(), dense.abs(), 1.0)
-
-
-class JointCost(Loss):
-    """For ``(batch, 2, ...)``: the cost of misfits, then that of coefficients."""
-
-    def __init__(self, coefficients: CoefficientCost) -> None:
-        super().__init__()
-        self.parts = MISFIT, coefficients
-
-    def forward(self, prediction: Tensor, y: Tensor) -> Tensor:
-        return torch.stack([f(prediction[:, i], y[:, i]) for i, f in enumerate(self.parts)], 1)
-
-    def slope(self, prediction: Tensor, y: Tensor) -> Tensor:
-        slopes = [f.slope(prediction[:, i], y[:, i]) for i, f in enumerate(self.parts)]
-        return torch.stack(slopes, 1)

@@ -1,83 +1,56 @@
 """The statistics of a sequence of images, fitted to its observed pixels."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from torchsparse.ocean.grid import Grid
+from torchsparse.covariances import SpaceTime
+from torchsparse.ocean.analysis.grid import Grid
 
 _GROUPS = 480
 _GROUP_SIZE = 48
 _REACH = 3  # a group spans this many images on either side of its centre
 _CENTRES = 16  # images that groups are centred on; this bounds the number of time lags
 _KNOTS = 8
-_STIFFNESS = 5.0
+_SMOOTHNESS = 5.0  # the weight of the second differences of the curves
 _DEGREES = 6.0  # of the Student law that lets calm and stormy groups share one shape of spectrum
 _LEAST_NOISE = 1e-4
-_FORGOTTEN = 1.5  # the images cannot tell higher rates apart
 
 
 @dataclass(frozen=True)
 class Prior:
-    """A field of unit variance as the sum of three parts, each with its own spectrum.
+    """The covariance of a field of unit variance, and the variance of its pixels' errors.
 
     Attributes:
-        steady: Variance of each wave of the part that all images share.
-        moving: Variance of each wave of the part that evolves.
-        rate: How fast each wave of the moving part forgets, per usual interval between images.
-        passing: Variance of each wave of the part that belongs to one image. Its first entry is
-            the image's offset.
-        noise: Variance of the error of a pixel in clear sky.
-        edge_noise: The variance added for a pixel surrounded by cloud.
+        covariance: In usual intervals between images. The first entry of its transient spectrum
+            is each image's offset.
+        noise: In clear sky.
+        edge_noise: What is added for a pixel surrounded by cloud.
     """
 
-    steady: Tensor
-    moving: Tensor
-    rate: Tensor
-    passing: Tensor
+    covariance: SpaceTime
     noise: Tensor
     edge_noise: Tensor
-
-    def covariance(self, grid: Grid, lags: Tensor) -> Tensor:
-        """The covariance at each time lag and each offset in pixels, ``(lags, ny, nx)``."""
-        lags = lags[:, None, None]
-        spectra = self.steady + self.moving * (-lags * self.rate).exp() + self.passing * (lags == 0)
-        return torch.fft.irfft2(spectra, grid.shape)
-
-    def recursion(self, intervals: Tensor) -> tuple[Tensor, Tensor]:
-        """The memory ``ρ_l`` of each interval; the variance of first state and corrections."""
-        decay = -intervals[:, None, None] * self.rate
-        return decay.exp(), torch.cat([self.moving[None], -self.moving * (2 * decay).expm1()])
-
-    def tightened(self, error: float, waves: Tensor) -> "Prior":
-        """The prior once a model explains all but a share ``error`` of the change in ``waves``."""
-        if error == 1:
-            return self
-        explained = (1 - error) * self.passing * waves
-        rate = torch.where(waves, error * self.rate.clamp(max=_FORGOTTEN), self.rate)
-        return replace(
-            self, moving=self.moving + explained, passing=self.passing - explained, rate=rate
-        )
 
 
 class _Family:
     """Priors whose logarithms are piecewise linear in the logarithm of a stretched wavenumber."""
 
-    def __init__(self, grid: Grid, like: Tensor) -> None:
-        self.pixels = math.prod(grid.shape)
-        self.ky, self.kx = grid.wavenumbers(like)
-        self.cross = -(grid.derivatives(like).prod(0)).real
+    def __init__(self, grid: Grid, times: Tensor) -> None:
+        self.shape, self.times = grid.shape, times
+        self.ky, self.kx = grid.wavenumbers(times)
+        self.cross = -(grid.derivatives(times).prod(0)).real
         self.lowest = math.tau / max(grid.size)
         self.step = math.log(math.pi * math.sqrt(2) / self.lowest) / (_KNOTS - 1)
         self.origin = (self.ky == 0) & (self.kx == 0)
         # Variance per unit of log k falling as 1/k: between the usual slopes of SST and height.
-        slope = -self.step * torch.arange(_KNOTS, dtype=like.dtype, device=like.device)
+        slope = -self.step * torch.arange(_KNOTS, dtype=times.dtype, device=times.device)
         curves = torch.stack([slope - 1.5, slope - 1.0, slope - 3.0, -2.0 - slope / 2])
-        self.start = torch.cat([curves.flatten(), like.new_tensor([-4, -4, -4, 0, 0])])
+        self.start = torch.cat([curves.flatten(), times.new_tensor([-4, -4, -4, 0, 0])])
 
     def __call__(self, parameters: Tensor) -> Prior:
         curves = parameters[:-5].view(4, _KNOTS)
@@ -91,15 +64,16 @@ class _Family:
         knot = place.detach().long().clamp(max=_KNOTS - 2).flatten()
         below, above = (curves.index_select(1, knot + i).view(4, *place.shape) for i in (0, 1))
         values = torch.lerp(below, above, place - knot.view_as(place)).exp()
-        steady, moving, passing = values[:3] * (math.tau / squared)
-        return Prior(
-            steady=torch.where(self.origin, self.pixels, steady),
-            moving=moving,
-            rate=values[3],
-            passing=torch.where(self.origin, self.pixels * offset, passing),
-            noise=noise + _LEAST_NOISE,
-            edge_noise=edge_noise,
+        steady, evolving, transient = values[:3] * (math.tau / squared)
+        covariance = SpaceTime(
+            self.shape,
+            self.times,
+            evolving,
+            values[3],
+            steady=torch.where(self.origin, math.prod(self.shape), steady),
+            transient=torch.where(self.origin, math.prod(self.shape) * offset, transient),
         )
+        return Prior(covariance, noise + _LEAST_NOISE, edge_noise)
 
     def roughness(self, parameters: Tensor) -> Tensor:
         """Keeps the curves smooth, and near their start where the data say nothing."""
@@ -107,7 +81,7 @@ class _Family:
         # A spectrum that flattens out at the pixel scale is noise, and must be counted as such.
         rises = curves[:3, -4:].diff().relu()
         shape = curves.diff(n=2).square().sum() + 20 * rises.square().sum()
-        return _STIFFNESS * shape + 0.02 * (parameters - self.start).square().sum()
+        return _SMOOTHNESS * shape + 0.02 * (parameters - self.start).square().sum()
 
 
 def _draw_groups(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -141,7 +115,7 @@ class _Likelihood:
     def __init__(self, y: Tensor, edge: Tensor, times: Tensor, grid: Grid, seed: int) -> None:
         groups = _draw_groups(y.isfinite().numpy(force=True), np.random.default_rng(seed))
         image, row, column = torch.as_tensor(groups, device=y.device).unbind(-1)
-        self.grid, self.used = grid, image >= 0
+        self.used = image >= 0
         self.values = torch.where(self.used, y[image, row, column], 0).double()
         self.edge = edge[image, row, column].double()
         self.pairs = self.used[:, :, None] & self.used[:, None]
@@ -155,7 +129,7 @@ class _Likelihood:
 
     def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
         """The value, and a surrogate with its gradient that spares differentiating Cholesky."""
-        table = prior.covariance(self.grid, self.lags).flatten()
+        table = prior.covariance.table(self.lags).flatten()
         noise = torch.where(self.used, prior.noise + prior.edge_noise * self.edge, 1.0)
         with torch.no_grad():
             matrix = table[self.index].view_as(self.pairs).mul_(self.pairs)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.dynamics import SQG
-from torchsparse.ocean.grid import Grid, fast_size
+from torchsparse.ocean.analysis.grid import Grid, fast_size
 
 _THINNING = 9  # the most pixels for each point of the coarser grid
 # Above RK4's limit for a uniform flow: the peak speed holds in a few pixels of one image only.
@@ -14,6 +14,8 @@ _CFL = 1.6
 # A flow that needs more steps scrambles the field between two images.
 _MOST_STEPS = 24
 _STEP_MEMORY = 2**29
+# After a pause of this many usual intervals the flow predicts nothing, and is left out.
+_LONGEST = 4.0
 
 
 class Transport:
@@ -24,7 +26,8 @@ class Transport:
     ``side²`` points resolves; the drift moves all of them.
     """
 
-    def __init__(self, grid: Grid, height: bool, like: Tensor, side: int) -> None:
+    def __init__(self, grid: Grid, height: bool, times: Tensor, side: int) -> None:
+        like = self.intervals = times.diff() * (times.diff() <= _LONGEST)
         area = math.prod(grid.shape)
         scale = math.sqrt(max(side**2 / area, 1 / _THINNING))
         ny, nx = (max(4, min(n, fast_size(n * scale))) for n in grid.shape)
@@ -56,19 +59,23 @@ class Transport:
         moved[:, self._rows, self._columns] = spectra[:, self._rows, self._columns] * gain
         return moved
 
-    def tendencies(self, spectra: Tensor) -> Tensor:
-        """``∂s/∂t`` for a unit of each number of the flow, ``(3, *spectra.shape)``."""
-        stirring = self._field(self._unit.tendency(self._buoyancy(spectra)))
-        return torch.cat([stirring[None], -self.slopes[:, None] * spectra])
+    def changes(self, spectra: Tensor) -> Tensor:
+        """What a unit of each number of the flow adds over each interval, to first order."""
+        midway = (spectra[1:] + spectra[:-1]) / 2
+        stirring = self._field(self._unit.tendency(self._buoyancy(midway)))
+        tendencies = torch.cat([stirring[None], -self.slopes[:, None] * midway])
+        return self.intervals[:, None, None] * tendencies
 
-    def steps(self, spectra: Tensor, coupling: Tensor, intervals: Tensor) -> int:
+    def steps(self, spectra: Tensor, coupling: Tensor) -> int:
         """Runge-Kutta steps that suit these states, with room for the coupling to grow."""
-        cfl = (self._unit.cfl(self._buoyancy(spectra)) * intervals * coupling.abs()).max().item()
+        cfl = (
+            (self._unit.cfl(self._buoyancy(spectra)) * self.intervals * coupling.abs()).max().item()
+        )
         return min(_MOST_STEPS, math.ceil(1.1 * cfl / _CFL + 0.5))
 
-    def __call__(self, spectra: Tensor, flow: Tensor, intervals: Tensor, steps: int) -> Tensor:
+    def __call__(self, spectra: Tensor, flow: Tensor, steps: int) -> Tensor:
         """Move each of ``(levels, ny, nx // 2 + 1)`` spectra over its own interval."""
-        intervals = intervals[:, None, None]
+        intervals = self.intervals[:, None, None]
         # Scaling the buoyancy scales time, so one batch serves every interval and coupling.
         pace = flow[0] * intervals
         pace = pace.where(pace.abs() > 1e-9, 1e-9)
