@@ -33,7 +33,7 @@ def score(name: str, device: torch.device) -> list[str]:
         name,
         *(f"{error:.3f}" for error in (error_on, error_off)),
         f"{error_on / error_off:.2f}",
-        f"{on.cross_validated_error:.3f}",
+        f"{on.expected_error:.3f}",
         f"{on.coupling:.3f} ({CASES[name].get('speed', 0.25)})",
         f"{currents:.0%}",
     ]
@@ -41,5 +41,5 @@ def score(name: str, device: torch.device) -> list[str]:
 
 if __name__ == "__main__":
     args = harness.parser(__doc__).parse_args()
-    header = ["case", "dynamics on", "off", "ratio", "cross-validated", "coupling (true)"]
+    header = ["case", "dynamics on", "off", "ratio", "expected", "coupling (true)"]
     print(harness.table([*header, "error of currents"], (score(c, args.device) for c in CASES)))

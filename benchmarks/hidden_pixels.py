@@ -57,9 +57,10 @@ def alboran(folder: Path, shift: int = 3) -> Case:
     return Case(data.SST, borrowed(data.SST, shift, 1500), data["mask"] > 0)
 
 
-def gulf_stream(folder: Path) -> Case:
+def gulf_stream(folder: Path, step: int = 1) -> Case:
     field = xr.load_dataset(folder / "gulf_stream_sst.nc").sea_surface_temperature
-    return Case(field, clouds(field, 0.6, 10), field.notnull().any("time"))
+    field = field[:, ::step, ::step]
+    return Case(field, clouds(field, 0.6, 10 / step), field.notnull().any("time"))
 
 
 def _western_mediterranean(folder: Path, days: int) -> xr.DataArray:
@@ -116,6 +117,7 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "Alboran, other clouds": lambda folder: alboran(folder, 6),
     "Alboran, wide cloud": alboran_wide_cloud,
     "Gulf Stream": gulf_stream,
+    "Gulf Stream, every third pixel": lambda folder: gulf_stream(folder, 3),
     "height, clouds": height_under_clouds,
     "height, tracks": height_along_tracks,
     "Oahu": oahu,

@@ -1,5 +1,8 @@
-"""Accuracy on satellite data: hidden Alboran Sea temperatures, and Black Sea currents."""
+"""Accuracy and error bars on satellite data, beside DINEOF; and Black Sea currents."""
 
+import contextlib
+import io
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -8,46 +11,43 @@ import xarray as xr
 
 from benchmarks import harness
 from benchmarks.clouds import rms
+from benchmarks.hidden_pixels import CASES, Case
 from torchsparse import ocean
-from torchsparse.ocean.analysis.grid import Grid
-from torchsparse.ocean.analysis.prior import Prior
-from torchsparse.ocean.still import StillSea
 
-ALBORAN = "alboranSST_small.nc"
 BLACK_SEA = "dt_blacksea_allsat_phy_l4_20160707_20200801.nc"
+HEADER = ["case", "hidden pixels", "error", "DINEOF", "in the 90% interval", "quarters", "dynamics"]
 
 
-def optimal_interpolation(field: xr.DataArray, device: torch.device) -> xr.DataArray:
-    """With the spectrum (1 + 30²|k|²)^-1.5, variances 0.5 and 0.03, and a memory of two days."""
-    mean, grid = float(field.mean()), Grid.around(field.shape[1:], 1.0, (False, False))
-    y = grid.embed(torch.tensor(field.values, dtype=torch.float64, device=device) - mean)
-    days = y.new_tensor(((field.time - field.time[0]) / np.timedelta64(1, "D")).values)
-    spectrum = (1 + 30**2 * torch.hypot(*grid.wavenumbers(y)) ** 2) ** -1.5
-    spectrum *= 0.5 / torch.fft.irfft2(spectrum, grid.shape)[0, 0]
-    zero, noise = torch.zeros_like(spectrum), y.new_tensor(0.03)
-    prior = Prior(zero, spectrum, zero + 1 / 2, zero, noise, 0 * noise)
-    images = grid.images(StillSea(y, noise.expand_as(y), prior, days, grid).gaussian().states)
-    return field.copy(data=mean + images[:, : field.shape[1], : field.shape[2]].numpy(force=True))
+def dineof(case: Case) -> str:
+    """Its least error over four settings, chosen on the truth, at the pixels that it fills."""
+    from pydineof import run_2D
+
+    axes = dict(zip(case.truth.dims[1:], "yx", strict=True))
+    # It always takes a logarithm, which an exponential undoes for the fields that need none.
+    mean, spread = float(case.given.mean()), float(case.given.std())
+    given = (case.given if case.logarithmic else np.exp((case.given - mean) / spread)).rename(axes)
+    most, errors = len(given) - 7, []  # its Krylov space must lie between modes + 5 and images
+    if most < 1:
+        return "too few images"
+    for modes, alpha in itertools.product({min(most, 3), min(most, 12)}, (0.0, 0.1)):
+        with contextlib.redirect_stdout(io.StringIO()):
+            filled = run_2D(given, case.sea.rename(axes), modes, modes + 6, alpha=alpha, seed=0)
+        filled = filled.reindex_like(given).transpose(*given.dims)
+        found = case.errors(filled if case.logarithmic else mean + spread * np.log(filled))
+        errors.append(rms(found[np.isfinite(found)]))
+    return f"{min(errors):.3g}"
 
 
-def hide(data: xr.Dataset, shift: int) -> xr.DataArray:
-    """In image t, the sea that image t + shift misses, unless under 1,500 pixels would stay."""
-    hidden = data.SST.notnull() & data.SST.roll(time=-shift).isnull()
-    hidden &= (data.SST.notnull() & ~hidden).sum(("lat", "lon")) >= 1500
-    return hidden & (data["mask"] > 0)
-
-
-def alboran(data: xr.Dataset, shift: int, device: torch.device) -> list[str]:
-    hidden = hide(data, shift)
-    on, off = (
-        ocean.assimilate(data.SST.where(~hidden), sea=data["mask"], dynamics=flag, device=device)
-        for flag in (True, False)
-    )
-    baseline = optimal_interpolation(data.SST.where(~hidden & (data["mask"] > 0)), device)
-    errors = [rms((field - data.SST).where(hidden)) for field in (baseline, on.SST, off.SST)]
-    errors += [on.cross_validated_error_dynamics_on, on.cross_validated_error_dynamics_off]
-    scored = int((hidden & on.SST.notnull()).sum())
-    return [str(shift), f"{scored:,}", *(f"{error:.3f}" for error in errors), on.dynamics]
+def score(case: Case, device: torch.device) -> list[str]:
+    """``quarters`` is the error of the least certain quarter over that of the most certain."""
+    result = ocean.assimilate(case.given, sea=case.sea, device=device)
+    name, measured = case.truth.name, case.scored(case.truth)
+    errors = case.errors(result[name])
+    low, high = (case.scored(result[f"{name}_{end}"]) for end in ("low", "high"))
+    surest, *_, vaguest = np.array_split(errors[np.argsort(high - low)], 4)
+    held = np.mean((low <= measured) & (measured <= high))
+    figures = [f"{rms(errors):.3g}", dineof(case), f"{held:.0%}"]
+    return [f"{len(errors):,}", *figures, f"{rms(vaguest) / rms(surest):.1f}", result.dynamics]
 
 
 def black_sea(data: xr.Dataset, device: torch.device) -> str:
@@ -60,19 +60,9 @@ def black_sea(data: xr.Dataset, device: torch.device) -> str:
 
 if __name__ == "__main__":
     parser = harness.parser(__doc__)
-    parser.add_argument("folder", type=Path, help=f"holds {ALBORAN} and {BLACK_SEA}")
-    parser.add_argument("--shifts", type=int, nargs="+", default=[3, 6])
+    parser.add_argument("folder", type=Path, help="holds the files that docs/ocean.md lists")
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     args = parser.parse_args()
-    temperatures = xr.load_dataset(args.folder / ALBORAN)
-    header = [
-        "shift",
-        "hidden pixels",
-        "optimal interpolation",
-        "dynamics allowed",
-        "off",
-        "validation, on",
-        "validation, off",
-    ]
-    rows = (alboran(temperatures, shift, args.device) for shift in args.shifts)
-    print(harness.table([*header, "chosen"], rows))
+    rows = ([name, *score(CASES[name](args.folder), args.device)] for name in args.cases)
+    print(harness.table(HEADER, rows))
     print(black_sea(xr.load_dataset(args.folder / BLACK_SEA), args.device))

@@ -39,3 +39,14 @@ def test_completion_has_a_row_for_each_time(sea):
 def test_several_times_are_refused(sea):
     with pytest.raises(ValueError, match="isel"):
         field(sea.truth)
+
+
+@pytest.mark.parametrize("rows", [4, 12])
+def test_one_image_gets_a_panel_for_its_error_and_no_text_is_cut(sea, rows):
+    day = sea.isel(time=[0], y=slice(rows))
+    panels = completion(day.sst, day.assign(sst=day.truth, sst_error=abs(day.u)))
+    np.testing.assert_array_equal(panels[0, 2].collections[0].get_array(), abs(day.u[0]))
+    figure = panels[0, 0].figure
+    figure.draw_without_rendering()
+    for ax in figure.axes:
+        assert all(figure.bbox.contains(*corner) for corner in ax.get_tightbbox().corners())

@@ -75,14 +75,22 @@ def summary(report: Mapping[Any, Any], units: str) -> str:
         for state in ("on", "off")
         if not math.isnan(error := report[f"cross_validated_error_dynamics_{state}"])
     ]
-    speed = "m2/s" if report["quantity"] == "height" else "m/s"
-    lines = [
-        f"cross-validated error: {', '.join(errors) or 'too few pixels to measure it'}",
-        f"dynamics {report['dynamics']}: coupling {report['coupling']:.3g} {speed} per "
-        f"{units or 'unit'}, model error {report['model_error']:g}",
-        f"prior: noise {report['noise_std']:.3g}, steady {report['steady_std']:.3g}, moving "
-        f"{report['moving_std']:.3g}, passing {report['passing_std']:.3g}, "
-        f"sparse weight {report['sparse_weight']:.3g}",
+    lines = [f"cross-validated error: {', '.join(errors) or 'too few pixels to measure it'}"]
+    if report["filled_pixels"]:
+        expected = f"{report['expected_error']:.3g} {units}".rstrip()
+        lines.append(f"expected error in the {report['filled_pixels']:,} filled pixels: {expected}")
+    lines.append(f"rejected pixels: {report['rejected_pixels']:,}")
+    log, motion = report["transform"] == "log", f"dynamics {report['dynamics']}"
+    if report["dynamics"] != "off":
+        speed = "m2/s" if report["quantity"] == "height" else "m/s"
+        unit = "unit of the logarithm" if log else units or "unit"
+        motion += f": coupling {report['coupling']:.3g} {speed} per {unit}"
+        motion += f", model error {report['model_error']:g}"
+    lines += [
+        motion,
+        f"prior{' of the logarithm' * log}: noise {report['noise_std']:.3g}, steady "
+        f"{report['steady_std']:.3g}, evolving {report['moving_std']:.3g}, transient "
+        f"{report['passing_std']:.3g}, sparse weight {report['sparse_weight']:.3g}",
     ]
     return "\n".join("".join(filter(str.isprintable, line)) for line in lines)
 

@@ -115,7 +115,7 @@ def earlier_neighbours(
     points, found = points[order], np.full((len(points), count), -1)
     start = 1
     while start < len(points):
-        stop = min(3 * start // 2 + 64, len(points))
+        stop = min(max(5 * start // 4, 3 * count // 2 + 1, start + 1), len(points))
         # One image away counts a little further than the spacing of the points so far.
         scaled = points[:stop] * (1.5 * math.sqrt(len(points) / stop), 1, 1)
         tree = KDTree(scaled, boxsize=(0, *shape), balanced_tree=False)

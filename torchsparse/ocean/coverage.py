@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 _HIDDEN = 0.15  # the share of the observed pixels that validation hides
+_MOST_HIDDEN = 0.4  # and the most that the calibration of errors does
 _SPECK = 20  # pixels
 _FEWEST = 200  # observed pixels that leave enough to validate on
 
@@ -73,3 +74,16 @@ def hold_out(seen: np.ndarray, sea: np.ndarray, seed: int) -> np.ndarray:
     borrowed = np.roll(~seen, rng.integers(1, max(2, len(seen))), 0)
     score = field / field.std() + 1.5 * borrowed
     return seen & (score > np.quantile(score[seen], 1 - _HIDDEN))
+
+
+def hold_out_like_gaps(seen: np.ndarray, sea: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Observed pixels to hide under the real gaps, moved in space and time.
+
+    These are as wide, and last as long, as the gaps whose error is wanted. If they would hide too
+    much, their rims are left out.
+    """
+    shifts = [rng.integers(size) for size in seen.shape]
+    moved = np.roll(sea & ~seen, shifts, (0, 1, 2))
+    depth = ndimage.distance_transform_edt(moved, sampling=(np.sqrt(sea.sum()) / 4, 1, 1))
+    depth += moved * rng.random(seen.shape)
+    return seen & (depth > np.quantile(depth[seen], 1 - _MOST_HIDDEN))

@@ -3,10 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
-
-from torchsparse.ocean.analysis.grid import Grid
 
 _GRAVITY = 9.81  # m/s²
 _ROTATION = 7.2921e-5  # rad/s
@@ -24,23 +20,13 @@ class Currents:
     source: str
 
 
-def unit_velocity(field: Tensor, grid: Grid, height: bool) -> Tensor:
-    """``(∂ψ/∂x, -∂ψ/∂y)``, the velocity along y and x at unit coupling, in the grid's lengths."""
-    spectra = grid.spectra(field)
-    if not height:
-        modulus = torch.hypot(*grid.wavenumbers(spectra))
-        spectra = spectra * torch.where(modulus > 0, 1 / modulus, 0)
-    slope_y, slope_x = grid.images(grid.derivatives(spectra)[:, None] * spectra)
-    return torch.stack([slope_x, -slope_y])
-
-
 def _coriolis(latitude: np.ndarray) -> np.ndarray:
     return np.where(
         abs(latitude) < _EQUATORIAL, np.nan, 2 * _ROTATION * np.sin(np.radians(latitude))
     )
 
 
-# Below, `unit` is `unit_velocity`, and `lengths` the grid's unit along y and x in metres.
+# Below, `unit` is at unit coupling, and `lengths` the grid's unit along y and x in metres.
 
 
 def fitted(unit: np.ndarray, lengths: np.ndarray, flow: np.ndarray) -> Currents:

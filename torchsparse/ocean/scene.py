@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsparse.ocean import coverage, currents, report
+from torchsparse.ocean import coverage, currents, report, seas
 from torchsparse.ocean.analysis import Settings, analyse
 from torchsparse.ocean.analysis.grid import Grid
 from torchsparse.ocean.quantity import Quantity
@@ -40,7 +40,8 @@ class Completion:
     """The analysis of a scene.
 
     Attributes:
-        images: By name, each ``(..., time, y, x)`` with NaN on land.
+        images: By name, each ``(..., time, y, x)`` with NaN on land: ``field``, ``error``,
+            ``low``, ``high``, ``u``, ``v``, ``rejected`` and, if asked for, ``samples``.
         source: Where the currents come from.
         report: What was chosen and how the solves ended; see ``report.pooled``.
     """
@@ -58,42 +59,91 @@ def _extent(wet: np.ndarray, wraps: bool) -> slice:
 def complete(scene: Scene, quantity: Quantity, settings: Settings) -> Completion:
     """Fill the gaps of a scene. Nothing is warned of here; ``report.warn`` does that."""
     values = np.where(scene.water, scene.values, np.nan)
+    fitting = quantity.fitting(values)
+    usable = np.where(fitting.impossible(values), np.nan, values)
     wrap_y, wrap_x = (
-        coverage.wraps(values, axis) if given is None else given
+        coverage.wraps(usable, axis) if given is None else given
         for axis, given in enumerate(scene.periodic, 1)
     )
-    box = (..., _extent(scene.water.sum(1), wrap_y), _extent(scene.water.sum(0), wrap_x))
-    water, values = scene.water[box], values[box]
-    spacings = np.stack(np.broadcast_arrays(scene.dy, scene.dx, scene.water)[:2])[:, None][box]
-    latitude = scene.latitude
-    if latitude is not None:
-        latitude = np.broadcast_to(latitude, scene.water.shape)[box]
-    dy, dx = spacings.mean((1, 2, 3))
-    grid = Grid.around(water.shape, dy / dx, (wrap_y, wrap_x))
-    lengths = spacings / np.reshape(grid.spacing, (2, 1, 1, 1))
-    inside = (..., slice(water.shape[0]), slice(water.shape[1]))
+    images: dict[str, np.ndarray] = {}
+    sources, reports = [], []
+    for sea, ponds in seas.separate(scene.water, np.isfinite(usable).sum(0), (wrap_y, wrap_x)):
+        wet = sea | (ponds > 0)
+        wraps = wrap_y and bool(wet[[0, -1]].any()), wrap_x and bool(wet[:, [0, -1]].any())
+        box = (..., _extent(wet.sum(1), wraps[0]), _extent(wet.sum(0), wraps[1]))
+        dy, dx, latitude = (
+            None if a is None else np.broadcast_to(a, wet.shape)[box]
+            for a in (scene.dy, scene.dx, scene.latitude)
+        )
+        assert dy is not None
+        assert dx is not None
+        part = Scene(np.where(wet, values, np.nan)[box], sea[box], scene.seconds, dy, dx, latitude)
+        done = _complete_sea(part, ponds[box], wraps, fitting, settings)
+        for name, image in done.images.items():
+            if name not in images:
+                images[name] = np.full((*image.shape[:-2], *wet.shape), np.nan)
+            np.copyto(images[name][box], image, where=wet[box])
+        sources.append(done.source)
+        reports.append(done.report | {"range_ignored": int(fitting.limits != quantity.limits)})
+    source = "; in other seas ".join(dict.fromkeys(sources))
+    return Completion(images, source, report.pooled(reports, "seas"))
 
-    mean, spread = float(np.nanmean(values)), float(np.nanstd(values))
+
+def _complete_sea(
+    scene: Scene,
+    ponds: np.ndarray,
+    wraps: tuple[bool, bool],
+    quantity: Quantity,
+    settings: Settings,
+) -> Completion:
+    """One sea in its bounding box, with ponds that take from its analysis and give nothing."""
+    impossible = quantity.impossible(scene.values)
+    values = quantity.forward(np.where(impossible, np.nan, scene.values))
+    at_sea = np.where(scene.water, values, np.nan)
+    mean, spread = float(np.nanmean(at_sea)), float(np.nanstd(at_sea))
     # The upper quartile is the day, also where passes come in pairs or there is a long pause.
     intervals = np.diff(scene.seconds)
     usual = float(np.quantile(intervals, 0.75, method="higher")) if len(intervals) else report.DAY
     height, times = quantity.kind == "height", (scene.seconds - scene.seconds[0]) / usual
-    analysis = analyse((values - mean) / (spread or 1.0), water, times, grid, height, settings)
+    grid = Grid.around(scene.water.shape, scene.dy.mean() / scene.dx.mean(), wraps)
+    analysis = analyse(
+        (at_sea - mean) / (spread or 1.0), scene.water, times, grid, height, settings
+    )
 
-    unit = currents.unit_velocity(analysis.field, grid, height)[inside].numpy(force=True)
-    flow = analysis.flow.numpy(force=True) / usual
-    if height and latitude is not None:
-        found = currents.geostrophic(quantity.metres * spread * unit, lengths, latitude)
+    field, inland = mean + spread * analysis.field, ponds > 0
+    if inland.any():
+        field[:, inland] += seas.pond_departures((values - field)[:, inland], ponds[inland])
+    rejected, error = analysis.rejected | impossible, spread * analysis.error
+    kept = np.isfinite(values) & ~rejected
+    if settings.keep_observed:
+        field[kept], error[kept] = values[kept], spread * analysis.noise[kept]
+    inverse, width = quantity.inverse, spread * analysis.width
+    images = {
+        "field": inverse(field),
+        "error": (inverse(field + error) - inverse(field - error)) / 2,
+        "low": inverse(field - width),
+        "high": inverse(field + width),
+        "rejected": rejected,
+    }
+    if settings.samples:
+        images["samples"] = inverse(field + error * analysis.draws)
+    if settings.keep_observed:  # to the last digit, which a logarithm and back would lose
+        images["field"][kept] = quantity.clip(scene.values[kept])
+
+    lengths = np.stack([scene.dy, scene.dx])[:, None] / np.reshape(grid.spacing, (2, 1, 1, 1))
+    unit, flow = analysis.unit_velocity, analysis.flow / usual
+    if height and scene.latitude is not None and quantity.transform == "linear":
+        found = currents.geostrophic(quantity.metres * spread * unit, lengths, scene.latitude)
     elif flow.any():
         found = currents.fitted(unit, lengths, flow)
-    elif quantity.kind == "temperature" and latitude is not None:
-        found = currents.nominal(spread * unit, latitude)
+    elif quantity.kind == "temperature" and scene.latitude is not None:
+        found = currents.nominal(spread * unit, scene.latitude)
     else:
         found = currents.Currents(0 * unit[0], 0 * unit[0], "zero, since no motion was fitted")
-    field = mean + spread * analysis.field[inside].numpy(force=True)
-    images = {}
-    for name, image in {"field": field, "u": found.u, "v": found.v}.items():
-        images[name] = np.full(scene.values.shape, np.nan)
-        images[name][box] = np.where(water, image, np.nan)
-    figures = report.describe(analysis, spread, math.sqrt(dy * dx), usual, quantity.kind, grid)
-    return Completion(images, found.source, figures)
+    anomalous = quantity.anomaly and (not flow.any() or (height and scene.latitude is not None))
+    source = f"anomalies, without the mean current: {found.source}" if anomalous else found.source
+
+    pixel = math.sqrt(scene.dy.mean() * scene.dx.mean())
+    figures = report.describe(analysis, quantity, mean, spread, pixel, usual)
+    figures |= report.counts(kept, rejected, images["error"][(scene.water | inland) & ~kept])
+    return Completion(images | {"u": found.u, "v": found.v}, source, figures)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from torchsparse.plot.canvas import axes_or_new, literal, new_figure
@@ -17,6 +18,7 @@ __all__ = ["completion", "field"]
 
 _LAND = "#b9ad94"
 _CLOUD = "#ffffff"
+_PANEL = 2.7  # inches along the side of a square map
 _ARROWS = 20  # along the longer side
 
 
@@ -42,6 +44,19 @@ def _plane(image: "xr.DataArray") -> tuple["xr.DataArray", "xr.DataArray", np.nd
     return y[rows], x, values[rows][:, columns]
 
 
+def _aspect(y: "xr.DataArray") -> float:
+    """How much longer a unit of y is than one of x."""
+    from torchsparse.io.netcdf.axes import kind_of
+
+    return 1 / max(np.cos(np.radians(float(y.mean()))), 0.05) if kind_of(y) == "latitude" else 1.0
+
+
+def _limits(images: "xr.DataArray", log: bool) -> tuple[float, float] | None:
+    """A colour scale that a few extreme pixels do not set."""
+    values = images.values[images.values > 0] if log else images.values[np.isfinite(images.values)]
+    return tuple(np.quantile(values, (0.005, 0.995))) if values.size else None
+
+
 def field(
     image: "xr.DataArray",
     u: "xr.DataArray | None" = None,
@@ -50,6 +65,8 @@ def field(
     land: "xr.DataArray | None" = None,
     limits: tuple[float, float] | None = None,
     colorbar: bool = True,
+    log: bool = False,
+    cmap: str = "RdYlBu_r",
     ax: Axes | None = None,
 ) -> Axes:
     """Draw one image as a map, with arrows for its currents. Missing values are white.
@@ -61,6 +78,8 @@ def field(
         land: True where to draw land.
         limits: Of the colour scale.
         colorbar: Whether to add the colour scale.
+        log: Whether that scale is logarithmic.
+        cmap: The name of its colours.
         ax: Where to draw; by default a new figure.
 
     Example:
@@ -69,16 +88,14 @@ def field(
         >>> field(day.truth, day.u, day.v).get_xlabel()
         'x [km]'
     """
-    from torchsparse.io.netcdf.axes import kind_of
-
     if (u is None) != (v is None):
         raise ValueError("give both u and v, or neither")
     ax = axes_or_new(ax, 6, 4.5)
     y, x, values = _plane(image)
-    low, high = limits or (None, None)
+    norm = (LogNorm if log else Normalize)(*(limits or (None, None)))
     ax.set_facecolor(_CLOUD)
     style: dict[str, Any] = {"shading": "nearest", "rasterized": True}
-    mesh = ax.pcolormesh(x, y, values, cmap="RdYlBu_r", vmin=low, vmax=high, **style)
+    mesh = ax.pcolormesh(x, y, values, cmap=cmap, norm=norm, **style)
     if land is not None:
         colours = colormaps["gray"].with_extremes(over=_LAND)
         ax.pcolormesh(
@@ -86,8 +103,7 @@ def field(
         )
     if u is not None and v is not None:
         _arrows(ax, x.values, y.values, _plane(u)[2], _plane(v)[2], u.attrs.get("units", ""))
-    stretch = np.cos(np.radians(float(y.mean()))) if kind_of(y) == "latitude" else 1
-    ax.set(xlabel=_label(x), ylabel=_label(y), aspect=1 / max(stretch, 0.05))
+    ax.set(xlabel=_label(x), ylabel=_label(y), aspect=_aspect(y))
     if colorbar:
         ax.figure.colorbar(mesh, ax=ax, label=_label(image))
     return ax
@@ -119,12 +135,15 @@ def completion(
 ) -> np.ndarray:
     """Draw observed images beside the completed ones with their currents, one time in each row.
 
+    Rejected pixels are crossed out, and the standard error, if there is one, is the last column.
+
     Args:
         observed: The field given to ``ocean.assimilate``.
         completed: What it returned.
         others: More columns by title, such as the truth.
         images: Indices along time. By default up to three, spread over the period.
-        ax: An array of ``(images, 2 + others)`` axes; by default a new figure.
+        ax: An array of ``(images, 2 + others)`` axes, with one more column for the error; by
+            default a new figure.
 
     Returns:
         That array of axes.
@@ -138,27 +157,51 @@ def completion(
     if images is None:
         order = [0] if times is None else np.argsort(times.values)
         images = list(dict.fromkeys(order[len(order) * i // 6] for i in (1, 3, 5)))
+    error = completed.get(f"{result.name}_error")
+    if ax is not None and np.size(ax) == len(images) * len(columns):
+        error = None
+    count = len(columns) + (error is not None)
     if ax is None:
         y, x, _ = _plane(result.isel({time: 0} if time else {}))
-        shape = float(np.clip(len(y) / len(x), 0.4, 1.5))
-        width = 2.7 / np.sqrt(shape)
-        figure = new_figure(width * len(columns) + 1.5, (width * shape + 0.35) * len(images) + 0.5)
-        ax = figure.subplots(len(images), len(columns), sharex=True, sharey=True)
-    panels = np.reshape(ax, (len(images), len(columns)))
-    low, high = np.nanquantile(result.values, (0.005, 0.995))
+        shape = float(np.clip(_aspect(y) * np.ptp(y.values) / np.ptp(x.values), 0.2, 3))
+        width = _PANEL / np.sqrt(shape)
+        figure = new_figure(width * count + 1.0, (width * shape + 0.35) * len(images) + 1.5)
+        ax = figure.subplots(len(images), count, sharex=True, sharey=True)
+    panels, log = np.reshape(ax, (len(images), count)), completed.attrs.get("transform") == "log"
+    drawn = {time: list(images)} if time else {}
+    style: dict[str, Any] = {"colorbar": False, "log": log}
+    limits = _limits(result.isel(drawn), log)
 
     for row, index in zip(panels, images, strict=True):
         at = {time: index} if time else {}
-        land = result.isel(at).isnull()
-        for panel, (title, shown) in zip(row, columns.items(), strict=True):
+        style["land"], titles = result.isel(at).isnull(), list(columns)
+        for panel, shown in zip(row, columns.values(), strict=False):
             u, v = (completed[key].isel(at) if shown is result else None for key in "uv")
-            field(shown.isel(at), u, v, land=land, limits=(low, high), colorbar=False, ax=panel)
-            if shown is observed and times is not None:
-                when = str(times.values[index]).replace("T", " ")
-                title += f", {when[:16].removesuffix(' 00:00') if is_dated(times) else when}"
+            field(shown.isel(at), u, v, limits=limits, ax=panel, **style)
+        if error is not None:
+            span = _limits(error.isel(drawn), log)
+            field(error.isel(at), limits=span, cmap="viridis", ax=row[-1], **style)
+        if "rejected" in completed:
+            y, x, flags = _plane(completed.rejected.isel(at))
+            rows, places = np.nonzero(flags > 0)
+            row[0].plot(x.values[places], y.values[rows], "kx", markersize=3, markeredgewidth=0.5)
+        if times is not None:
+            when = str(times.values[index]).replace("T", " ")
+            titles[0] += f", {when[:16].removesuffix(' 00:00') if is_dated(times) else when}"
+        for panel, title in zip(row, [*titles, "standard error"], strict=False):
             panel.set_title(literal(title), loc="left", fontsize=10)
             panel.xaxis.set_major_locator(MaxNLocator(5))
             panel.label_outer()
-    first = panels[0, 0]
-    first.figure.colorbar(first.collections[0], ax=panels, label=_label(result), aspect=30)
+    for scaled, group in (result, panels[:, : len(columns)]), (error, panels[:, len(columns) :]):
+        if scaled is not None:
+            mesh, slender = group[0, 0].collections[0], 18 * group.shape[1]
+            mesh.figure.colorbar(
+                mesh,
+                ax=group,
+                label=_label(scaled),
+                location="bottom",
+                aspect=slender,
+                shrink=0.9,
+                pad=0.02,
+            )
     return panels

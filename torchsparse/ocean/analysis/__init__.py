@@ -1,5 +1,5 @@
 """The analysis of one sea in one window, in standard units: its prior, weights, flow and errors."""
 
-from torchsparse.ocean.analysis.selection import Analysis, Settings, analyse
+from torchsparse.ocean.analysis.pipeline import Analysis, Settings, analyse
 
 __all__ = ["Analysis", "Settings", "analyse"]

@@ -36,6 +36,14 @@ class CoefficientCost:
         """The minimiser ``z``."""
         return self.penalty.prox(coefficients, 0.5)
 
+    def root(self, coefficients: Tensor) -> Tensor:
+        """The signed square root of the cost, which lets a sum of squares state it."""
+        sparse = self.sparse(coefficients.detach())  # at a minimum, its change costs nothing
+        cost = (coefficients - sparse).square() + self.penalty.elementwise(sparse)
+        return coefficients.where(
+            sparse == 0, coefficients.sign() * cost.where(sparse != 0, 1).sqrt()
+        )
+
     def variance(self, coefficients: Tensor) -> Tensor:
         """The ``v`` for which ``c² / v``, plus a constant, touches the cost from above here."""
         dense = coefficients - self.sparse(coefficients)

@@ -1,8 +1,10 @@
 """Optimal interpolation, reweighted for outliers and fronts: the analysis without motion."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,11 +14,15 @@ from torchsparse.core.term import Term
 from torchsparse.covariances import SpaceTime
 from torchsparse.ocean.analysis.costs import MISFIT, CoefficientCost
 from torchsparse.operators import Subsample
-from torchsparse.solvers import optimal_interpolation
+from torchsparse.solvers import ConjugateGradient, optimal_interpolation
+from torchsparse.solvers.uncertainty import posterior
 
 #: Whitened residuals relative to the data: of an answer, and of a solve that only sets weights.
 TIGHT, LOOSE = 2e-3, 1e-2
 _MOST_STEPS = 500
+_FEW = 0.02  # a preconditioner that loses more of its pixels is made anew
+_NEIGHBOURS = 3.7  # the factor of a rule for the preconditioner that balances measured costs
+_BATCH_VALUES = 200_000  # small problems are drawn from several at a time
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,6 @@ class Estimate:
     field: Tensor
     multipliers: Tensor
     covariance: SpaceTime
-    status: Status
 
     @property
     def coefficients(self) -> Tensor:
@@ -41,17 +46,31 @@ class Interpolation:
         y: In double precision, which smooth fields with little noise need.
         noise: The variance of each pixel's error, shaped as ``y``.
         covariance: ``B``, that of the field.
+
+    Attributes:
+        statuses: Of every solve so far, also of the problems that :meth:`without` gave.
     """
 
     def __init__(self, y: Tensor, noise: Tensor, covariance: SpaceTime) -> None:
         self.y, self.seen, self.noise, self.covariance = y, y.isfinite(), noise, covariance
-        self.preconditioner = covariance.preconditioner(self.seen.nonzero(), noise[self.seen])
+        points, variances = self.seen.nonzero(), noise[self.seen]
+        # Neighbours cost their square for each pixel, and save products on the whole grid. Less
+        # noise means more of those.
+        balance = (y.numel() / len(points)) ** (1 / 3) * variances.min().item() ** (-1 / 6)
+        neighbours = int(np.clip(_NEIGHBOURS * balance, 20, 60))
+        self.preconditioner = covariance.preconditioner(points, variances, neighbours)
+        self.statuses: list[Status] = []
 
     def without(self, hidden: Tensor) -> "Interpolation":
         """The same with the pixels of a mask unobserved."""
-        other = copy.copy(self)
-        other.y, other.seen = self.y.masked_fill(hidden, torch.nan), self.seen & ~hidden
-        other.preconditioner = self.preconditioner.restricted(~hidden[self.seen])
+        y, lost = self.y.masked_fill(hidden, torch.nan), hidden[self.seen]
+        if lost.sum() > _FEW * len(lost):
+            other = Interpolation(y, self.noise, self.covariance)
+        else:
+            other = copy.copy(self)
+            other.y, other.seen = y, y.isfinite()
+            other.preconditioner = self.preconditioner.restricted(~lost)
+        other.statuses = self.statuses
         return other
 
     def problem(self, y: Tensor, noise: Tensor, covariance: SpaceTime) -> Problem:
@@ -63,7 +82,12 @@ class Interpolation:
         )
 
     def solve(
-        self, y: Tensor, noise: Tensor, covariance: SpaceTime, start: Estimate | None, tol: float
+        self,
+        y: Tensor,
+        noise: Tensor,
+        covariance: SpaceTime,
+        start: Estimate | None = None,
+        tol: float = LOOSE,
     ) -> Estimate:
         """The minimiser of :meth:`problem`."""
         result = optimal_interpolation(
@@ -74,9 +98,10 @@ class Interpolation:
             tol=tol,
             warn=False,
         )
+        self.statuses.append(result.status[0])
         assert result.dual is not None
         multipliers = torch.zeros_like(y).masked_scatter(self.seen, result.dual)
-        return Estimate(result.x[0], multipliers, covariance, result.status[0])
+        return Estimate(result.x[0], multipliers, covariance)
 
     def gaussian(self, start: Estimate | None = None, tol: float = LOOSE) -> Estimate:
         """The analysis with squares for all costs."""
@@ -88,3 +113,24 @@ class Interpolation:
         noise = 2 * self.noise / MISFIT.curvature(misfit, torch.zeros_like(misfit))
         covariance = self.covariance.reweighted(cost.variance(last.coefficients))
         return self.solve(self.y, noise, covariance, last, tol)
+
+    def robust(self, last: Estimate, cost: CoefficientCost, tol: float) -> Estimate:
+        """Three reweightings, after which the held-out error no longer changes."""
+        for accuracy in (LOOSE, LOOSE, tol):
+            last = self.reweighted(last, cost, accuracy)
+        return last
+
+    def errors(self, count: int, seed: tuple[int, int]) -> Iterator[np.ndarray]:
+        """Draws of the Gaussian analysis' error, one at a time, in single precision."""
+        batch = max(1, min(count, _BATCH_VALUES // self.y.numel()))
+        problem = self.problem(self.y.float(), self.noise.float(), self.covariance)
+        problem = problem.replace(y=problem.y.expand(batch, -1))
+        # What the solve leaves undone must be small beside the error at an observed pixel.
+        tol = min(self.noise.min().sqrt().item() / 2, LOOSE)
+        solver = ConjugateGradient(
+            _MOST_STEPS, space="data", preconditioner=self.preconditioner, tol=tol
+        )
+        around_zero = posterior(problem, problem.start(None), linear_solver=solver)
+        for done in range(0, count, batch):
+            draws = around_zero.sample(1, int(np.random.default_rng([*seed, done]).integers(2**31)))
+            yield from draws[0, : count - done].numpy(force=True)

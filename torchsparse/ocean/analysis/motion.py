@@ -9,7 +9,7 @@ from torchsparse.core.batch import ratio
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Status
 from torchsparse.core.term import Term
-from torchsparse.covariances import Diagonal, SpaceTime
+from torchsparse.covariances import SpaceTime
 from torchsparse.ocean.analysis.costs import MISFIT, CoefficientCost
 from torchsparse.ocean.analysis.interpolation import Estimate
 from torchsparse.ocean.analysis.transport import Transport
@@ -36,8 +36,8 @@ class Motion:
     flow: Tensor
     model_error: float
     scatter: float
-    cost: CoefficientCost
-    status: Status = Status.MAX_ITER
+    cost: CoefficientCost | None = None
+    status: Status | None = None
 
 
 def _model_error(prior: SpaceTime, transport: Transport, start: Motion) -> tuple[Tensor, Tensor]:
@@ -108,10 +108,11 @@ def descend(
     zero = y.new_zeros(1, y.numel() + 3)
     initial = coefficients(zero).nan_to_num(0, 0, 0)
     cost = CoefficientCost.exceeded_by(initial[0, weights > 0], share)
-    model = Term(coefficients, covariance=Diagonal(cost.variance(initial)))
+    model = Term(lambda x: cost.root(coefficients(x)))
     # Huber's threshold is in deviations of the noise, so the data are whitened beforehand.
     gain = weights.sqrt()
     problem = Problem(lambda x: gain * images(x), (gain * y)[None], loss=MISFIT, terms=[model])
-    result = LBFGS(memory=6, preconditioner=nn.Identity(), max_iter=_ITERATIONS).run(problem, zero)
+    solver = LBFGS(memory=6, preconditioner=nn.Identity(), max_iter=_ITERATIONS)
+    result = solver.run(problem, zero, certify=False)
     field = images(result.x)[0].to(start.field)
     return Motion(field, flow(result.x), start.model_error, start.scatter, cost, result.status[0])

@@ -86,3 +86,13 @@ class Transport:
         stirred = spectra + self._field(sqg(pace * start) / pace - start)
         along_y, along_x = flow[1] * self.slopes[0, :, :1], flow[2] * self.slopes[1, :1]
         return stirred * (-intervals * along_y).exp() * (-intervals * along_x).exp()
+
+
+def unit_velocity(field: Tensor, grid: Grid, height: bool) -> Tensor:
+    """``(∂ψ/∂x, -∂ψ/∂y)``, the velocity along y and x at unit coupling, in the grid's lengths."""
+    spectra = grid.spectra(field)
+    if not height:
+        modulus = torch.hypot(*grid.wavenumbers(spectra))
+        spectra = spectra * torch.where(modulus > 0, 1 / modulus, 0)
+    slope_y, slope_x = grid.images(grid.derivatives(spectra)[:, None] * spectra)
+    return torch.stack([slope_x, -slope_y])

@@ -1,0 +1,212 @@
+"""The steps of an analysis, from the prior to the error map."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsparse.core.result import Status
+from torchsparse.core.trial import trial_points
+from torchsparse.ocean import coverage
+from torchsparse.ocean.analysis import calibration, screening
+from torchsparse.ocean.analysis.costs import MISFIT, CoefficientCost
+from torchsparse.ocean.analysis.grid import Grid
+from torchsparse.ocean.analysis.interpolation import TIGHT, Estimate, Interpolation
+from torchsparse.ocean.analysis.motion import Motion, descend
+from torchsparse.ocean.analysis.prior import Prior, fit_prior
+from torchsparse.ocean.analysis.transport import Transport, unit_velocity
+from torchsparse.ocean.analysis.validation import INFLATION, Validation
+
+_FINAL_INFLATIONS = (INFLATION, INFLATION, INFLATION / 2, INFLATION / 6)
+# Small scenes have few independent errors, and can afford to hide pixels several times.
+_FOLD_VALUES, _MOST_FOLDS = 100_000, 3
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of ``assimilate`` by these names; ``report`` is told of each stage."""
+
+    dynamics: bool
+    dynamics_grid: int
+    seed: int
+    device: torch.device
+    samples: int = 0
+    keep_observed: bool = False
+    report: Callable[[str], object] = str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis:
+    """The completed images, and what was chosen on the way. Units are those of :func:`analyse`.
+
+    Attributes:
+        field: ``(time, y, x)``, as the next four are.
+        error: Its standard error.
+        width: The half-width of the interval that holds nine measurements in ten.
+        noise: The standard error of a measurement.
+        rejected: Where one was rejected.
+        draws: Of the posterior's error, in its own deviations, ``(samples, time, y, x)``.
+        unit_velocity: Along y and x, for a coupling of one.
+        flow: That of :class:`Transport`; zero if the dynamics were not used.
+        prior: The fitted statistics.
+        cost: The prior on coefficients.
+        model_error: The share of the change between images that is left to the corrections.
+        held_out: ``(3, n)``: the pixels that validation hid, and their predictions without motion
+            and with it; NaN if that was not tried.
+        status: The first of the linear solves that did not converge, if there is one.
+        descent_status: Of the last descent with motion, if there was one.
+    """
+
+    field: np.ndarray
+    error: np.ndarray
+    width: np.ndarray
+    noise: np.ndarray
+    rejected: np.ndarray
+    draws: np.ndarray
+    unit_velocity: np.ndarray
+    flow: np.ndarray
+    prior: Prior
+    cost: CoefficientCost
+    model_error: float
+    held_out: np.ndarray
+    status: Status
+    descent_status: Status | None
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+@trial_points()
+def analyse(
+    values: np.ndarray,
+    sea: np.ndarray,
+    times: np.ndarray,
+    grid: Grid,
+    height: bool,
+    settings: Settings,
+) -> Analysis:
+    """Complete a sequence of images.
+
+    Args:
+        values: ``(time, y, x)``, of zero mean and unit variance; NaN where not observed.
+        sea: ``(y, x)``, true where a missing value is a cloud.
+        times: Increasing, in units of the usual interval.
+        grid: That the images are embedded in.
+        height: Whether the field is a streamfunction, and not a buoyancy.
+        settings: The user's choices.
+    """
+    device = "cpu" if settings.device.type == "mps" else settings.device  # which lacks float64
+    seen, seed = np.isfinite(values), settings.seed
+    arrays = values, times, coverage.hold_out(seen, sea, seed), coverage.cloud_nearby(seen, sea)
+    y, clock, hidden, edge = (torch.as_tensor(a, device=device) for a in arrays)
+    settings.report("fitting the prior")
+    prior = fit_prior(y.masked_fill(hidden, math.nan), edge, clock, grid, seed)
+
+    settings.report("checking the observations")
+    noise = prior.noise + prior.edge_noise * grid.embed(edge, 0)
+    whole = Interpolation(grid.embed(y), noise, prior.covariance)
+    still = whole.gaussian()
+    rejected = screening.outliers(whole, still)
+    whole = whole.without(rejected)
+    still = whole.gaussian(still)
+
+    settings.report("analysing without motion")
+    trial = Validation(whole, grid.embed(hidden, 0) & whole.seen, still)
+    cost = CoefficientCost.exceeded_by(still.coefficients[whole.seen], trial.share)
+    still = whole.robust(still, cost, TIGHT)
+    tried = moved = None
+    # Motion shows only between two images, and only if there is an error to lower.
+    if settings.dynamics and trial.baseline > 0 and seen.any((1, 2)).sum() > 1:
+        transport = Transport(grid, height, clock.float(), settings.dynamics_grid)
+        tried, moved = _with_motion(whole, still, trial, transport, settings)
+    field = (moved or still).field
+    smooth = _cropped(field, sea)
+
+    settings.report("estimating the errors")
+    final = calibration.predictors(whole, still, smooth, seed)
+    scores = _held_out_errors(whole, still, trial, tried if moved else None, sea, settings)
+    error, width = calibration.calibrate(final, sea & ~_cropped(whole.seen, sea), *scores)
+    draws = np.empty((settings.samples, *values.shape), np.float32)
+    for draw, found in zip(draws, whole.errors(settings.samples, (seed, 1)), strict=True):
+        draw[:] = found[:, : sea.shape[0], : sea.shape[1]] / np.sqrt(final.variance)
+
+    # What neighbours confirm and the smooth analysis cannot follow is a small feature.
+    misfit, limit = (whole.y - field).nan_to_num(), MISFIT.delta * noise.sqrt()
+    predictions = trial.y, trial.still.field, tried.field if tried else math.nan * field
+    return Analysis(
+        field=_cropped(field + misfit - misfit.clamp(-limit, limit), sea),
+        error=error,
+        width=width,
+        noise=_cropped(noise.sqrt(), sea),
+        rejected=_cropped(rejected, sea),
+        draws=draws,
+        unit_velocity=_cropped(unit_velocity(field, grid, height), sea),
+        flow=moved.flow.double().numpy(force=True) if moved else np.zeros(3),
+        prior=prior,
+        cost=(moved and moved.cost) or cost,
+        model_error=moved.model_error if moved else 1.0,
+        held_out=torch.stack([one[trial.hidden] for one in predictions]).numpy(force=True),
+        status=max(whole.statuses, key=lambda status: status is not Status.CONVERGED),
+        descent_status=moved.status if moved else None,
+    )
+
+
+def _cropped(images: Tensor, sea: np.ndarray) -> np.ndarray:
+    return images[..., : sea.shape[0], : sea.shape[1]].numpy(force=True)
+
+
+def _with_motion(
+    whole: Interpolation,
+    still: Estimate,
+    trial: Validation,
+    transport: Transport,
+    settings: Settings,
+) -> tuple[Motion, Motion | None]:
+    """The best that motion did without the held-out pixels and, if it is better, with them."""
+    tried, promising = trial.first_order(transport)
+    if not promising:
+        return tried, None
+    moved = tried = trial.fit_motion(transport, tried, settings.report)
+    if not trial.is_better(tried.field):
+        return tried, None
+    for inflation in _FINAL_INFLATIONS:
+        noise = whole.noise + (inflation * trial.error(tried.field)) ** 2
+        moved = descend(whole.y, noise, still, trial.share, transport, moved)
+    return tried, moved
+
+
+def _held_out_errors(
+    whole: Interpolation,
+    still: Estimate,
+    trial: Validation,
+    motion: Motion | None,
+    sea: np.ndarray,
+    settings: Settings,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The predictors and the errors of validation's pixels, and of others under wider gaps."""
+    features, errors = [np.empty((0, calibration.FEATURES))], [np.empty(0)]
+
+    def score(kept: Interpolation, estimate: Estimate, field: Tensor) -> None:
+        hidden = _cropped(whole.seen & ~kept.seen, sea)
+        found = calibration.predictors(kept, estimate, _cropped(field, sea), settings.seed)
+        features.append(found.features[hidden])
+        errors.append(_cropped(field - whole.y, sea)[hidden])
+
+    if trial.hidden.any():
+        score(trial.kept, trial.still, (motion or trial.still).field)
+    # A further fit of the motion for each set of gaps would cost too much.
+    if trial.hidden.any() and motion is None:
+        rng = np.random.default_rng(settings.seed)
+        for _ in range(np.clip(_FOLD_VALUES // whole.y.numel(), 1, _MOST_FOLDS)):
+            wide = coverage.hold_out_like_gaps(_cropped(whole.seen, sea), sea, rng)
+            if wide.any():
+                hidden = torch.zeros_like(whole.seen)
+                hidden[:, : sea.shape[0], : sea.shape[1]] = torch.as_tensor(
+                    wide, device=hidden.device
+                )
+                kept = whole.without(hidden)
+                estimate = kept.gaussian()
+                score(kept, estimate, estimate.field)
+    return np.concatenate(features), np.concatenate(errors)
