@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import torch
+
 _TRIAL = ContextVar("torchsparse_trial", default=False)
 
 
@@ -20,6 +22,13 @@ def trial_points(active: bool = True) -> Iterator[None]:
         yield
     finally:
         _TRIAL.reset(token)
+
+
+@contextmanager
+def solving() -> Iterator[None]:
+    """Trial points with no graph, and with autograd still open to a linearisation."""
+    with torch.inference_mode(False), torch.no_grad(), trial_points():
+        yield
 
 
 def on_trial() -> bool:

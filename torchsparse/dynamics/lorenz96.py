@@ -1,6 +1,7 @@
 """Lorenz's 1996 model of a quantity carried round a circle of latitude."""
 
 import math
+from functools import reduce
 from numbers import Real
 from typing import Self
 
@@ -10,10 +11,14 @@ from torch import Tensor, nn
 from torchsparse.core.batch import cast
 from torchsparse.core.checks import as_constant, check_count, check_number, check_tensor
 from torchsparse.core.errors import BlowUpError
+from torchsparse.core.linearization import AutogradLinearization, Linearization
 from torchsparse.core.modules import store, variant
 from torchsparse.core.trial import on_trial
-from torchsparse.dynamics.runge_kutta import rk4
+from torchsparse.dynamics.runge_kutta import STAGES, rk4
 from torchsparse.dynamics.stability import check_state, first_failure
+
+# Up to this size, dense products of the stages' Jacobians beat the many small shifts.
+_DENSE_STAGES = 128
 
 
 class Lorenz96(nn.Module):
@@ -77,6 +82,13 @@ class Lorenz96(nn.Module):
             raise self._blow_up(x.detach(), item)
         return state
 
+    def linearize(self, x: Tensor) -> Linearization:
+        """The value at ``x`` with the hand-derived tangent and adjoint; it carries no graph."""
+        if type(self).tendency is not Lorenz96.tendency or not on_trial():
+            return AutogradLinearization(self, x)  # other equations, or a blow-up to explain
+        check_state("x", x, self.input_shape)
+        return _Tangent(self, x)
+
     def select(self, index: Tensor, batch: int) -> Self:
         """The model for the items ``index`` of a batch."""
         forcing = self.forcing
@@ -103,3 +115,72 @@ class Lorenz96(nn.Module):
             f"Lorenz96 blew up at step {step} of {self.steps} in item {item}; "
             f"use dt={self.dt / split:.6g} with steps={self.steps * split}"
         )
+
+
+class _Tangent(Linearization):
+    """Runge-Kutta steps with the Jacobians of the tendency at the recorded stages."""
+
+    def __init__(self, model: Lorenz96, x: Tensor) -> None:
+        stages, state = [], x.detach()
+
+        def recorded(stage: Tensor) -> Tensor:
+            stages.append(stage)
+            return model.tendency(stage)
+
+        for _ in range(model.steps):
+            state = rk4(recorded, state, model.dt)
+        super().__init__(x, state)
+        states = torch.stack(stages)[:, :, None]
+        # Row i of a Jacobian has `speed` at i + 1, its negative at i - 2, and `shear` at i - 1.
+        self._speed, self._shear = states.roll(1, -1), states.roll(-1, -1) - states.roll(2, -1)
+        self._dt, self._steps = model.dt, model.steps
+
+    def jvp_many(self, v: Tensor) -> Tensor:
+        stages = zip(self._speed, self._shear, strict=True)
+
+        def rate(d: Tensor) -> Tensor:
+            speed, shear = next(stages)
+            return (shear * d.roll(1, -1) - d).addcmul_(speed, d.roll(-1, -1) - d.roll(2, -1))
+
+        for _ in range(self._steps):
+            v = rk4(rate, v, self._dt)
+        return v
+
+    def vjp_many(self, w: Tensor) -> Tensor:
+        stages = zip(self._speed.flip(0), self._shear.flip(0), strict=True)
+
+        def rate(d: Tensor) -> Tensor:
+            speed, shear = next(stages)
+            carried = speed * d
+            return (shear * d).roll(-1, -1) - d + carried.roll(1, -1) - carried.roll(-2, -1)
+
+        for _ in range(self._steps):
+            w = rk4(rate, w, self._dt)
+        return w
+
+    def jvp(self, v: Tensor) -> Tensor:
+        return self.jvp_many(v[:, None])[:, 0]
+
+    def vjp(self, w: Tensor) -> Tensor:
+        return self.vjp_many(w[:, None])[:, 0]
+
+    def matrix(self) -> Tensor:
+        batch, size = self.x.shape
+        if size > _DENSE_STAGES:
+            return super().matrix()
+        # The matrices of all steps come from one Runge-Kutta step on the identity.
+        rows, shape = torch.arange(size, device=self.x.device), (self._steps, STAGES, batch, size)
+        speeds, shears = (part.view(shape).unbind(1) for part in (self._speed, self._shear))
+        columns = torch.stack([rows + 1, rows - 2, rows - 1], 1) % size
+        identity = torch.eye(size, dtype=self.x.dtype, device=self.x.device)
+        stages, start = (
+            zip(speeds, shears, strict=True),
+            identity.expand(self._steps, batch, -1, -1),
+        )
+
+        def rate(tangent: Tensor) -> Tensor:
+            speed, shear = next(stages)
+            entries = torch.stack([speed, -speed, shear], -1)
+            return (-start).scatter_add_(3, columns.expand(entries.shape), entries) @ tangent
+
+        return reduce(torch.matmul, rk4(rate, start, self._dt).flip(0))

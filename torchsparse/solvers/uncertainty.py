@@ -2,8 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 
 import torch
@@ -12,9 +10,10 @@ from torch import Tensor
 from torchsparse.core.batch import as_real, energy, total
 from torchsparse.core.checks import check_count
 from torchsparse.core.errors import ConvergenceWarning
+from torchsparse.core.linearization import Operator, linearize
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result
-from torchsparse.core.trial import trial_points
+from torchsparse.core.trial import solving
 from torchsparse.penalties import L2
 from torchsparse.solvers.base import check_problem
 from torchsparse.solvers.newton.linear_solvers import ConjugateGradient, LinearSolver, rows_of
@@ -95,13 +94,9 @@ class Posterior:
         It is zero off the support and at a bound, and infinite where the problem leaves the entry
         undetermined. For a complex entry it is the root of the mean squared modulus of the error.
         """
-        with _solving():
+        with solving():
             if self._in_data_space or not self._model.direct:
-                generator, variance = torch.Generator().manual_seed(0), 0 * self._ridge
-                for done in range(0, self._samples, _CHUNK):
-                    errors = self._errors(min(_CHUNK, self._samples - done), generator)
-                    variance = variance + energy(errors).sum(0) / self._samples
-                return _checked(variance, 0).sqrt()
+                return self._sampled_std(lambda errors: errors)
             first, second = (self._model.variance(self._shift(n), self._free) for n in (1, 2))
             assert first is not None
             assert second is not None
@@ -111,17 +106,27 @@ class Posterior:
             )
             return _checked(self._temperature * variance, 0).sqrt()
 
+    def std_of(self, operator: Operator) -> Tensor:
+        """The standard errors of ``operator(x)``, such as a forecast, linearised at the mean."""
+        with solving():
+            local = linearize(operator, self.mean)
+            if self._in_data_space or not isinstance(self._model, ExplicitModel):
+                return self._sampled_std(lambda errors: torch.stack([*map(local.jvp, errors)]))
+            directions = self._model.root(self._shift(), self._free)
+            return _checked(self._temperature * energy(local.jvp_many(directions)).sum(1), 0).sqrt()
+
+    def _sampled_std(self, image: Operator) -> Tensor:
+        generator, variance = torch.Generator().manual_seed(0), self._ridge.new_zeros(())
+        for done in range(0, self._samples, _CHUNK):
+            errors = self._errors(min(_CHUNK, self._samples - done), generator)
+            variance = variance + energy(image(errors)).sum(0) / self._samples
+        return _checked(variance, 0).sqrt()
+
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """``(count, batch, *shape)`` draws. They may lie outside the problem's bounds."""
         generator = torch.Generator().manual_seed(check_count("seed", seed, minimum=0))
-        with _solving():
+        with solving():
             return self.mean + _checked(self._errors(check_count("count", count), generator), 1)
-
-
-@contextmanager
-def _solving() -> Iterator[None]:
-    with torch.inference_mode(False), torch.no_grad(), trial_points():
-        yield
 
 
 def _checked(values: Tensor, batch_axis: int) -> Tensor:

@@ -65,15 +65,15 @@ class Model:
     def __init__(self, problem: Problem, x: Tensor, cg_iter: int = 20) -> None:
         self.x = x
         self._cg_iter = cg_iter
-        self._local = problem.linearize(x)
-        self.prediction = self._local.value
+        self.local = problem.linearize(x)
+        self.prediction = self.local.value
         self.misfit = problem.cost(self.prediction)
         self._slope = problem.slope(self.prediction)
         self._curvature = problem.curvature(self.prediction)
 
     @cached_property
     def gradient(self) -> Tensor:
-        return self._local.vjp(self._slope)
+        return self.local.vjp(self._slope)
 
     def data_energy(self) -> Tensor:
         """``<h(x), C h(x)>``, the scale of the rounding errors in the prediction."""
@@ -84,19 +84,19 @@ class Model:
 
     def pull(self, w: Tensor) -> Tensor:
         """``Dhᵀ C w``, for ``w`` shaped as the prediction."""
-        return self._local.vjp(self._curvature * self._observed(w))
+        return self.local.vjp(self._curvature * self._observed(w))
 
     def apply(self, d: Tensor) -> Tensor:
         """``H d``."""
-        return self._local.vjp(self._curvature * self._local.jvp(d))
+        return self.local.vjp(self._curvature * self.local.jvp(d))
 
     def apply_many(self, d: Tensor) -> Tensor:
         """``H d`` for ``(batch, k, *shape)`` directions."""
-        return self._local.vjp_many(self._curvature[:, None] * self._local.jvp_many(d))
+        return self.local.vjp_many(self._curvature[:, None] * self.local.jvp_many(d))
 
     def bend(self, d: Tensor) -> Tensor:
         """``<d, H d>``."""
-        return total(self._curvature * energy(self._local.jvp(d)))
+        return total(self._curvature * energy(self.local.jvp(d)))
 
     def newton_step(self, damping: Tensor, metric: Tensor) -> Tensor:
         """``-(H + damping · metric)⁻¹ gradient``."""
@@ -155,7 +155,7 @@ class Model:
         diagonal = diagonal.where(diagonal > 0, 1.0)
         inverse = self.inverse(shift, free, diagonal)
         for _ in range(count):
-            b = self._local.vjp(_root(self._curvature) * _white(self._slope, generator))
+            b = self.local.vjp(_root(self._curvature) * _white(self._slope, generator))
             b = (b + _root(shift) * _white(self.x, generator)) * free
             d = self._iterate(lambda v: self.apply(v) + shift * v, b, inverse)
             left = b - (self.apply(d) + shift * d) * free
@@ -183,7 +183,7 @@ class Model:
 
     def diagonal(self) -> Tensor:
         """The diagonal of ``H``: exact if that is affordable, and estimated otherwise."""
-        exact = self._local.column_energy(self._curvature)
+        exact = self.local.column_energy(self._curvature)
         if exact is not None:
             return exact
         if is_small(as_real(self._slope).shape[1], as_real(self.x).shape[1]):
@@ -195,7 +195,7 @@ class Model:
         remedy = "solve fewer items at a time, or use FISTA or GaussNewton(explicit=False)"
         check_memory("forming the Jacobians", 32 * size, remedy, self.x.device)
         roots = as_real(_both_parts(_root(self._curvature), self._slope))
-        return roots[..., None] * self._local.matrix()
+        return roots[..., None] * self.local.matrix()
 
     def _per_entry(self, real_coordinates: Tensor) -> Tensor:
         if self.x.is_complex():
@@ -210,7 +210,7 @@ class Model:
         for _ in range(_PROBES):
             signs = 2 * torch.randint(2, (1, size), generator=generator, device="cpu") - 1
             probe = from_real(signs.to(root), self._slope)
-            estimate = estimate + energy(self._local.vjp(root * probe))
+            estimate = estimate + energy(self.local.vjp(root * probe))
         estimate = estimate / (_PROBES * (1 + self.x.is_complex()))
         # Shrink towards the mean by as much as sampling noise explains, or equal columns would
         # come out unequal and slow CG down.
@@ -284,6 +284,10 @@ class ExplicitModel(Model):
         root = torch.linalg.solve_triangular(lower, on.diag_embed(), upper=False)
         return root.masked_fill(failed[:, None, None], torch.nan)
 
+    def root(self, shift: Tensor, free: Tensor) -> Tensor:
+        """``(batch, k, *shape)`` directions whose outer products sum to the inverse."""
+        return torch.stack([*map(self._unpack, self._inverse_root(shift, free).unbind(1))], 1)
+
     def variance(self, shift: Tensor, free: Tensor) -> Tensor:
         parts = self._unpack(self._inverse_root(shift, free).square().sum(1))
         return parts.real + parts.imag if parts.is_complex() else parts
@@ -323,11 +327,11 @@ class SupportModel(ExplicitModel):
         self._index = support.flatten(1).to(torch.uint8).topk(width, sorted=False).indices
 
     def _weighted_jacobian(self) -> Tensor:
-        columns = self._local.columns(self._index)
+        columns = self.local.columns(self._index)
         if self.x.is_complex():
             units = self.x.new_zeros(*self._index.shape, math.prod(self.x.shape[1:]))
             units.scatter_(2, self._index[..., None], 1j)
-            turned = self._local.jvp_many(units.unflatten(2, self.x.shape[1:]))
+            turned = self.local.jvp_many(units.unflatten(2, self.x.shape[1:]))
             columns = torch.stack([columns, turned], 2).flatten(1, 2)
         columns = columns * _root(self._curvature)[:, None]
         return as_real(columns.flatten(0, 1)).unflatten(0, columns.shape[:2]).mT

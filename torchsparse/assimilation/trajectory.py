@@ -1,0 +1,291 @@
+"""Operators on a whole trajectory: the observations at each time, and the model's errors."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchsparse.core.linearization import Linearization, linearize
+
+
+class Parts(NamedTuple):
+    """An unknown taken apart. Any axes before these are kept."""
+
+    states: Tensor  # (times, n)
+    jumps: Tensor | None  # (times, n), into each time; the first is unused
+    parameters: Tensor  # (p,)
+
+    def frames(self) -> Tensor:
+        """What a step or an observer takes: each state, followed by the parameters."""
+        if not self.parameters.shape[-1]:
+            return self.states
+        repeated = self.parameters[..., None, :].expand(*self.states.shape[:-1], -1)
+        return torch.cat([self.states, repeated], -1)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the states, the jumps if they are unknowns, and the parameters make one unknown."""
+
+    times: int
+    state_shape: tuple[int, ...]
+    parameters: int = 0
+    jumps: bool = False
+
+    @property
+    def size(self) -> int:
+        """The entries of one state."""
+        return math.prod(self.state_shape)
+
+    @property
+    def block(self) -> int:
+        """The entries of one time."""
+        return self.size * (1 + self.jumps)
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        """Of the input of a step or an observer."""
+        return (self.size + self.parameters,) if self.parameters else self.state_shape
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the unknown."""
+        if self.parameters:
+            return (self.times * self.block + self.parameters,)
+        return (self.times, *[2] * self.jumps, *self.state_shape)
+
+    def split(self, x: Tensor) -> Parts:
+        """The parts of ``(..., *shape)``."""
+        flat, end = x.flatten(-len(self.shape)), self.times * self.block
+        blocks = flat[..., :end].unflatten(-1, (self.times, self.block))
+        jumps = blocks[..., self.size :] if self.jumps else None
+        return Parts(blocks[..., : self.size], jumps, flat[..., end:])
+
+    def join(self, states: Tensor, jumps: Tensor | None, parameters: Tensor) -> Tensor:
+        """Undo :meth:`split`; missing jumps are zero."""
+        if self.jumps:
+            states = torch.cat([states, torch.zeros_like(states) if jumps is None else jumps], -1)
+        flat = states.flatten(-2)
+        if self.parameters:
+            flat = torch.cat([flat, parameters], -1)
+        return flat.unflatten(-1, self.shape)
+
+    def from_frames(self, frames: Tensor, jumps: Tensor | None = None) -> Tensor:
+        """The adjoint of taking the frames."""
+        return self.join(frames[..., : self.size], jumps, frames[..., self.size :].sum(-2))
+
+
+class Framewise:
+    """One module for each time, from ``(batch, times, inputs)`` to ``(batch, times, outputs)``.
+
+    With ``dense``, the times of one module run as one batch, and the Jacobians are formed when many
+    products are wanted.
+    """
+
+    def __init__(self, modules: Sequence[nn.Module], shape: tuple[int, ...], dense: bool) -> None:
+        self.shape, self.dense = shape, dense
+        times: dict[int, list[int]] = {}
+        for time, module in enumerate(modules):
+            times.setdefault(id(module) if dense else time, []).append(time)
+        self.groups = [(modules[group[0]], group) for group in times.values()]
+        order = [time for _, group in self.groups for time in group]
+        self._order = None if order == sorted(order) else order
+        self._inverse = sorted(range(len(order)), key=order.__getitem__)
+
+    def gather(self, values: Tensor) -> Sequence[Tensor]:
+        """``(batch, times, ...)`` as ``(batch · k, ...)`` for each group."""
+        ordered = values if self._order is None else values[:, self._order]
+        return [part.flatten(0, 1) for part in ordered.split([len(g) for _, g in self.groups], 1)]
+
+    def scatter(self, parts: Sequence[Tensor]) -> Tensor:
+        """Undo :meth:`gather`."""
+        pairs = zip(parts, self.groups, strict=True)
+        parts = [part.unflatten(0, (-1, len(group))) for part, (_, group) in pairs]
+        joined = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        return joined if self._order is None else joined[:, self._inverse]
+
+    def __call__(self, frames: Tensor) -> Tensor:
+        pairs = zip(self.groups, self.gather(frames), strict=True)
+        return self.scatter([f(x.unflatten(1, self.shape)).flatten(1) for (f, _), x in pairs])
+
+
+class FramewiseLinearization:
+    """The values and Jacobians of a :class:`Framewise`, for ``(batch, k, times, n)`` directions."""
+
+    def __init__(self, maps: Framewise, frames: Tensor) -> None:
+        pairs = zip(maps.groups, maps.gather(frames), strict=True)
+        self.parts = [linearize(module, x.unflatten(1, maps.shape)) for (module, _), x in pairs]
+        self.value = maps.scatter([part.value.flatten(1) for part in self.parts])
+        self._maps = maps
+        self._diagonal = None
+        if all(part.diagonal is not None for part in self.parts):
+            slopes = [p.diagonal.expand(p.x.shape) for p in self.parts if p.diagonal is not None]
+            self._diagonal = maps.scatter([slope.flatten(1) for slope in slopes])
+
+    @cached_property
+    def matrices(self) -> Tensor:
+        """``(batch, times, outputs, inputs)``."""
+        if self._diagonal is not None:
+            return self._diagonal.diag_embed()
+        return self._maps.scatter([part.matrix() for part in self.parts])
+
+    def product(self, v: Tensor, transposed: bool) -> Tensor:
+        """Each time's Jacobian, or its transpose, times that time's part of the directions."""
+        if self._diagonal is not None:
+            return self._diagonal[:, None] * v
+        v, count = v.transpose(1, 2), v.shape[1]
+        if self._maps.dense and (count > 1 or "matrices" in vars(self)):
+            return (v @ (self.matrices if transposed else self.matrices.mT)).transpose(1, 2)
+        images = []
+        for local, part in zip(self.parts, self._maps.gather(v), strict=True):
+            part = part.unflatten(2, (local.value if transposed else local.x).shape[1:])
+            if count == 1:
+                image = (local.vjp if transposed else local.jvp)(part[:, 0])[:, None]
+            else:
+                image = (local.vjp_many if transposed else local.jvp_many)(part)
+            images.append(image.flatten(2))
+        return self._maps.scatter(images).transpose(1, 2)
+
+    def column_energy(self, weights: Tensor) -> Tensor | None:
+        """``Σ_i weights_i J_ij²`` at each time, if it is cheap."""
+        pairs = zip(self.parts, self._maps.gather(weights), strict=True)
+        own = [local.column_energy(part.reshape(local.value.shape)) for local, part in pairs]
+        if all(part is not None for part in own):
+            return self._maps.scatter([part.flatten(1) for part in own if part is not None])
+        if self._maps.dense:
+            return (weights[:, :, None] @ self.matrices.square())[:, :, 0]
+        return None
+
+
+class _OnTrajectory(nn.Module):
+    def __init__(self, modules: Sequence[nn.Module], layout: Layout, dense: bool) -> None:
+        super().__init__()
+        self.maps, self.layout = Framewise(modules, layout.frame_shape, dense), layout
+        self.parts = nn.ModuleList({id(module): module for module in modules}.values())
+        self.input_shape = layout.shape
+
+
+class Observations(_OnTrajectory):
+    """``h_t(s_t)`` at each time, ``(batch, times, *shape)``."""
+
+    def __init__(
+        self, observers: Sequence[nn.Module], layout: Layout, dense: bool, shape: tuple[int, ...]
+    ) -> None:
+        super().__init__(observers, layout, dense)
+        self.output_shape = shape
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.maps(self.layout.split(x).frames()).unflatten(2, self.output_shape)
+
+    def linearize(self, x: Tensor) -> Linearization:
+        """The derivatives, time by time."""
+        return _ObservationsLinearization(self, x)
+
+
+class ModelErrors(_OnTrajectory):
+    """``(s_{t+1} - f_t(s_t) - jump_t) / inflation``, ``(batch, times - 1, *state shape)``."""
+
+    def __init__(
+        self, steps: Sequence[nn.Module], layout: Layout, dense: bool, inflation: float = 1.0
+    ) -> None:
+        super().__init__(steps, layout, dense)
+        self.inflation = inflation
+
+    def errors(self, parts: Parts, forecasts: Tensor) -> Tensor:
+        """The output, from the steps' outputs."""
+        errors = parts.states[..., 1:, :] - forecasts[..., : self.layout.size]
+        if parts.jumps is not None:
+            errors = errors - parts.jumps[..., 1:, :]
+        return (errors / self.inflation).unflatten(-1, self.layout.state_shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        parts = self.layout.split(x)
+        return self.errors(parts, self.maps(parts.frames()[:, :-1]))
+
+    def linearize(self, x: Tensor) -> "ErrorsLinearization":
+        """The derivatives, interval by interval."""
+        return ErrorsLinearization(self, x)
+
+
+class _FromMany(Linearization):
+    def jvp(self, v: Tensor) -> Tensor:
+        return self.jvp_many(v[:, None])[:, 0]
+
+    def vjp(self, w: Tensor) -> Tensor:
+        return self.vjp_many(w[:, None])[:, 0]
+
+
+class _ObservationsLinearization(_FromMany):
+    def __init__(self, operator: Observations, x: Tensor) -> None:
+        self._layout, self._shape = operator.layout, operator.output_shape
+        self._local = FramewiseLinearization(operator.maps, self._layout.split(x).frames())
+        super().__init__(x, self._local.value.unflatten(2, self._shape))
+
+    def jvp_many(self, v: Tensor) -> Tensor:
+        return self._local.product(self._layout.split(v).frames(), False).unflatten(3, self._shape)
+
+    def vjp_many(self, w: Tensor) -> Tensor:
+        return self._layout.from_frames(self._local.product(w.flatten(3), True))
+
+    def column_energy(self, weights: Tensor) -> Tensor | None:
+        energies = self._local.column_energy(weights.expand(self.value.shape).flatten(2))
+        return None if energies is None else self._layout.from_frames(energies)
+
+
+class ErrorsLinearization(_FromMany):
+    """That of :class:`ModelErrors`; ``steps`` is that of the forecasts."""
+
+    def __init__(self, operator: ModelErrors, x: Tensor) -> None:
+        self._operator, parts = operator, operator.layout.split(x)
+        self.inflation = operator.inflation
+        self.steps = FramewiseLinearization(operator.maps, parts.frames()[:, :-1])
+        super().__init__(x, operator.errors(parts, self.steps.value))
+
+    def jvp_many(self, v: Tensor) -> Tensor:
+        parts = self._operator.layout.split(v)
+        return self._operator.errors(parts, self.steps.product(parts.frames()[:, :, :-1], False))
+
+    def vjp_many(self, w: Tensor) -> Tensor:
+        layout, w = self._operator.layout, w.flatten(3) / self._operator.inflation
+        framed = pad(w, (0, layout.parameters))
+        frames = pad(framed, (0, 0, 1, 0)) - pad(self.steps.product(framed, True), (0, 0, 0, 1))
+        return layout.from_frames(frames, -pad(w, (0, 0, 1, 0)) if layout.jumps else None)
+
+
+class Entries(nn.Module):
+    """The entries ``start`` onwards of the flattened unknown, in a ``shape``."""
+
+    linear = True
+
+    def __init__(self, start: int, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        self.start, self.shape, self.count = start, shape, math.prod(shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.flatten(1).narrow(1, self.start, self.count).unflatten(1, self.shape)
+
+    def linearize(self, x: Tensor) -> Linearization:
+        """The map is its own derivative."""
+        return _EntriesLinearization(self, x)
+
+
+class _EntriesLinearization(_FromMany):
+    def __init__(self, operator: Entries, x: Tensor) -> None:
+        super().__init__(x, operator(x))
+        self._operator = operator
+
+    def jvp_many(self, v: Tensor) -> Tensor:
+        return self._operator(v.flatten(0, 1)).unflatten(0, v.shape[:2])
+
+    def vjp_many(self, w: Tensor) -> Tensor:
+        start, count = self._operator.start, self._operator.count
+        padded = pad(w.flatten(2), (start, self.x[0].numel() - start - count))
+        return padded.unflatten(2, self.x.shape[1:])
+
+    def column_energy(self, weights: Tensor) -> Tensor:
+        return self.vjp(weights.expand(self.value.shape))
