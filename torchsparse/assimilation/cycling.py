@@ -136,13 +136,13 @@ def _solve(
 
 
 def _inflation(first: Tensor, last: Tensor, covariance: Tensor) -> Tensor:
-    """``(1 + δ)²``, where ``δ`` is how much relinearising changed the step's effect on errors.
+    """``1 + δ``, where ``δ`` is how much relinearising changed the step's effect on errors.
 
     A covariance that a Jacobian carries is wrong by about that share. It is one for a linear model.
     """
     change = last - first
     share = ratio(total((change @ covariance) * change), total((last @ covariance) * last))
-    return (1 + share.nan_to_num().sqrt().clamp(max=_MOST_CHANGE)).square()
+    return 1 + share.nan_to_num().sqrt().clamp(max=_MOST_CHANGE)
 
 
 def _gaussian(state: Tensor, covariance: Tensor) -> tuple[Callable, Callable]:

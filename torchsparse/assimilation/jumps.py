@@ -36,8 +36,9 @@ _ECHO = 0.5
 _ROUNDS = 60
 # The share of a score's variance without data below which no observation bears on the jump.
 _UNSEEN = 1e-9
-# The median of a squared standard normal variable.
-_MEDIAN_SQUARE = 0.455
+# The quantile of the squared scores that shows their spread, and that of a squared standard normal
+# variable. A high one reflects the best observed places, where false candidates come from.
+_QUANTILE, _QUANTILE_VALUE = 0.99, 6.635
 
 
 class Evidence(NamedTuple):
@@ -91,8 +92,8 @@ class Search:
         else:
             # Most candidates are no jumps, so their scores show the spread. Where this understates
             # it, a candidate is let in too easily and then dropped more easily still.
-            usual = score.square().where(score != 0, torch.nan).nanmedian(2, keepdim=True).values
-            score_variance = usual.nan_to_num() / _MEDIAN_SQUARE
+            usual = score.square().kthvalue(round(_QUANTILE * score.shape[2]), keepdim=True).values
+            score_variance = usual / _QUANTILE_VALUE
             jump_variance = ratio(torch.ones_like(usual), score_variance, torch.inf)
         present = ratio(errors.flatten(2).square(), jump_variance)
         gain = present.where(support, ratio(score.square(), score_variance)).nan_to_num(0.0)
@@ -129,16 +130,25 @@ class Search:
         """The best candidate between each two times that have jumps, if it pays its cost."""
         gain = found.gain * ~(found.support | barred)
         best, index = gain.max(2)
+        if not self.window.dense:
+            # Among so many places, strong candidates at different places are different jumps.
+            rival = (index[:, :, None] == index[:, None]) & (best[:, :, None] < best[:, None])
+            return self._paying(found, best, index, ~rival.any(2))
         stretch = found.support.any(2).cumsum(1)
         leading = torch.zeros_like(pad(best, (0, 1))).scatter_reduce(1, stretch, best, "amax")
         tied = best == leading.gather(1, stretch)
         # Times without data between them tie; the last stands for all.
         chosen = tied & ~pad(tied[:, 1:] & (stretch.diff() == 0), (0, 1))
+        return self._paying(found, best, index, chosen)
+
+    def _paying(self, found: Evidence, best: Tensor, index: Tensor, chosen: Tensor) -> Tensor:
         chosen = chosen & (best > self.cost[:, 0]) & (best >= _ECHO**2 * best.amax(1, keepdim=True))
         return torch.zeros_like(found.support).scatter(2, index[..., None], chosen[..., None])
 
     def _removals(self, found: Evidence) -> Tensor:
-        """Each item's weakest jump, if it does not pay its cost."""
+        """The jumps that do not pay their cost; of a small state's, which interact, the weakest."""
+        if not self.window.dense:
+            return found.support & (found.gain < self.cost)
         gain = found.gain.where(found.support, torch.inf).flatten(1)
         least, index = gain.min(1, keepdim=True)
         weakest = torch.zeros_like(gain, dtype=torch.bool).scatter(
@@ -196,6 +206,9 @@ def find_jumps(window: Window, x: Tensor, found: Climate) -> tuple[Tensor, Tenso
     first = whitened_size(window, search.shaped(resolved))
     stages = [*inflations(first, STAGE if window.dense and not found.linear else STAGE**2), 1.0]
     searched = [stage for stage in stages if stage >= _FINEST * first / STAGE**0.5] or stages[:1]
+    later = stages[len(searched) : -1]
+    if not window.dense:  # conjugate gradients are slowest where the model error is large
+        searched = searched[-2:]
     support = torch.zeros_like(like, dtype=torch.bool)
     for search.inflation in searched:
         evidence, _ = search.select(search.fit(x, support))
@@ -203,6 +216,6 @@ def find_jumps(window: Window, x: Tensor, found: Climate) -> tuple[Tensor, Tenso
         x, support = evidence.x, evidence.support
     evidence, changing = search.select(search.relocate(evidence) if window.dense else evidence)
     x, support = evidence.x, search.shaped(evidence.support)
-    for inflation in stages[len(searched) : -1]:
+    for inflation in later:
         x = solve_roughly(window, window.weak(inflation, support), x).x
     return x, support, changing

@@ -23,6 +23,8 @@ from torchsparse.solvers.uncertainty import posterior
 # Beside jumps, a perfect model has this share of the resolution as its Gaussian error: for a direct
 # solve in double precision, and for a matrix-free one.
 _NEGLIGIBLE = {True: 1e-3, False: 1e-2}
+# A nonlinear fit converges linearly. This leaves about 1e-11 of the objective to gain.
+_NONLINEAR_TOL = 1e-4
 # First guesses that are tried while the misfit shows a local minimum.
 _ATTEMPTS = 3
 # Draws behind the standard errors of large states, which are then good to about 12%.
@@ -125,6 +127,8 @@ def smooth(
     found = climate(window, start)
     jumps = jumps if window.steps else False
     solved = with_floor(window, found) if jumps else window
+    if settings.tol is None and window.dense and not found.linear:
+        settings = settings._replace(tol=_NONLINEAR_TOL)
     loose = bool(jumps or window.names)
 
     def attempt(seed: int) -> Fit:

@@ -23,8 +23,9 @@ from torchsparse.solvers.newton.quadratic import Model
 _CG_STEPS, _CG_TOL = 50, 0.03
 # The same for a draw from the posterior, which no later step corrects.
 _DRAW_STEPS, _DRAW_TOL = 1000, 1e-3
-# An intermediate solve ends when about 1e-5 of the objective is left to gain.
-_ROUGH_ITERATIONS, _ROUGH_TOL = 6, 0.1
+# An intermediate solve ends when about 1e-5 of the objective is left to gain, or after a few
+# iterations: of a direct solve, and of a matrix-free one.
+_ROUGH_ITERATIONS, _ROUGH_TOL = {True: 6, False: 2}, 0.1
 # The last solve of a large window leaves about 1e-7 of it, far less than its sampling error.
 _LARGE_TOL = 1e-2
 # The factor by which the model error falls at each stage of the continuation.
@@ -133,7 +134,9 @@ def linear_solver(
 def solve_roughly(window: Window, problem: Problem, x: Tensor) -> Result:
     """A few iterations, for a stage that another follows."""
     solver = GaussNewton(
-        linear_solver=linear_solver(window), max_iter=_ROUGH_ITERATIONS, tol=_ROUGH_TOL
+        linear_solver=linear_solver(window),
+        max_iter=_ROUGH_ITERATIONS[window.dense],
+        tol=_ROUGH_TOL,
     )
     return solver.run(problem, x)
 
