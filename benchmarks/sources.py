@@ -49,7 +49,8 @@ def main() -> None:
         at_sources = errors[:, 1:][sources != 0].square().mean().sqrt()
         print(
             f"{name}: {int((found & (sources != 0)).sum())} of {SOURCES} located, "
-            f"{int((found & (sources == 0)).sum())} false; error {errors.square().mean().sqrt():.4f}, "
+            f"{int((found & (sources == 0)).sum())} false; "
+            f"error {errors.square().mean().sqrt():.4f}, "
             f"at the sources {at_sources:.3f}; {analysis.status[0]}, misfit "
             f"{analysis.misfit.item():.2f}; {spent}, {harness.peak_bytes() / 2**30:.1f} GB",
             flush=True,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchsparse.assimilation.analysis import Uncertainty
 from torchsparse.assimilation.first_guess import climate
 from torchsparse.assimilation.kalman import Linearized, Sweep, sweep
 from torchsparse.assimilation.smoothing import smooth, uncertainty
@@ -23,6 +24,8 @@ from torchsparse.covariances import Dense
 # Without a background, the first state of a linear model is this many spreads wide. A nonlinear
 # one gets one spread, since a wider prior would only let the first steps run wild.
 _VAGUE = 1e4
+# So few variables do not show a spread between them, and their size stands in for it.
+_FEW = 10
 # A window is solved when a step moves its states by this share of their standard errors.
 _SETTLED = 0.1
 _MOST_ITERATIONS = 20
@@ -96,7 +99,7 @@ def _first_background(window: Window) -> tuple[Tensor, Tensor, bool]:
     spread = found.spread[:, 0]
     if found.linear:
         spread = _VAGUE * spread
-    elif spread.shape[1] < 10:  # too few variables to show a spread between them
+    elif spread.shape[1] < _FEW:
         spread = spread.maximum(found.states[:, 0].abs().amax(1, keepdim=True))
     return found.states[:, 0], spread.square().diag_embed(), found.linear
 
@@ -153,6 +156,14 @@ def _gaussian(state: Tensor, covariance: Tensor) -> tuple[Callable, Callable]:
 
     std = covariance.diagonal(dim1=1, dim2=2).relu().sqrt()
     return (lambda: std), sample
+
+
+def _last(spread: Uncertainty) -> tuple[Callable, Callable]:
+    def sample(count: int, generator: torch.Generator) -> Tensor:
+        seed = int(torch.randint(2**31, (), generator=generator, device="cpu"))
+        return spread.sample(count, seed)[:, :, -1]
+
+    return (lambda: spread.std()[:, -1]), sample
 
 
 def small_cycles(
@@ -218,17 +229,10 @@ def large_cycles(
         start = max(0, time - lag)
         part = replace(window.part(start, time + 1), background=backgrounds[0])
         fit, solved, linear = smooth(part, jumps, states, settings)
-        spread, newest = uncertainty(solved, fit), fit.frames[:, -1]
-
-        def sample(count: int, generator: torch.Generator, spread=spread) -> Tensor:  # type: ignore[no-untyped-def]
-            seed = int(torch.randint(2**31, (), generator=generator, device="cpu"))
-            return spread.sample(count, seed)[:, :, -1]
-
+        newest = fit.frames[:, -1]
         jump = fit.jumps[:, -1].flatten(1) if time else torch.zeros_like(newest)
         innovation = fit.misfit * total(part.y[:, -1].isfinite())
-        yield Cycle(
-            newest, jump, innovation, fit.status, lambda s=spread: s.std()[:, -1], sample, linear
-        )  # type: ignore[misc]
+        yield Cycle(newest, jump, innovation, fit.status, *_last(uncertainty(solved, fit)), linear)
         if time < len(window.steps):
             forecast = window.steps[time](newest.unflatten(1, window.state_shape))
             backgrounds = [*backgrounds, forecast][-lag - 1 :]

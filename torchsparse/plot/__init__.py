@@ -4,6 +4,7 @@ Without ``ax``, a function makes a figure that pyplot does not manage: save it w
 ``ax.figure.savefig(name)``, or pass axes from ``plt.subplots()`` to show it in a window.
 """
 
+from torchsparse.plot.assimilation import state
 from torchsparse.plot.fields import completion, field
 from torchsparse.plot.history import convergence
 from torchsparse.plot.paths import path
@@ -20,5 +21,6 @@ __all__ = [
     "signal_fit",
     "spike_estimate",
     "spike_train",
+    "state",
     "trajectories",
 ]

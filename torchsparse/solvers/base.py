@@ -12,8 +12,9 @@ from torchsparse.core.batch import total
 from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.precision import full_precision
 from torchsparse.core.problem import Problem
-from torchsparse.core.result import Result, warn_unconverged, warn_zero_solution
-from torchsparse.core.trial import trial_points
+from torchsparse.core.repair import repaired
+from torchsparse.core.result import Result, Status, warn_unconverged, warn_zero_solution
+from torchsparse.core.trial import solving
 from torchsparse.solvers.consistency import require_match
 from torchsparse.solvers.loop import iterate
 from torchsparse.solvers.state import CLASSICAL, State, Tuning
@@ -97,12 +98,7 @@ class Solver(nn.Module, Generic[S]):
         ``certify=False`` leaves out the duality gap, and the check of the statuses against it.
         """
         check_problem(problem)
-        with (
-            torch.inference_mode(False),
-            torch.no_grad(),
-            trial_points(),
-            full_precision(problem.y),
-        ):
+        with solving(), full_precision(problem.y):
             self.admit(problem)
             problem = problem.frozen()
             x = problem.start(x0)
@@ -110,6 +106,8 @@ class Solver(nn.Module, Generic[S]):
             limit, tol = self.iteration_limit(problem), self.tolerance(problem.y.dtype)
             resume = partial(self.minimise, callback=_renumbered(self.callback, x))
             result = resume(problem, x, [limit] * x.shape[0], tol)
+            if Status.DIVERGED in result.status and (mended := repaired(problem, result.x)):
+                problem, result = mended, resume(mended, x, [limit] * x.shape[0], tol)
             if not certify or self.is_exact(problem, x, result):
                 return result
             return judge(problem, result, resume, limit, tol)

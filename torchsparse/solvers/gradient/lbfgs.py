@@ -1,5 +1,6 @@
 """Limited-memory BFGS."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,11 +10,12 @@ from torchsparse.core.batch import choose, dot, energy, per_item, ratio, total
 from torchsparse.core.checks import check_count
 from torchsparse.core.linearization import Operator
 from torchsparse.core.problem import Problem
+from torchsparse.core.result import Result, Status
 from torchsparse.penalties import L2
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.newton.background import background_term
 from torchsparse.solvers.newton.marquardt import positive_metric
-from torchsparse.solvers.newton.quadratic import local_model
+from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.newton.step_control import rounding_error
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
 
@@ -25,6 +27,8 @@ _BACKTRACK, _GROWTH = (0.1, 0.5), 4.0
 _PATIENCE = 50
 # The gradient cannot be resolved below this many eps of the size of x.
 _FLOOR = 10.0
+# Conjugate-gradient steps of the last check for a narrow valley.
+_CHECK_STEPS = 30
 
 Pair = tuple[Tensor, Tensor, Tensor]  # a step, the change of the gradient, one over their product
 
@@ -104,7 +108,7 @@ class LBFGS(Solver[LBFGSState]):
         metric, precondition = torch.ones_like(x.real), self._given(problem, x)
         if precondition is None:
             ridge = problem.regularizer.majorizer(metric)
-            metric = positive_metric(local_model(problem, x).diagonal() + ridge)
+            metric = positive_metric(Model(problem, x).diagonal() + ridge)
         slope = dot(gradient, gradient / metric if precondition is None else precondition(gradient))
         # No sum of squares falls by more than its value, which bounds the first step.
         scale = ratio(objective.abs(), slope, 1.0).clamp(max=1)
@@ -118,6 +122,32 @@ class LBFGS(Solver[LBFGSState]):
             least_gradient=slope,
             idle=torch.zeros_like(objective),
         )
+
+    def minimise(
+        self,
+        problem: Problem,
+        x: Tensor,
+        limits: Sequence[int],
+        tol: float,
+        callback: Callback | None = None,
+    ) -> Result:
+        result = super().minimise(problem, x, limits, tol, callback)
+        if Status.CONVERGED not in result.status:
+            return result
+        pairs = zip(result.status, self._could_gain(problem, result, tol).tolist(), strict=True)
+        status = (Status.STALLED if s is Status.CONVERGED and short else s for s, short in pairs)
+        return replace(result, status=tuple(status))
+
+    def _could_gain(self, problem: Problem, result: Result, tol: float) -> Tensor:
+        """Whether a Gauss-Newton step finds a decrease along a valley that the pairs missed."""
+        x, model = result.x, Model(problem, result.x, _CHECK_STEPS)
+        ridge = problem.regularizer.majorizer(torch.ones_like(x.real))
+        diagonal, gradient = positive_metric(model.diagonal() + ridge), _evaluate(problem, x)[1]
+        model.preconditioner, model.cg_tol = self._given(problem, x), tol
+        gain = dot(gradient, model.solve(gradient, ridge, None, diagonal, None)) / 2
+        size = total(diagonal * energy(x)) + model.data_energy()
+        floor = (_FLOOR * torch.finfo(gain.dtype).eps) ** 2 * size
+        return gain > floor + rounding_error(result.objective, size) + tol * result.objective.abs()
 
     def step(self, problem: Problem, state: LBFGSState, tuning: Tuning = CLASSICAL) -> LBFGSState:
         precondition = self._given(problem, state.x) or state.metric.reciprocal().mul
