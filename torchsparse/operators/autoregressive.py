@@ -12,7 +12,7 @@ from torchsparse.core.batch import cast, energy
 from torchsparse.core.checks import as_constant, check_batched, check_count
 from torchsparse.core.linearization import Linearization
 from torchsparse.core.modules import store, variant
-from torchsparse.operators.convolution import convolve_by_fft
+from torchsparse.operators.convolution import Filter
 from torchsparse.operators.linear import LinearMap, LinearOperator
 
 # Rounding moves a repeated pole on the unit circle by about this much.
@@ -58,7 +58,7 @@ class AR(LinearOperator):
         coefficients = self._rows(x)
         tracked = torch.is_grad_enabled() and (x.requires_grad or coefficients.requires_grad)
         if tracked or x.device.type != "cpu" or torch.jit.is_tracing():
-            return convolve_by_fft(x, self._response_for(x), [0])
+            return Filter(self._response_for(x), [0]).apply(x)
         from scipy.signal import lfilter
 
         # In double precision, since the recursion amplifies rounding by the filter's gain.
@@ -121,4 +121,4 @@ class _ARMap(LinearMap):
 
     def column_energy(self, weights: Tensor) -> Tensor:
         squares = energy(self._operator._response_for(weights))
-        return convolve_by_fft(weights.flip(-1), squares, [0]).flip(-1).relu()
+        return Filter(squares, [0]).apply(weights, adjoint=True).relu()

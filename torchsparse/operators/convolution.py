@@ -1,13 +1,14 @@
 """Filters and blurs that keep the size of their input."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Literal
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.core.batch import cast
+from torchsparse.core.batch import cast, energy
 from torchsparse.core.checks import as_constant, check_count
 from torchsparse.core.linearization import Linearization
 from torchsparse.core.modules import store
@@ -27,60 +28,88 @@ class _Convolution(SharedOperator):
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
-        kernel, origin = self._kernel_and_origin()
-        return _convolve(x, cast(kernel, x), origin, self._circular)
+        return self._filter(x).apply(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._correlate(y, self._kernel_and_origin()[0].conj())
+        return self._filter(y).apply(y, adjoint=True)
 
-    def _correlate(self, y: Tensor, kernel: Tensor) -> Tensor:
-        origin = [
-            n - 1 - o for n, o in zip(kernel.shape, self._kernel_and_origin()[1], strict=True)
-        ]
-        return _convolve(y, cast(kernel, y).flip(list(range(kernel.ndim))), origin, self._circular)
+    def _filter(self, like: Tensor) -> "Filter":
+        kernel, origin = self._kernel_and_origin()
+        if like.ndim <= kernel.ndim:
+            raise ValueError(
+                f"x must have a batch axis before the kernel's {kernel.ndim}, found shape "
+                f"{tuple(like.shape)}; use x[None]"
+            )
+        return Filter(cast(kernel, like), origin, self._circular)
 
     def linearize(self, x: Tensor) -> Linearization:
         return _ConvolutionMap(self, x)
 
 
 class _ConvolutionMap(LinearMap):
-    _operator: _Convolution
+    """Its products share one transform of the kernel."""
+
+    def __init__(self, operator: _Convolution, x: Tensor) -> None:
+        super().__init__(operator, x)
+        self._filter = operator._filter(x)
+
+    @cached_property
+    def value(self) -> Tensor:  # type: ignore[override]
+        return self.jvp(self.x)
+
+    def jvp(self, v: Tensor) -> Tensor:
+        return self._filter.apply(v)
+
+    def vjp(self, w: Tensor) -> Tensor:
+        return self._as_input(self._filter.apply(w, adjoint=True), w.shape[:1])
 
     def column_energy(self, weights: Tensor) -> Tensor:
-        kernel, _ = self._operator._kernel_and_origin()
-        return self._operator._correlate(weights, kernel.abs().square()).relu()
+        own = self._filter
+        squares = Filter(energy(own.kernel), own.origin, own.circular)
+        return squares.apply(weights, adjoint=True).relu()
 
 
-def _convolve(x: Tensor, kernel: Tensor, origin: list[int], circular: bool) -> Tensor:
-    if x.ndim <= kernel.ndim:
-        raise ValueError(
-            f"x must have a batch axis before the kernel's {kernel.ndim}, found shape "
-            f"{tuple(x.shape)}; use x[None]"
-        )
-    sizes = x.shape[-kernel.ndim :]
-    if kernel.ndim == 1 and len(kernel) <= _DIRECT_TAPS and not circular:
-        last = len(kernel) - 1
-        padded = pad(x, (last - origin[0], origin[0]))
-        out = kernel[last] * padded[..., : sizes[0]]
-        for shift in range(1, len(kernel)):
-            out = torch.addcmul(out, kernel[last - shift], padded[..., shift : shift + sizes[0]])
+class Filter:
+    """Convolution of the last ``len(origin)`` axes. The kernel's other axes broadcast."""
+
+    def __init__(self, kernel: Tensor, origin: list[int], circular: bool = False) -> None:
+        self.kernel, self.origin, self.circular = kernel, origin, circular
+        self._spectra: dict[tuple[int, ...], Tensor] = {}
+
+    def apply(self, x: Tensor, adjoint: bool = False) -> Tensor:
+        """The convolution of ``x``, or its adjoint."""
+        if self.kernel.ndim == 1 and len(self.kernel) <= _DIRECT_TAPS and not self.circular:
+            return self._by_shifts(x, adjoint)
+        axes = tuple(range(-len(self.origin), 0))
+        sizes, spans = x.shape[axes[0] :], self.kernel.shape[axes[0] :]
+        if self.circular and any(k > n for k, n in zip(spans, sizes, strict=True)):
+            raise ValueError(f"kernel {tuple(spans)} is larger than the input {tuple(sizes)}")
+        # Padding by the kernel's longer side keeps what wraps round out of the output.
+        full = [
+            n if self.circular else _fast(max(k, n + o, n + k - 1 - o))
+            for n, k, o in zip(sizes, spans, self.origin, strict=True)
+        ]
+        real = not (x.is_complex() or self.kernel.is_complex())
+        there = torch.fft.rfftn if real else torch.fft.fftn
+        if (key := (real, *full)) not in self._spectra:
+            margins = [m for n, k in zip(full, spans, strict=True) for m in (n - k, 0)]
+            centred = pad(self.kernel, margins[::-1]).roll([-o for o in self.origin], axes)
+            self._spectra[key] = there(centred, dim=axes)
+        spectrum = self._spectra[key].conj() if adjoint else self._spectra[key]
+        back = torch.fft.irfftn if real else torch.fft.ifftn
+        out = back(there(x, full, axes) * spectrum, full, axes)
+        return out[(..., *map(slice, sizes))].contiguous()
+
+    def _by_shifts(self, x: Tensor, adjoint: bool) -> Tensor:
+        size, last = x.shape[-1], len(self.kernel) - 1
+        taps, before = self.kernel.conj(), self.origin[0]
+        if not adjoint:
+            taps, before = self.kernel.flip(0), last - before
+        padded = pad(x, (before, last - before))
+        out = taps[0] * padded[..., :size]
+        for shift in range(1, last + 1):
+            out = torch.addcmul(out, taps[shift], padded[..., shift : shift + size])
         return out
-    if circular and any(k > n for k, n in zip(kernel.shape, sizes, strict=True)):
-        raise ValueError(f"kernel {tuple(kernel.shape)} is larger than the input {tuple(sizes)}")
-    return convolve_by_fft(x, kernel, origin, circular)
-
-
-def convolve_by_fft(x: Tensor, kernel: Tensor, origin: list[int], circular: bool = False) -> Tensor:
-    """Convolve the last ``len(origin)`` axes; the kernel's other axes broadcast against ``x``."""
-    axes = tuple(range(-len(origin), 0))
-    sizes = [x.shape[axis] for axis in axes]
-    full = sizes if circular else [_fast(x.shape[a] + kernel.shape[a] - 1) for a in axes]
-    real = not (x.is_complex() or kernel.is_complex())
-    there, back = (torch.fft.rfftn, torch.fft.irfftn) if real else (torch.fft.fftn, torch.fft.ifftn)
-    out = back(there(x, full, axes) * there(kernel, full, axes), full, axes)
-    if circular:
-        return out.roll([-o for o in origin], axes)
-    return out[(..., *(slice(o, o + n) for o, n in zip(origin, sizes, strict=True)))].contiguous()
 
 
 def _fast(size: int) -> int:

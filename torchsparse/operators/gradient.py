@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_batched, check_shape
+from torchsparse.core.differences import batch_dims, check_axes, differences, differences_adjoint
 from torchsparse.core.linearization import Linearization
 from torchsparse.operators.linear import LinearMap, SharedOperator
 
@@ -31,42 +32,14 @@ class Gradient(SharedOperator):
     ) -> None:
         super().__init__()
         self.input_shape = None if shape is None else check_shape("shape", shape)
-        self.axes = None if axes is None else tuple(axes if isinstance(axes, Sequence) else [axes])
-        if self.axes is not None and not (self.axes and all(type(a) is int for a in self.axes)):
-            raise TypeError(f"axes must be one or more whole numbers, found {axes!r}")
-
-    def dims(self, ndim: int) -> list[int]:
-        """The axes that are differenced in a batch with ``ndim`` axes."""
-        if self.axes is None:
-            return list(range(1, ndim))
-        dims = [1 + axis % (ndim - 1) for axis in self.axes if 1 - ndim <= axis < ndim - 1]
-        if len(set(dims)) < len(self.axes):
-            raise ValueError(
-                f"axes must name distinct axes of one item, which has {ndim - 1}, found {self.axes}"
-            )
-        return dims
+        self.axes = check_axes(axes)
 
     def forward(self, x: Tensor) -> Tensor:
         check_batched("x", x, self.input_shape)
-        dims = self.dims(x.ndim)
-        # Each direction is contiguous in memory, which sums over the last axis need to be fast.
-        out = x.new_empty(len(x), len(dims), *x.shape[1:])
-        for index, dim in enumerate(dims):
-            count = x.shape[dim] - 1
-            plane = out.select(1, index)
-            plane.narrow(dim, 0, count).copy_(x.narrow(dim, 1, count)).sub_(x.narrow(dim, 0, count))
-            out.select(1, index).narrow(dim, count, 1).zero_()
-        return out.movedim(1, -1)
+        return differences(x, self.axes)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if y.ndim < 3 or y.shape[-1] != len(dims := self.dims(y.ndim - 1)):
-            raise ValueError(f"y must have shape (batch, *shape, axes), found {tuple(y.shape)}")
-        out = y.new_zeros(y.shape[:-1])
-        for plane, dim in zip(y.unbind(-1), dims, strict=True):
-            count = y.shape[dim] - 1
-            out.narrow(dim, 1, count).add_(plane.narrow(dim, 0, count))
-            out.narrow(dim, 0, count).sub_(plane.narrow(dim, 0, count))
-        return out
+        return differences_adjoint(y, self.axes)
 
     def linearize(self, x: Tensor) -> Linearization:
         return _GradientMap(self, x)
@@ -77,7 +50,8 @@ class _GradientMap(LinearMap):
 
     def column_energy(self, weights: Tensor) -> Tensor:
         out = torch.zeros_like(self.x.real)
-        for plane, dim in zip(weights.unbind(-1), self._operator.dims(out.ndim), strict=True):
+        dims = batch_dims(self._operator.axes, out.ndim)
+        for plane, dim in zip(weights.unbind(-1), dims, strict=True):
             count = out.shape[dim] - 1
             for start in (0, 1):
                 out.narrow(dim, start, count).add_(plane.narrow(dim, 0, count))

@@ -53,7 +53,7 @@ class SparseMatrix(Matrix):
     @property
     def A(self) -> Tensor:  # type: ignore[override]
         """The matrix as a torch sparse tensor."""
-        indices = torch.stack([self.rows, self._columns()]).long()
+        indices = torch.stack([self.rows, self.columns()]).long()
         return torch.sparse_coo_tensor(
             indices, self.values, self.shape, device=indices.device, check_invariants=False
         ).coalesce()
@@ -84,7 +84,8 @@ class SparseMatrix(Matrix):
         parts = tuple(part.numpy(force=True) for part in (values, self.rows, self.starts))
         return csc_array(parts, shape=self.shape)
 
-    def _columns(self) -> Tensor:
+    def columns(self) -> Tensor:
+        """The column of each of the ``values``."""
         return torch.repeat_interleave(self.starts.diff(), output_size=len(self.rows))
 
     def _product(self, values: Tensor, x: Tensor, transpose: bool) -> Tensor:
@@ -95,7 +96,7 @@ class SparseMatrix(Matrix):
             image = (matrix.T if transpose else matrix) @ x.numpy(force=True).T
             return torch.from_numpy(np.ascontiguousarray(image.T))
         # Unlike torch's sparse products, this has derivatives of every order on every device.
-        source, target = self._columns().to(x.device), self.rows.to(x.device)
+        source, target = self.columns().to(x.device), self.rows.to(x.device)
         if transpose:
             source, target = target, source
         products = x.index_select(1, source) * values

@@ -6,6 +6,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsparse.core.checks import check_shape
 from torchsparse.core.constants import constants
@@ -72,16 +73,31 @@ def _along_last_axis(x: Tensor, sine: bool, synthesis: bool) -> Tensor:
     if size <= _DENSE:
         atoms = _atoms(size, sine, x.dtype, x.device)
         return x.contiguous() @ (atoms if synthesis else atoms.mT)
-    # Makhoul's reordering makes the cosine transform one FFT of the same length. The sine
-    # transform is the cosine transform of alternating signs, read backwards.
-    order, inverse, twiddle, signs = _fft_plan(size, x.dtype, x.device)
+    # The sine transform is the cosine transform of alternating signs, read backwards.
+    twiddle, untwiddle, signs = _fft_plan(size, x.dtype, x.device)
     if synthesis:
-        spectrum = (x.flip(-1) if sine else x) * twiddle
-        signal = torch.fft.fft(spectrum).real.index_select(-1, inverse)
+        signal = _cosine_synthesis(x.flip(-1) if sine else x, untwiddle)
         return signal * signs if sine else signal
-    spectrum = torch.fft.fft((x * signs if sine else x).index_select(-1, order))
-    coefficients = (spectrum * twiddle).real
+    coefficients = _cosine_analysis(x * signs if sine else x, twiddle)
     return coefficients.flip(-1) if sine else coefficients
+
+
+def _cosine_analysis(x: Tensor, twiddle: Tensor) -> Tensor:
+    """Makhoul's reordering makes the transform one real FFT of the same length."""
+    spectrum = torch.fft.rfft(torch.cat([x[..., ::2], x[..., 1::2].flip(-1)], -1)) * twiddle
+    return torch.cat(
+        [spectrum.real, spectrum.imag[..., 1 : (x.shape[-1] + 1) // 2].flip(-1).neg_()], -1
+    )
+
+
+def _cosine_synthesis(x: Tensor, untwiddle: Tensor) -> Tensor:
+    size = x.shape[-1]
+    kept, evens = size // 2 + 1, (size + 1) // 2
+    mirrored = pad(x[..., evens:].flip(-1).neg_(), (1, 0))
+    reordered = torch.fft.irfft(torch.complex(x[..., :kept], mirrored) * untwiddle, size)
+    signal = torch.empty_like(reordered)
+    signal[..., ::2], signal[..., 1::2] = reordered[..., :evens], reordered[..., evens:].flip(-1)
+    return signal
 
 
 @constants
@@ -96,9 +112,7 @@ def _atoms(size: int, sine: bool, dtype: torch.dtype, device: torch.device) -> T
 @constants
 def _fft_plan(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
     points = torch.arange(size, device="cpu")
-    order = torch.cat([points[::2], points[1::2].flip(0)])
-    norms = ((2 - (points == 0).double()) / size).sqrt()
-    twiddle = torch.polar(norms, -math.pi / (2 * size) * points.double())
-    signs = 1 - 2 * (points % 2)
-    indices = order.to(device), order.argsort().to(device)
-    return *indices, twiddle.to(device, dtype.to_complex()), signs.to(device, dtype)
+    half = points[: size // 2 + 1].double()
+    twiddle = torch.polar(((2 - (half == 0).double()) / size).sqrt(), -math.pi / (2 * size) * half)
+    factors = (factor.to(device, dtype.to_complex()) for factor in (twiddle, 1 / twiddle))
+    return *factors, (1 - 2 * (points % 2)).to(device, dtype)

@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_count, check_shape
+from torchsparse.core.constants import constants
 from torchsparse.operators.linear import SharedOperator, as_items
 
 _MOST_MOMENTS = 10
+# Up to this length a level is one dense product. Longer ones give this many coefficients a tile.
+_DENSE, _TILE = 128, 16
 
 
 class Wavelet(SharedOperator):
@@ -51,47 +54,98 @@ class Wavelet(SharedOperator):
         return self._pyramid(as_items("y", y, self.shape), synthesis=False)
 
     def _pyramid(self, x: Tensor, synthesis: bool) -> Tensor:
-        split = _merge if synthesis else _split
-        x = x.clone()
+        if x.is_complex():
+            parts = self._pyramid(torch.cat([x.real, x.imag]), synthesis)
+            return torch.complex(*parts.chunk(2))
+        x = x.clone(memory_format=torch.contiguous_format)
         for level in reversed(range(self.levels)) if synthesis else range(self.levels):
             corner = (slice(None), *(slice(max(1, size >> level)) for size in self.shape))
-            block = x[corner]
+            block = x[corner].clone() if level else x
             for axis in range(1, x.ndim):
                 if block.shape[axis] > 1:
-                    block = split(block.movedim(axis, -1), self.moments).movedim(-1, axis)
-            x[corner] = block
+                    lines = block.reshape(-1, block.shape[axis], math.prod(block.shape[axis + 1 :]))
+                    block = _halve(lines, self.moments, synthesis).view(block.shape)
+            if level == 0:
+                x = block
+            else:
+                x[corner] = block
         return x
 
 
-def _split(x: Tensor, moments: int) -> Tensor:
-    half = x.shape[-1] // 2
-    even, odd = x[..., : 2 * half : 2], x[..., 1 : 2 * half : 2]
-    coarse, detail = torch.zeros_like(even), torch.zeros_like(even)
-    for shift, (a, b, c, d) in enumerate(_polyphase(moments)):
-        first, second = even.roll(-shift, -1), odd.roll(-shift, -1)
-        coarse = coarse.add(first, alpha=a).add(second, alpha=b)
-        detail = detail.add(first, alpha=c).add(second, alpha=d)
-    return torch.cat([coarse, detail, x[..., 2 * half :]], -1)
+def _halve(x: Tensor, moments: int, synthesis: bool) -> Tensor:
+    """One level, or its inverse, along the middle axis of ``(outer, size, inner)``."""
+    size = x.shape[1]
+    if size <= _DENSE:
+        matrix = _level_matrix(size, moments, x.dtype, x.device)
+        return _times(matrix.mT if synthesis else matrix, x)
+    # The matrix is banded, with the same block all along: the products are of small tiles.
+    half, reach = size // 2, moments - 1
+    tiles = -(-half // _TILE)
+    spare = tiles * _TILE - half
+    analysing, synthesising = _tile_matrices(moments, x.dtype, x.device)
+    if synthesis:
+        windows = [
+            _windows(band, reach, spare, _TILE + reach, _TILE)
+            for band in (x[:, :half], x[:, half : 2 * half])
+        ]
+        signal = _times(synthesising, torch.cat(windows, 2).flatten(0, 1))
+        parts = [signal.view(len(x), -1, x.shape[2])[:, : 2 * half]]
+    else:
+        window = _windows(x[:, : 2 * half], 0, 2 * (spare + reach), 2 * (_TILE + reach), 2 * _TILE)
+        window = window.flatten(0, 1)
+        parts = [_times(m, window).view(len(x), -1, x.shape[2])[:, :half] for m in analysing]
+    return (
+        parts[0].contiguous()
+        if synthesis and size % 2 == 0
+        else torch.cat([*parts, x[:, 2 * half :]], 1)
+    )
 
 
-def _merge(x: Tensor, moments: int) -> Tensor:
-    half = x.shape[-1] // 2
-    coarse, detail = x[..., :half], x[..., half : 2 * half]
-    even, odd = torch.zeros_like(coarse), torch.zeros_like(coarse)
-    for shift, (a, b, c, d) in enumerate(_polyphase(moments)):
-        first, second = coarse.roll(shift, -1), detail.roll(shift, -1)
-        even = even.add(first, alpha=a).add(second, alpha=c)
-        odd = odd.add(first, alpha=b).add(second, alpha=d)
-    return torch.cat([torch.stack([even, odd], -1).flatten(-2), x[..., 2 * half :]], -1)
+def _windows(x: Tensor, before: int, after: int, width: int, hop: int) -> Tensor:
+    """``(outer, tiles, width, inner)`` stretches of the periodic extension of the middle axis."""
+    return torch.cat([x[:, x.shape[1] - before :], x, x[:, :after]], 1).unfold(1, width, hop).mT
+
+
+def _times(matrix: Tensor, x: Tensor) -> Tensor:
+    """The matrix applied along the middle axis."""
+    if x.shape[2] == 1:
+        return (x[..., 0] @ matrix.mT)[..., None]
+    return torch.bmm(matrix.expand(len(x), -1, -1), x)
+
+
+def _level(size: int, moments: int) -> np.ndarray:
+    """The matrix of one level: the coarse rows, then the details."""
+    half, matrix = size // 2, np.zeros((size, size))
+    rows = np.arange(half)
+    for band, taps in enumerate(_filters(moments)):
+        for lag, tap in enumerate(taps):
+            matrix[band * half + rows, (2 * rows + lag) % (2 * half)] += tap
+    matrix[2 * half :, 2 * half :] = 1
+    return matrix
+
+
+@constants
+def _level_matrix(size: int, moments: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.from_numpy(_level(size, moments)).to(device, dtype)
+
+
+@constants
+def _tile_matrices(moments: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The blocks of a long level's matrix and of its transpose."""
+    reach = moments - 1
+    bands = _level(_DENSE, moments).reshape(2, -1, _DENSE)
+    analysing = bands[:, :_TILE, : 2 * (_TILE + reach)]
+    synthesising = np.concatenate(bands[:, : _TILE + reach, 2 * reach : 2 * (_TILE + reach)]).T
+    first, second = (torch.from_numpy(block.copy()) for block in (analysing, synthesising))
+    return first.to(device, dtype), second.to(device, dtype)
 
 
 @cache
-def _polyphase(moments: int) -> list[list[float]]:
-    """Pairs of low-pass and high-pass taps, from the minimum-phase factor of Daubechies' kernel."""
+def _filters(moments: int) -> tuple[np.ndarray, np.ndarray]:
+    """The low-pass and high-pass taps, from the minimum-phase factor of Daubechies' kernel."""
     kernel = [math.comb(moments - 1 + k, k) for k in range(moments)]
     middle = 1 - 2 * np.roots(kernel[::-1]).astype(complex)
     roots = middle + np.sqrt(middle**2 - 1)
     low = np.poly([*[-1.0] * moments, *np.where(abs(roots) < 1, roots, 1 / roots)]).real
     low *= math.sqrt(2) / low.sum()
-    high = low[::-1] * (-1) ** np.arange(len(low))
-    return np.hstack([low.reshape(-1, 2), high.reshape(-1, 2)]).tolist()
+    return low, low[::-1] * (-1) ** np.arange(len(low))
