@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchsparse.core.verification import check_adjoint as check_adjoint
     from torchsparse.core.verification import check_gradient as check_gradient
     from torchsparse.solvers.automatic import solve as solve
+    from torchsparse.solvers.regression import Regression as Regression
     from torchsparse.solvers.uncertainty import posterior as posterior
 
 __version__ = "0.1.0"
@@ -42,6 +43,7 @@ _PACKAGES = (
 _HOMES = {
     "ConvergenceWarning": "core.errors",
     "Problem": "core.problem",
+    "Regression": "solvers.regression",
     "Result": "core.result",
     "Status": "core.result",
     "Term": "core.term",

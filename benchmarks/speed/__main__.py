@@ -13,6 +13,7 @@ SUITES = (
     "inversion",
     "assimilation",
     "linear",
+    "imaging",
     "saturated",
     "spikes",
     "paths",

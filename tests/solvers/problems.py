@@ -100,5 +100,6 @@ CASES = [
     Case("MatchingPursuit", solvers.MatchingPursuit, sparsity, {}),
     Case("OMP", solvers.OMP, sparsity, {}),
     Case("CoSaMP", solvers.CoSaMP, sparsity, {}),
+    Case("PrimalDual", solvers.PrimalDual, l1, {"cg_iter": 1}),
     Case("ActiveSet", solvers.ActiveSet, l1, {}),
 ]

@@ -3,7 +3,7 @@
 import sys
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
@@ -44,6 +44,13 @@ def configure(parser: Parser) -> None:
         "--width", type=float | None, help="eps of log-sum or delta of geman-mcclure, in units of x"
     )
     add("--bounds", type=str | None, metavar="LOW,HIGH", help="limits on x, such as -1,1 or 0,inf")
+    add("--intercept", action="store_true", help="fit an unpenalised constant; it is written last")
+    add(
+        "--standardize",
+        "--standardise",
+        action="store_true",
+        help="penalise each unknown in units of its column's standard deviation",
+    )
     add("--max-iter", type=int | None, help="the most iterations")
     add("--tol", type=float | None, help="the relative tolerance of an iterative solver")
     add("--seed", type=int, default=0, help="for the choice of held-out rows")
@@ -71,14 +78,14 @@ def run(args: Namespace) -> None:
     from torchsparse.io.tables import write_rows, write_table
 
     device = resolve_device(args.device)
-    solution = solve(request, torch.as_tensor(A, device=device), torch.as_tensor(b, device=device))
+    solution = solve(request, A, torch.as_tensor(b, device=device))
     with ExitStack() as outputs:
         if args.plot is not None:
             _draw(solution, outputs.enter_context(atomic_path(args.plot)))
         if args.path is not None:
             write_table(outputs.enter_context(atomic_path(args.path)), *solution.path_table())
         if as_npy:
-            _save_npy(solution.x, outputs.enter_context(atomic_path(args.output)))
+            _save_npy(solution.vector(), outputs.enter_context(atomic_path(args.output)))
         elif args.output is not None:
             write_table(outputs.enter_context(atomic_path(args.output)), *solution.table())
     if args.output is None:
@@ -86,25 +93,25 @@ def run(args: Namespace) -> None:
     print(solution.summary, file=sys.stderr if args.output is None else sys.stdout)
 
 
-def _read(args: Namespace) -> tuple["np.ndarray", "np.ndarray"]:
+def _read(args: Namespace) -> tuple[Any, "np.ndarray"]:
     import numpy as np
 
     from torchsparse.io.tables import read_matrix, read_signal
 
-    A = read_matrix(args.matrix, table_format(args, "matrix"), usual_keys=["A"])
+    A = read_matrix(args.matrix, table_format(args, "matrix"), usual_keys=["A"], sparse=True)
     b = read_signal(args.data, table_format(args, "data"), usual_keys=["b", "y"])
-    if len(A) != len(b):
+    if A.shape[0] != len(b):
         remedy = "give one value for each row"
         if A.shape[1] == len(b):
             remedy = "the matrix may be saved transposed"
-        elif abs(len(A) - len(b)) == 1:
-            longer = "matrix" if len(A) > len(b) else "data"
+        elif abs(A.shape[0] - len(b)) == 1:
+            longer = "matrix" if A.shape[0] > len(b) else "data"
             remedy = f"if a header was read as data, give --{longer}-header yes"
         raise ValueError(
-            f"{args.matrix} is {len(A):,} by {A.shape[1]:,} but {args.data} has {len(b):,} values; "
-            + remedy
+            f"{args.matrix} is {A.shape[0]:,} by {A.shape[1]:,} but {args.data} has "
+            f"{len(b):,} values; {remedy}"
         )
-    kind = np.result_type(A, b)
+    kind = np.result_type(A.dtype, b.dtype)
     return A.astype(kind, copy=False), b.astype(kind, copy=False)
 
 

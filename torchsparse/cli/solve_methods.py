@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,18 @@ from torch import Tensor
 from torchsparse import homotopy, penalties, solvers
 from torchsparse.cli.options import show_progress
 from torchsparse.cli.solve_request import ITERATIVE, PENALTY_CLASSES, Request
+from torchsparse.core.checks import check_memory
 from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status
+from torchsparse.core.structure import is_sparse
 from torchsparse.operators import Matrix
 from torchsparse.solvers.automatic import best_solver
+from torchsparse.solvers.regression import Regression
 
 _FOLDS = 5
+# An exact path needs a dense matrix. Past this many entries a sparse one is not made so unasked.
+_DENSE_ENTRIES = 2**24
 Rows = tuple[list[str], Iterable[Iterable[Any]]]
 
 
@@ -31,14 +37,20 @@ class Solution:
     summary: str
     path: homotopy.Path | None = None
     result: Result | None = None
+    intercept: complex | None = None
+    #: What turns the path's unknowns into the units of ``x``.
+    units: np.ndarray | float = 1.0
+
+    def vector(self) -> np.ndarray:
+        """``x``, followed by the intercept if there is one."""
+        return self.x if self.intercept is None else np.append(self.x, self.intercept)
 
     def table(self) -> Rows:
         """The header and rows of ``x``."""
+        rows = zip(chain(range(len(self.x)), ["intercept"]), self.vector(), strict=False)
         if np.iscomplexobj(self.x):
-            return ["index", "real", "imaginary"], (
-                (i, v.real, v.imag) for i, v in enumerate(self.x)
-            )
-        return ["index", "x"], enumerate(self.x)
+            return ["index", "real", "imaginary"], ((i, v.real, v.imag) for i, v in rows)
+        return ["index", "x"], rows
 
     def path_table(self) -> Rows:
         """The header and rows of the path: each unknown where it is nonzero, enters or leaves."""
@@ -47,9 +59,9 @@ class Solution:
 
         def rows() -> Iterator[tuple[float, int, float]]:
             values = path.breakpoints.tolist()
-            before = here = path(values[0]).numpy(force=True)
+            before = here = path(values[0]).numpy(force=True) * self.units
             for value, following in zip(values, [*values[1:], values[-1]], strict=True):
-                after = path(following).numpy(force=True)
+                after = path(following).numpy(force=True) * self.units
                 for index in np.flatnonzero((before != 0) | (here != 0) | (after != 0)):
                     yield value, int(index), here[index]
                 before, here = here, after
@@ -57,11 +69,22 @@ class Solution:
         return [path.parameter, "index", "x"], rows()
 
 
-def solve(request: Request, A: Tensor, b: Tensor) -> Solution:
-    """Solve for ``A`` of shape ``(n, m)`` and ``b`` of shape ``(n,)``."""
+def solve(request: Request, A: Any, b: Tensor) -> Solution:
+    """Solve for a NumPy or SciPy ``A`` of shape ``(n, m)`` and ``b`` of shape ``(n,)``."""
+    if request.exact and is_sparse(A):
+        entries = A.shape[0] * A.shape[1]
+        if request.automatic and request.value == 0 and entries > _DENSE_ENTRIES:
+            request = replace(request, solver="basis-pursuit")
+        else:
+            remedy = "give --weight or --misfit without --path, which keeps it sparse"
+            check_memory(f"the dense matrix of {request.solver}", 16 * entries, remedy)
+            A = A.toarray()
+    A = A if is_sparse(A) else torch.as_tensor(A, device=b.device)
+    problem = _problem(request, A, b[None])
+    method = _pursue if request.solver == "basis-pursuit" else _iterate
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
-        solution = (_follow_path if request.exact else _iterate)(request, A, b[None])
+        solution = (_follow_path if request.exact else method)(request, problem)
     status = (
         solution.result.status[0] if solution.result else solution.path and solution.path.status
     )
@@ -69,19 +92,34 @@ def solve(request: Request, A: Tensor, b: Tensor) -> Solution:
     if status is Status.INFEASIBLE and request.level:
         cause = caught[-1].message if caught else f"the smallest feasible rho is {solution.value}"
         raise ValueError(f"--{request.level} {request.value:g} is too small: {cause}")
-    if status is Status.CONVERGED and b.nan_to_num(0).any() and not solution.x.any():
-        warnings.warn(_why_zero(request, A, b.nan_to_num(0)), stacklevel=2)
+    if status is Status.CONVERGED and problem.target.any() and not solution.x.any():
+        warnings.warn(_why_zero(request, problem), stacklevel=2)
         return solution
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
     return solution
 
 
-def _why_zero(request: Request, A: Tensor, b: Tensor) -> str:
+def _problem(request: Request, A: Any, b: Tensor) -> Problem:
+    penalty: penalties.Penalty
+    if request.level == "sparsity":
+        penalty = penalties.Sparsity(int(request.value))
+    else:
+        width = [] if request.width is None else [request.width]
+        kind = getattr(penalties, PENALTY_CLASSES[request.penalty])
+        penalty = kind(request.value if request.level == "weight" else 1.0, *width)
+    if request.intercept or request.standardize:
+        flags: dict[str, Any] = {"intercept": request.intercept, "standardize": request.standardize}
+        return Regression(A, b, penalty, bounds=request.bounds, **flags)
+    return Problem(Matrix(A).to(b.device), b, penalty, bounds=request.bounds)
+
+
+def _why_zero(request: Request, problem: Problem) -> str:
     """The library's own hint names Python functions; this one names the flag and its limit."""
+    b = problem.target
     limits = {"rho": b.abs().max(), "misfit": b.abs().square().sum()}
     if request.penalty == "l1":
-        limits["weight"] = 2 * (b.conj() @ A).abs().max()
+        limits["weight"] = solvers.weight_max(problem.variant(bounds=None))[0]
     if request.level is None:
         return "x is zero, which predicts held-out rows best; give --weight to override that"
     if request.level in limits and request.value >= limits[request.level]:
@@ -89,7 +127,9 @@ def _why_zero(request: Request, A: Tensor, b: Tensor) -> str:
     return f"x is zero; change --{request.level}" + (" or --bounds" if request.bounds else "")
 
 
-def _follow_path(request: Request, A: Tensor, b: Tensor) -> Solution:
+def _follow_path(request: Request, problem: Problem) -> Solution:
+    assert isinstance(problem.operator, Matrix)
+    A, b = problem.operator.A, problem.y
     if A.is_complex():
         raise ValueError(f"{request.solver} needs real values; use --solver fista")
     settings: dict[str, Any] = {"max_iter": request.max_iter, "progress": show_progress()}
@@ -101,7 +141,7 @@ def _follow_path(request: Request, A: Tensor, b: Tensor) -> Solution:
     elif request.level == "weight":
         (path,) = homotopy.lasso_path(A, b, value, **settings)
     else:
-        value = _held_out(Problem(Matrix(A), b, penalties.L1(1.0)), request, None).weight.item()
+        value = _held_out(problem, request, None).weight.item()
         (path,) = homotopy.lasso_path(A, b, **settings)
     value = max(value, path.breakpoints[-1].item())
     x = path(value)
@@ -109,24 +149,27 @@ def _follow_path(request: Request, A: Tensor, b: Tensor) -> Solution:
         "reached the smallest feasible rho" if path.status is Status.INFEASIBLE else path.status
     )
     summary = f"{request.solver}: {ending} after {path.steps:,} steps; {path.parameter} {value:.6g}"
-    return Solution(x.numpy(force=True), value, _with_fit(summary, A, b, x), path=path)
+    return replace(_described(request, problem, x, value, summary), path=path)
 
 
-def _iterate(request: Request, A: Tensor, b: Tensor) -> Solution:
+def _pursue(request: Request, problem: Problem) -> Solution:
+    result = solvers.basis_pursuit(problem, request.value, **_settings(request))
+    summary = f"basis-pursuit: {result.status[0]} after {int(result.iterations):,} iterations"
+    return replace(_described(request, problem, result.x[0], request.value, summary), result=result)
+
+
+def _settings(request: Request) -> dict[str, Any]:
+    given = {k: v for k in ("max_iter", "tol") if (v := getattr(request, k)) is not None}
+    return {"progress": show_progress(), **given}
+
+
+def _iterate(request: Request, problem: Problem) -> Solution:
     value = request.value
-    if request.level == "sparsity":
-        penalty = penalties.Sparsity(int(value))
-    else:
-        width = [] if request.width is None else [request.width]
-        kind = getattr(penalties, PENALTY_CLASSES[request.penalty])
-        penalty = kind(value if request.level == "weight" else 1.0, *width)
-    problem = Problem(Matrix(A), b, penalty, bounds=request.bounds)
     automatic = request.solver == "auto"
     kind = (
         type(best_solver(problem)) if automatic else getattr(solvers, ITERATIVE[request.solver][0])
     )
-    settings = {k: v for k in ("max_iter", "tol") if (v := getattr(request, k)) is not None}
-    solver = kind(progress=show_progress(), **settings)
+    solver = kind(**_settings(request))
     if request.level in ("weight", "sparsity"):
         result = solver(problem)
     else:
@@ -142,8 +185,7 @@ def _iterate(request: Request, A: Tensor, b: Tensor) -> Solution:
         f"{kind.__name__}: {result.status[0]} after {int(result.iterations):,} iterations; "
         f"{name} {value:.6g}"
     )
-    x = result.x[0]
-    return Solution(x.numpy(force=True), value, _with_fit(summary, A, b, x), result=result)
+    return replace(_described(request, problem, result.x[0], value, summary), result=result)
 
 
 def _held_out(
@@ -157,9 +199,20 @@ def _held_out(
     return solvers.held_out(problem, folds=_FOLDS, solver=solver, seed=request.seed)
 
 
-def _with_fit(summary: str, A: Tensor, b: Tensor, x: Tensor) -> str:
-    errors = (b[0] - A @ x).abs().nan_to_num(0)
-    return (
-        f"{summary}; {int(torch.count_nonzero(x)):,} of {len(x):,} nonzero; "
-        f"misfit {errors @ errors:.6g}; largest error {errors.max():.6g}"
+def _described(
+    request: Request, problem: Problem, x: Tensor, value: float, summary: str
+) -> Solution:
+    """The solution in the units of the matrix file, with its fit added to the summary."""
+    errors = (problem.y - problem.operator(x[None]))[0].abs().nan_to_num(0)
+    intercept, units = None, torch.ones_like(x.real)
+    if isinstance(problem, Regression):
+        intercept = problem.intercept(x[None]).item() if request.intercept else None
+        x, units = problem.coefficients(x), problem.coefficients(units)
+    summary += (
+        f"; {int(torch.count_nonzero(x)):,} of {len(x):,} nonzero; "
+        + ("" if intercept is None else f"intercept {intercept:.6g}; ")
+        + f"misfit {errors @ errors:.6g}; largest error {errors.max():.6g}"
+    )
+    return Solution(
+        x.numpy(force=True), value, summary, intercept=intercept, units=units.numpy(force=True)
     )

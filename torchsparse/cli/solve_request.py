@@ -13,18 +13,20 @@ ITERATIVE = {
     "fista": ("FISTA", "l1"),
     "reweighted-l1": ("ReweightedL1", "log-sum"),
     "gauss-newton": ("GaussNewton", "l1"),
+    "primal-dual": ("PrimalDual", "tv"),
     "iht": ("IHT", "l0"),
     "matching-pursuit": ("MatchingPursuit", "l0"),
     "omp": ("OMP", "l0"),
     "cosamp": ("CoSaMP", "l0"),
 }
-SOLVERS = ("auto", "lasso", "linf-l1", *ITERATIVE)
+SOLVERS = ("auto", "lasso", "linf-l1", "basis-pursuit", *ITERATIVE)
 PENALTY_CLASSES = {
     "l1": "L1",
     "l0": "L0",
     "log-sum": "LogSum",
     "geman-mcclure": "GemanMcClure",
     "l2": "L2",
+    "tv": "TV",
 }
 PENALTIES = tuple(PENALTY_CLASSES)
 
@@ -45,6 +47,10 @@ class Request:
     max_iter: int | None
     tol: float | None
     seed: int
+    intercept: bool = False
+    standardize: bool = False
+    #: Whether the method was left to the command, and no path is to be saved.
+    automatic: bool = False
 
     @property
     def exact(self) -> bool:
@@ -75,15 +81,25 @@ def interpret(args: Namespace) -> Request:
 
     penalty = args.penalty or ITERATIVE.get(solver, ("", "l1"))[1]
     bounds = None if args.bounds is None else _bounds(args.bounds)
+    settings = {
+        name: args[name] for name in ("max_iter", "tol", "seed", "intercept", "standardize")
+    }
+    automatic = args.solver == "auto" and args.path is None
     request = Request(
-        solver, penalty, level, value, args.width, bounds, args.max_iter, args.tol, args.seed
+        solver, penalty, level, value, args.width, bounds, **settings, automatic=automatic
     )
+    if args.intercept and solver == "linf-l1":
+        raise ValueError("--intercept does not apply to linf-l1; give --misfit in place of --rho")
+    if penalty == "tv" and solver not in ("auto", "primal-dual"):
+        raise ValueError("--penalty tv needs the solver primal-dual")
     exact, counted = request.exact, level == "sparsity" or solver in _GREEDY
     unused = {
         "path": not exact and "needs the solver lasso or linf-l1",
         "bounds": exact and f"does not apply to {solver}; use --solver fista",
         "tol": exact and f"does not apply to {solver}, which is exact",
-        "penalty": (exact and penalty != "l1" and f"of {solver} is always l1")
+        "penalty": (
+            (exact or solver == "basis-pursuit") and penalty != "l1" and f"of {solver} is always l1"
+        )
         or (counted and penalty != "l0" and "does not apply when the nonzeros are counted"),
         "width": penalty not in ("log-sum", "geman-mcclure")
         and "needs --penalty log-sum or geman-mcclure",
@@ -97,6 +113,8 @@ def interpret(args: Namespace) -> Request:
 def _levels_of(solver: str) -> tuple[str | None, ...]:
     if solver == "linf-l1":
         return ("rho", None)
+    if solver == "basis-pursuit":
+        return ("misfit", None)
     if solver in _GREEDY:
         return ("sparsity",)
     return ("weight", "misfit", None, *(("sparsity",) if solver in ("auto", "iht") else ()))

@@ -29,13 +29,15 @@ def conjugate_gradient(
     direction = residual if precondition is None else precondition(residual)
     energy = dot(residual, direction)
     floor = (energy * tol**2).maximum(energy * torch.finfo(b.dtype).eps ** 2)
-    for _ in range(iterations):
+    for remaining in reversed(range(iterations)):
         moving = energy > floor
         if early_exit and not moving.any():
             break
         image = apply(direction)
         length = per_item(ratio(energy, dot(direction, image) * moving), b)
         x = torch.addcmul(x, length, direction)
+        if not remaining:
+            break
         residual = torch.addcmul(residual, length, image, value=-1)
         scaled = residual if precondition is None else precondition(residual)
         previous, energy = energy, dot(residual, scaled)

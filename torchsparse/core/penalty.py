@@ -24,6 +24,9 @@ class Penalty(nn.Module):
     convex = False
     #: Whether it is infinite outside a set, onto which ``prox`` projects.
     constraint = False
+    #: Whether it penalises a transform of the unknown, as total variation does. ``prox`` then has
+    #: no closed form, and a problem hands the penalty to solvers as a term.
+    of_transform = False
 
     def forward(self, x: Tensor) -> Tensor:
         return total(self.elementwise(x))

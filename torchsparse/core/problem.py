@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsparse.core import structure
 from torchsparse.core.batch import as_real, cast, from_real, total
@@ -28,6 +28,8 @@ from torchsparse.core.penalty import NO_PENALTY, Bounds, Penalty, check_penalty,
 from torchsparse.core.shortcuts import is_plain
 from torchsparse.core.stack import Residual, Stack, join
 from torchsparse.core.term import Term
+
+_IDENTITY = nn.Identity()
 
 
 class Problem:
@@ -137,7 +139,8 @@ class Problem:
 
     def objective(self, x: Tensor) -> Tensor:
         """``J(x)``, ``(batch,)``. Bounds are not part of it."""
-        return sum((term(x) for term in self.terms), self.misfit(x) + self.regularizer(x))
+        terms = self.smooth_terms + self.penalized_terms
+        return sum((term(x) for term in terms), self.misfit(x) + self.regularizer(x))
 
     def misfit(self, x: Tensor) -> Tensor:
         """The data term alone, ``(batch,)``."""
@@ -154,8 +157,8 @@ class Problem:
 
     @property
     def regularizer(self) -> Penalty:
-        """The penalty, with one that is zero everywhere in place of None."""
-        return NO_PENALTY if self.penalty is None else self.penalty
+        """The penalty, with one that is zero everywhere in place of None or of ``TV``."""
+        return NO_PENALTY if self.penalty is None or self.penalty.of_transform else self.penalty
 
     @property
     def smooth_terms(self) -> list[Term]:
@@ -164,18 +167,26 @@ class Problem:
 
     @property
     def penalized_terms(self) -> list[Term]:
-        """The terms with a penalty, which a solver must treat itself or refuse."""
-        return [term for term in self.terms if term.penalty is not None]
+        """The terms with a penalty, which a solver must treat itself or refuse.
+
+        The problem's own penalty comes first among them if it is one of a transform, as ``TV`` is.
+        """
+        terms = [term for term in self.terms if term.penalty is not None]
+        if self.penalty is not None and self.penalty.of_transform:
+            terms.insert(0, Term(_IDENTITY, penalty=self.penalty))
+        return terms
 
     @property
     def simple(self) -> bool:
         """Whether ``operator``, ``target``, ``data_weights`` and the penalty say it all."""
-        return not self.terms and self.whitened_data is None
+        return not (self.terms or self.penalized_terms) and self.whitened_data is None
 
     def require_simple(self, method: str) -> None:
         """Refuse terms and correlated noise, in the name of a method that would ignore them."""
         if not self.simple:
             found = "terms" if self.terms else "this covariance"
+            if self.penalty is not None and self.penalty.of_transform:
+                found = type(self.penalty).__name__
             raise ValueError(f"{method} does not take {found}; use torchsparse.solve")
 
     @property
@@ -225,7 +236,7 @@ class Problem:
             for bound in self.bounds:
                 check_broadcast("bounds", bound, "the unknown", x0)
         for name in ("weight", "eps", "delta"):
-            tensor = getattr(self.regularizer, name, None)
+            tensor = getattr(self.penalty, name, None)
             if isinstance(tensor, Tensor) and tensor.ndim and tensor.is_floating_point():
                 check_broadcast(f"the penalty's {name}", tensor, "the unknown", x0)
         return clip(x0, self.bounds)

@@ -33,3 +33,13 @@ class Huber(LeastSquares):
     def conjugate(self, u: Tensor, y: Tensor) -> Tensor:
         # At its own slopes, |u| ≤ 2 delta, it is that of the square.
         return super().conjugate(u, y)
+
+    def prox(self, prediction: Tensor, y: Tensor, step: Tensor) -> Tensor:
+        """``argmin_z |z - prediction|² / (2 step) + loss(z, y)``, entry by entry."""
+        residual = prediction - y
+        limit = self.delta * (1 + 2 * step)
+        return prediction - residual * (2 * step * self.delta / residual.abs().maximum(limit))
+
+    def slope_load(self, u: Tensor) -> Tensor:
+        """Each slope as a share of the steepest of the loss; ``conjugate`` needs at most 1."""
+        return u.abs() / (2 * self.delta)

@@ -50,6 +50,21 @@ class Poisson(Loss):
         point = torch.where(u < knee, floor + (u - knee) / stiffness, logarithmic)
         return u * point - self(point, y)
 
+    def prox(self, prediction: Tensor, y: Tensor, step: Tensor) -> Tensor:
+        """``argmin_z (z - prediction)² / (2 step) + loss(z, y)``, entry by entry."""
+        _, _, stiffness = self._pieces(y, y)
+        floor = _FLOOR * y
+        beyond = prediction - floor - step * self.slope(floor, y)
+        # The positive root of z² - 2 half z = product, in a form that has no cancellation.
+        half, product = prediction / 2 - step, 2 * step * y
+        large = half.abs() + (half.square() + product).clamp(min=torch.finfo(y.dtype).tiny).sqrt()
+        root = large.where(half > 0, product / large)
+        return root.where(beyond > 0, floor + beyond / (1 + step * stiffness))
+
+    def slope_load(self, u: Tensor) -> Tensor:
+        """Each slope as a share of the steepest of the loss; ``conjugate`` needs at most 1."""
+        return u / 2
+
     @staticmethod
     def _pieces(prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean held above the floor, the same safe to divide by, and the parabola's bend."""

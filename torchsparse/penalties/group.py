@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast, energy, ratio
+from torchsparse.core.batch import cast, energy, ratio, total
 from torchsparse.core.checks import check_count
 from torchsparse.core.penalty import Bounds, clip
 from torchsparse.penalties.weighted import Weighted
@@ -60,9 +60,25 @@ class GroupL1(Weighted):
         runs = flat.unflatten(1, (-1, size))
         return runs.sum(2, keepdim=True).expand_as(runs).reshape(values.shape)
 
-    def magnitude(self, x: Tensor) -> Tensor:
-        sums = self.pool(energy(x))
+    @property
+    def _along_last_axis(self) -> bool:
+        return self.labels is None and self.size is None
+
+    def _norms(self, x: Tensor) -> Tensor:
+        """The norm of each entry's group, in a shape that broadcasts against ``x``."""
+        sums = energy(x).sum(-1, keepdim=True) if self._along_last_axis else self.pool(energy(x))
+        if not sums.requires_grad:
+            return sums.sqrt()
         return sums.where(sums != 0, 1.0).sqrt() * (sums != 0)
+
+    def magnitude(self, x: Tensor) -> Tensor:
+        return self._norms(x).expand(x.shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        plain = type(self).elementwise is GroupL1.elementwise
+        if plain and self._along_last_axis and self.weight.shape[-1:] in ((), (1,)):
+            return total(cast(self.weight, x) * self._norms(x))
+        return super().forward(x)
 
     def elementwise(self, x: Tensor) -> Tensor:
         return cast(self.weight, x) * ratio(energy(x), self.magnitude(x))
@@ -73,7 +89,7 @@ class GroupL1(Weighted):
     def prox(self, x: Tensor, step: Tensor | float = 1.0, bounds: Bounds | None = None) -> Tensor:
         threshold = step * cast(self.weight, x)
         if bounds is None:
-            size = self.magnitude(x)
+            size = self._norms(x)
             return x * ratio((size - threshold).relu(), size)
         # The answer is clip(s x) for the s in [0, 1] at which (1 - s) ||clip(s x)|| = s threshold.
         scale, width = torch.zeros_like(x), 0.5

@@ -3,7 +3,9 @@
 from torchsparse.core.damping import Damping
 from torchsparse.solvers.base import Solver
 from torchsparse.solvers.convex.active_set import ActiveSet
+from torchsparse.solvers.convex.basis_pursuit import basis_pursuit
 from torchsparse.solvers.convex.coordinate.solver import CoordinateDescent
+from torchsparse.solvers.convex.splitting.primal_dual import PrimalDual
 from torchsparse.solvers.gradient.fista import FISTA
 from torchsparse.solvers.gradient.iht import IHT
 from torchsparse.solvers.gradient.ista import ISTA
@@ -46,12 +48,14 @@ __all__ = [
     "LinearSolver",
     "MatchingPursuit",
     "Posterior",
+    "PrimalDual",
     "ReweightedL1",
     "Selection",
     "Solver",
     "State",
     "Tuning",
     "WeightPath",
+    "basis_pursuit",
     "discrepancy",
     "held_out",
     "optimal_interpolation",

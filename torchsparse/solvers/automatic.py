@@ -15,6 +15,7 @@ from torchsparse.solvers.consistency import matches
 from torchsparse.solvers.convex.active_set import ActiveSet
 from torchsparse.solvers.convex.coordinate.design import has_matrix, is_stack
 from torchsparse.solvers.convex.coordinate.solver import CoordinateDescent
+from torchsparse.solvers.convex.splitting.primal_dual import PrimalDual
 from torchsparse.solvers.gradient.fista import FISTA
 from torchsparse.solvers.gradient.iht import IHT
 from torchsparse.solvers.newton.gauss_newton import GaussNewton
@@ -56,6 +57,8 @@ def _default(kind: Callable[..., Solver], progress: bool) -> Solver:
 
 def _best_kind(problem: Problem, x0: Tensor | None) -> type[Solver]:
     check_problem(problem)
+    if problem.penalized_terms:
+        return PrimalDual
     penalty, x = problem.regularizer, problem.start(x0)
     kind: type[Solver] = GaussNewton
     if isinstance(penalty, L0 | Sparsity):
@@ -74,7 +77,8 @@ def _best_kind(problem: Problem, x0: Tensor | None) -> type[Solver]:
 def solve(problem: Problem, x0: Tensor | None = None, *, progress: bool = False) -> Result:
     """Minimise a problem's objective with the local method that suits it best.
 
-    That is ``IHT`` for ``L0`` and ``Sparsity``, ``CoordinateDescent`` for linear least squares
+    That is ``PrimalDual`` for ``TV`` and terms with a penalty,
+    ``IHT`` for ``L0`` and ``Sparsity``, ``CoordinateDescent`` for linear least squares
     with a matrix or a small model, ``ActiveSet`` for the lasso on other devices,
     ``FISTA`` for other large convex problems, and ``GaussNewton`` for the rest.
 

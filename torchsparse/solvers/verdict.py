@@ -88,13 +88,13 @@ def judge(problem: Problem, result: Result, resume: Resume, limit: int, tol: flo
         start = point if stated is exact else result.x
         further = resume(stated, start, limits, tol * factor)
         moved = (further.iterations > 0) & (further.x != start).flatten(1).any(1)
-        point, result = choose(moved, further.x.to(point.dtype), point), _joined(result, further)
+        point, result = choose(moved, further.x.to(point.dtype), point), joined(result, further)
         if moved.any():
             found = examine(result.x)
     return _with_verdict(problem, result, found, tol, reported=not on_support)
 
 
-def _joined(first: Result, second: Result) -> Result:
+def joined(first: Result, second: Result) -> Result:
     """Two runs as one, for the items that took part in the second."""
     ran, before = second.iterations > 0, first.iterations[:, None]
     iterations = first.iterations + second.iterations

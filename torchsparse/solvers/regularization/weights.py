@@ -12,12 +12,13 @@ from torchsparse.core.penalty import Penalty, clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, warn_unconverged
 from torchsparse.core.shortcuts import is_plain
-from torchsparse.penalties import L0, L1
+from torchsparse.penalties import L0, L1, TV
 from torchsparse.penalties.weighted import Weighted
 from torchsparse.solvers.automatic import best_solver
 from torchsparse.solvers.base import Solver, check_problem
 from torchsparse.solvers.convex.coordinate.design import has_matrix, is_stack
 from torchsparse.solvers.convex.coordinate.solver import CoordinateDescent
+from torchsparse.solvers.convex.splitting.flat import flattening_weight
 from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.verdict import gap_tolerance, is_settled
 
@@ -70,6 +71,7 @@ def weight_max(problem: Problem) -> Tensor:
     """The least weight at which zero is a stationary point, ``(batch,)``.
 
     For the lasso this is ``2 ||Aᵀy||∞``. For ``L0`` it is the most that one entry can gain.
+    For ``TV`` it is a weight that makes the solution constant; along one axis, the least.
     Entries whose weight is zero, such as an intercept, are fitted first.
 
     Example:
@@ -80,6 +82,8 @@ def weight_max(problem: Problem) -> Tensor:
     """
     check_problem(problem)
     x = problem.start(None)
+    if isinstance(problem.penalty, TV):
+        return flattening_weight(reweighted(problem, x.real.new_ones(len(x)), x))
     penalty = reweighted(problem, x.real.new_ones(len(x)), x).regularizer
     top = _least_holding_weight(problem, penalty, x)
     free = unpenalised(problem, x)

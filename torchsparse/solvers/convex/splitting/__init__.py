@@ -1,0 +1,1 @@
+"""Primal-dual splitting, for total variation and other penalties of a transform."""

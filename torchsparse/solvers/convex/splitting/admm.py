@@ -1,0 +1,240 @@
+"""One iteration of the alternating direction method of multipliers, and the choice of its steps."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import choose, dot, energy, per_item, ratio, total
+from torchsparse.core.linearization import Linearization
+from torchsparse.core.problem import Problem
+from torchsparse.solvers.convex.splitting.blocks import Block, Splitting
+from torchsparse.solvers.convex.splitting.system import System
+from torchsparse.solvers.state import State, Tuning, starting
+
+# Eckstein and Bertsekas's over-relaxation, which must stay below 2, and the damping that ends it.
+_RELAXATION, _UNRELAXED = 1.7, 0.1
+# A block may bend this much more than its model says before the step is rejected.
+_SLACK = 0.5
+_LEAST_DAMPING, _DAMPING_UP, _DAMPING_DOWN, _LARGEST_JUMP = 1e-3, 3.0, 0.5, 100.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitState(State):
+    """The iterate. ``z`` and ``dual`` hold all the split blocks, as ``(batch, rows)`` reals."""
+
+    count: int  # iterations so far, which all items share
+    item: Tensor  # the place of each row in the whole batch
+    offset: Tensor  # of the unconstrained iterate from x, which obeys the bounds and has zeros
+    z: Tensor
+    dual: Tensor
+    rho: Tensor  # the augmented Lagrangian's parameter of each block, (batch, blocks)
+    first_rho: Tensor
+    scale: Tensor  # the data's curvature in the unknown, which gives the steps their units
+    damping: Tensor
+    inverse: Tensor  # the preconditioner
+    # As they were at the last review:
+    last_x: Tensor
+    last_z: Tensor
+    last_dual: Tensor
+    # The best so far:
+    bound: Tensor
+    certificate: Tensor
+    least_error: Tensor
+    idle: Tensor  # reviews since the error last fell
+    #: The blocks and their derivatives at some point, kept in case that is the next one.
+    known: tuple[Splitting, list[Linearization]] | None = None
+
+    def select(self, index: Tensor) -> Self:
+        return replace(super().select(index), known=None)
+
+
+def first_state(problem: Problem, x: Tensor, dual: Tensor | None = None) -> SplitState:
+    """The state at ``x``, with the first split block's multiplier if that is known.
+
+    Each ``ρ`` starts where its block bends as much as the data do, which no choice of units alters.
+    """
+    penalty = problem.regularizer
+    x = penalty.prox(x, 1.0, problem.bounds) if penalty.constraint else x
+    splitting = Splitting(problem)
+    blocks, links = splitting.blocks, splitting.linearize(x)
+    curvatures = [block.curvature(link.value) for block, link in zip(blocks, links, strict=True)]
+    energies = System(blocks, links, curvatures).diagonals()
+    means = [own.flatten(1).mean(1) for own in energies]
+    mean = means[0].where(means[0] > 0, 1.0)
+    scale = per_item(mean, x)
+    if not problem.penalized_terms and penalty.separable:
+        scale = energies[0].where(energies[0] > 0, scale)  # nothing ties the entries' units
+    rho = torch.stack([ratio(mean, own, 1.0) for own in means], 1)
+    if splitting.own:
+        rho = torch.cat([rho[:, :-1], torch.ones_like(rho[:, :1])], 1)
+    z = splitting.pack({i: links[i].value for i in splitting.split}, x)
+    dual = torch.zeros_like(z) if dual is None else splitting.pack_first(dual, x)
+    costs = [b.value(link.value) for b, link in zip(blocks, links, strict=True)]
+    # A constraint on a transform need not hold at the start.
+    costs = [c.nan_to_num(0, 0) if b.counts else c for b, c in zip(blocks, costs, strict=True)]
+    objective = torch.stack(costs).sum(0)
+    zero = torch.zeros_like(objective)
+    state = SplitState(
+        **starting(x, objective),
+        count=0,
+        item=torch.arange(len(x), device=x.device),
+        offset=torch.zeros_like(x),
+        z=z,
+        dual=dual,
+        rho=rho,
+        first_rho=rho,
+        scale=scale,
+        damping=zero,
+        inverse=zero,
+        last_x=x,
+        last_z=z,
+        last_dual=dual,
+        bound=zero,
+        certificate=torch.zeros_like(z),
+        least_error=zero + torch.inf,
+        idle=zero.long(),
+    )
+    return replace(state, inverse=system_at(Splitting(problem, scale), links, state).inverse())
+
+
+def expansion(problem: Problem, state: SplitState) -> tuple[Splitting, list[Linearization]]:
+    """The problem's blocks, and their derivatives at the estimate."""
+    if state.known is None or state.known[0].problem is not problem or torch.is_grad_enabled():
+        splitting = Splitting(problem, state.scale)
+    else:
+        splitting, links = state.known
+        if links[0].x is state.x:
+            return splitting, links
+    return splitting, splitting.linearize(state.x)
+
+
+def system_at(splitting: Splitting, links: list[Linearization], state: SplitState) -> System:
+    """The Hessian of the augmented Lagrangian, in the Gauss-Newton approximation."""
+    blocks, damped = splitting.blocks, _inexact(splitting)
+    curvatures = []
+    for index, (block, link) in enumerate(zip(blocks, links, strict=True)):
+        curvature = block.curvature(link.value)
+        if block.split:
+            rho = state.rho[:, index]
+            if damped and splitting.own and block is blocks[-1]:
+                rho = rho + state.damping  # so that heavy damping holds the estimate still
+            curvature = per_item(rho, link.value) * curvature
+        curvatures.append(curvature)
+    shift = per_item(state.damping, state.x) * state.scale if damped else None
+    return System(blocks, links, curvatures, shift)
+
+
+def _inexact(splitting: Splitting) -> list[int]:
+    """The blocks whose share of the augmented Lagrangian is not quadratic."""
+    blocks = enumerate(splitting.blocks)
+    return [i for i, block in blocks if not (block.linear and (block.split or block.has_dual))]
+
+
+def advance(problem: Problem, state: SplitState, tuning: Tuning, cg_iter: int) -> SplitState:
+    """Update ``x`` by a Gauss-Newton step, each ``z`` by its proximal map, and the multipliers."""
+    splitting, links = expansion(problem, state)
+    blocks, x = splitting.blocks, state.x
+    z, dual = splitting.unpack(state.z, links), splitting.unpack(state.dual, links)
+    system = system_at(splitting, links, state)
+    slopes = [
+        dual[i].addcmul(system.curvatures[i], link.value - z[i]) if i in z else b.slope(link.value)
+        for i, (b, link) in enumerate(zip(blocks, links, strict=True))
+    ]
+    if splitting.own:
+        pushed = [s + push for s, push in zip(slopes, system.push(state.offset), strict=True)]
+        gradient = system.pull(pushed)
+        if system.shift is not None:
+            gradient = gradient.addcmul(system.shift, state.offset)
+    else:
+        gradient = system.pull(slopes)
+    if tuning.gradient is not None:
+        gradient = tuning.gradient(problem, x, gradient)
+    if system.direct and not _inexact(splitting) and x.dtype.to_real() == torch.float64:
+        cg_iter = 1  # the preconditioner is the inverse
+    move = state.offset - tuning.step * system.solve(gradient, state.inverse, cg_iter)
+
+    new_z, new_dual, estimate = {}, {}, x + move
+    reach = (_RELAXATION - 1) * (1 - state.damping / _UNRELAXED).relu()
+    for i in splitting.split:
+        block, curvature = blocks[i], system.curvatures[i]
+        step = 1 / curvature.where(curvature > 0, 1.0)
+        r = links[i].value + links[i].jvp(move)
+        if block.convex:
+            r = r.addcmul(per_item(reach, r) * _spread(tuning.momentum, block, r), r - z[i])
+        target = r.addcmul(step, dual[i])
+        new_z[i] = block.prox(target, step * _spread(tuning.threshold, block, r) if i else step)
+        if splitting.own and block is blocks[-1]:
+            if tuning.prox is not None:
+                new_z[i] = tuning.prox(target, new_z[i])
+            estimate = new_z[i]
+        new_dual[i] = curvature * (target - new_z[i])
+    if tuning.prox is not None and not splitting.own:
+        estimate = tuning.prox(estimate, estimate)
+
+    following = splitting.linearize(estimate)
+    values = [link.value for link in following]
+    costs = [
+        # A count of nonzeros sees every rounding error in r, so it is taken of z.
+        block.value(new_z[i] if block.counts else values[i])
+        for i, block in enumerate(blocks)
+    ]
+    fields = {
+        "x": estimate,
+        "objective": torch.stack(costs).sum(0),
+        "offset": x + move - estimate if splitting.own else state.offset,
+        "z": splitting.pack(new_z, x),
+        "dual": splitting.pack(new_dual, x),
+    }
+    if _inexact(splitting):
+        accepted, damping = _judge(splitting, system, state, slopes, estimate - x, values)
+        accepted = accepted & fields["objective"].isfinite()
+        fields = {name: choose(accepted, v, getattr(state, name)) for name, v in fields.items()}
+        fields["damping"] = damping
+    return replace(state, count=state.count + 1, known=(splitting, following), **fields)
+
+
+def _spread(factor: Tensor | float, block: Block, r: Tensor) -> Tensor | float:
+    """A tuning factor, which broadcasts against the unknown, for a block's entries."""
+    if not isinstance(factor, Tensor) or factor.ndim == 0 or block.identity:
+        return factor
+    if block.gradient is not None:
+        return factor[..., None]
+    each = factor.flatten(1).mean(1) if factor.ndim > 1 and len(factor) == len(r) else factor.mean()
+    return per_item(each, r)
+
+
+def _judge(
+    splitting: Splitting,
+    system: System,
+    state: SplitState,
+    slopes: list[Tensor],
+    move: Tensor,
+    values: list[Tensor],
+) -> tuple[Tensor, Tensor]:
+    """Whether the damped model held over the move, and the next damping."""
+    excess = noise = torch.zeros_like(state.damping)
+    for i in _inexact(splitting):
+        block, link, curvature = splitting.blocks[i], system.links[i], system.curvatures[i]
+        image, change = link.jvp(move), values[i] - link.value
+        modelled = (1 + _SLACK) * total(curvature * energy(image)) / 2
+        if block.split or block.has_dual:
+            found = dot(slopes[i], change - image) + total(curvature * energy(change)) / 2
+        else:
+            before = block.value(link.value)
+            found = block.value(values[i]) - before - dot(slopes[i], image)
+            noise = noise + before.abs()
+        excess = excess + found - modelled
+        noise = noise + total(energy(slopes[i]) * energy(link.value)).detach().sqrt()
+    noise = 4 * torch.finfo(noise.dtype).eps * noise.detach()
+    length = total(state.scale * energy(move)) / 2
+    accepted = excess <= state.damping * length + noise
+    needed = ratio(excess.nan_to_num(0.0, 0.0, 0.0), length)
+    raised = (_DAMPING_UP * state.damping).clamp(min=_LEAST_DAMPING)
+    raised = needed.clamp(raised, _LARGEST_JUMP * raised)
+    # Where rounding hides the excess, nothing says that less damping would be safe.
+    seen = (excess.abs() > noise) | (state.damping * length > noise)
+    lowered = (_DAMPING_DOWN * state.damping).maximum(needed).minimum(state.damping)
+    damping = torch.where(accepted, lowered.where(seen, state.damping), raised)
+    return accepted, damping.clamp(max=1 / torch.finfo(damping.dtype).eps ** 2)

@@ -1,0 +1,207 @@
+"""The primal-dual solver."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import choose
+from torchsparse.core.checks import check_count
+from torchsparse.core.problem import Problem
+from torchsparse.core.result import Result, Status, relative_gap
+from torchsparse.solvers.base import Callback, Solver
+from torchsparse.solvers.consistency import require_match
+from torchsparse.solvers.convex.splitting import admm, denoising, review
+from torchsparse.solvers.convex.splitting.admm import SplitState
+from torchsparse.solvers.convex.splitting.blocks import Splitting
+from torchsparse.solvers.convex.splitting.denoising import DenoisingState
+from torchsparse.solvers.convex.splitting.flat import flattened
+from torchsparse.solvers.convex.splitting.system import is_direct
+from torchsparse.solvers.loop import iterate
+from torchsparse.solvers.precision import in_double, widened
+from torchsparse.solvers.state import CLASSICAL, Tuning
+from torchsparse.solvers.verdict import gap_tolerance, joined
+
+# The default for a large problem, where each further digit takes three to five times the work.
+_LARGE_TOL = 1e-4
+# That of a small one without a gap, whose first-order conditions fall as the gap's square root.
+_LOCAL_TOL = 1e-5
+
+AnyState = SplitState | DenoisingState
+
+
+class PrimalDual(Solver[AnyState]):
+    """Minimises ``f(x) + g(x) + Σ h(r(x))``, as with ``TV`` or any ``Term`` that has a penalty.
+
+    This is the primal-dual splitting in the form of the alternating direction method of
+    multipliers (ADMM). Each ``h``, the penalty ``g`` with the bounds, and a Poisson or Huber loss
+    has a variable ``z``, a multiplier ``p`` and a parameter ``ρ``::
+
+        x ← argmin f(x) + Σ <p, r(x)> + ρ/2 ||r(x) - z||²
+        z ← prox_{h/ρ}(r(x) + p/ρ)
+        p ← p + ρ (r(x) - z)
+
+    The first line is one Gauss-Newton step, damped if the model is nonlinear. Each item adapts
+    its own ``ρ``. Plain denoising starts with FISTA on the dual. A convex problem stops on its
+    duality gap, and any other on its first-order conditions.
+
+    Args:
+        cg_iter: Preconditioned conjugate-gradient steps in each update of ``x``.
+        tol: The relative gap or residual. By default 1e-4; for up to 512 unknowns in double
+            precision, a gap of 1e-7 or a residual of 1e-5.
+        max_iter, progress, callback: As for :class:`Solver`.
+
+    Example:
+        >>> import torchsparse as ts
+        >>> y = torch.tensor([[0.0, 0.0, 4.0, 4.0]])
+        >>> problem = ts.Problem(torch.nn.Identity(), y, ts.penalties.TV(2.0))
+        >>> PrimalDual()(problem).x.round(decimals=2)
+        tensor([[0.5000, 0.5000, 3.5000, 3.5000]])
+    """
+
+    takes_penalized_terms = True
+
+    def __init__(
+        self,
+        *,
+        cg_iter: int = 2,
+        max_iter: int = 10_000,
+        tol: float | None = None,
+        progress: bool = False,
+        callback: Callback | None = None,
+    ) -> None:
+        super().__init__(max_iter=max_iter, tol=tol, progress=progress, callback=callback)
+        self.cg_iter = check_count("cg_iter", cg_iter)
+
+    def check(self, problem: Problem) -> None:
+        require_match(self, problem, "prox")
+
+    def init(self, problem: Problem, x: Tensor) -> SplitState:
+        return admm.first_state(problem, x)
+
+    def first_state(self, problem: Problem, x: Tensor, tol: float) -> AnyState:
+        if tol > 0 and denoising.suits(problem):
+            return denoising.first_state(problem, x)
+        return self.init(problem, x)
+
+    def step(self, problem: Problem, state: AnyState, tuning: Tuning = CLASSICAL) -> AnyState:
+        if isinstance(state, DenoisingState):
+            if state.count < denoising.MOST_STEPS:
+                return denoising.step(problem, state)
+            state = replace(admm.first_state(problem, state.x, state.dual), item=state.item)
+        state = admm.advance(problem, state, tuning, self.cg_iter)
+        if not review.is_due(state.count):
+            return state
+        if tuning is CLASSICAL:  # a network's layers do not stop
+            state = review.measured(problem, state)
+        return review.adapted(problem, state)
+
+    def minimise(
+        self,
+        problem: Problem,
+        x: Tensor,
+        limits: Sequence[int],
+        tol: float,
+        callback: Callback | None = None,
+    ) -> Result:
+        if not problem.penalized_terms:
+            return super().minimise(problem, x, limits, tol, callback)
+        convex = Splitting(problem).has_dual
+        if self.tol is None:
+            tol = max(tol, 0.0 if convex else _LOCAL_TOL) if is_direct(x, problem.y) else _LARGE_TOL
+        result, bound, dual = self._iterate(problem, x, limits, tol, callback)
+        pairs = zip(limits, result.iterations.tolist(), result.status, strict=True)
+        left = [(limit - used) * (status is Status.STALLED) for limit, used, status in pairs]
+        single = x.dtype.to_real() == torch.float32
+        if tol > 0 and single and any(left) and (wide := in_double(problem, result.x)) is not None:
+            further, higher, other = self._iterate(wide, widened(result.x), left, tol, callback)
+            dual = choose(higher > bound, other.to(dual), dual)
+            result, bound = joined(result, further), bound.maximum(higher.to(bound))
+            result = replace(result, objective=problem.objective(result.x))
+        if not convex:
+            return result
+        enough = gap_tolerance(x.dtype, tol) if self.tol is None else tol
+        exact = review.fits_to_rounding(problem, result.x, result.objective)
+        return _with_gap(result, bound, dual, enough, exact)
+
+    def _iterate(
+        self,
+        problem: Problem,
+        x: Tensor,
+        limits: Sequence[int],
+        tol: float,
+        callback: Callback | None,
+    ) -> tuple[Result, Tensor, Tensor]:
+        """The loop's result, with each item's lower bound and the dual point behind it."""
+        ends = _Ends(self.first_state(problem, x, tol))
+        result = iterate(
+            lambda part, state: ends.note(self.step(part, state)),
+            problem,
+            ends.state,
+            max_iter=limits,
+            tol=tol,
+            label=type(self).__name__ if self.progress else None,
+            callback=callback,
+        )
+        splitting, states = Splitting(problem), ends.states()
+        bound, dual = _gathered(states, splitting, x)
+        for index, block in enumerate(splitting.blocks):
+            if block.counts and block.gradient is not None:
+                z = _by_item([(s.item, s.z) for s in states if isinstance(s, SplitState)])
+                slopes = splitting.unpack(z, splitting.linearize(x))[index]
+                level = flattened(result.x, slopes, block.gradient.axes)
+                result = replace(result, x=level, objective=problem.objective(level))
+        return result, bound, dual
+
+
+class _Ends:
+    """Keeps the last state of each item, as the loop drops those that have finished."""
+
+    def __init__(self, state: AnyState) -> None:
+        self.state = state
+        self._dropped: list[AnyState] = []
+
+    def note(self, state: AnyState) -> AnyState:
+        if len(state.item) < len(self.state.item):
+            gone = torch.isin(self.state.item, state.item, invert=True)
+            rows = gone.to(torch.uint8).topk(len(gone) - len(state.item)).indices
+            self._dropped.append(self.state.select(rows))
+        self.state = state
+        return state
+
+    def states(self) -> list[AnyState]:
+        return [*self._dropped, self.state]
+
+
+def _by_item(parts: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """Values in the order of the items, from pairs of items and their values."""
+    items, values = zip(*parts, strict=True)
+    return values[0] if len(parts) == 1 else torch.cat(values)[torch.cat(items).argsort()]
+
+
+def _gathered(states: list[AnyState], splitting: Splitting, x: Tensor) -> tuple[Tensor, Tensor]:
+    duals = [
+        (s.item, s.certificate if isinstance(s, SplitState) else splitting.pack_first(s.dual, s.x))
+        for s in states
+    ]
+    return _by_item([(s.item, s.bound) for s in states]), _by_item(duals)
+
+
+def _with_gap(result: Result, bound: Tensor, dual: Tensor, enough: float, exact: Tensor) -> Result:
+    """The result with its bound. A gap of at most ``enough`` is converged in any case."""
+    bound = bound.minimum(result.objective)
+    gap = relative_gap(result.objective, bound).masked_fill(exact, 0)
+    status, unproved = [], []
+    for claim, own, lower in zip(result.status, gap.tolist(), bound.tolist(), strict=True):
+        # Without a bound, the claim rests on the first-order conditions.
+        unproved.append(claim is Status.CONVERGED and own > enough and lower <= 0)
+        if own <= enough and enough > 0:
+            claim = Status.CONVERGED
+        elif claim is Status.CONVERGED and own > 2 * enough and lower > 0:
+            claim = Status.STALLED  # rounding to single precision has undone the finish in double
+        status.append(claim)
+    if all(unproved):
+        return result
+    gap = gap.masked_fill(torch.tensor(unproved, device=gap.device), torch.nan)
+    return replace(result, status=tuple(status), lower_bound=bound, gap=gap, dual=dual)

@@ -1,0 +1,173 @@
+"""The linear system of the primal update, ``H = Σ Drᵀ C Dr + shift``, and its preconditioners."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsparse.core.batch import as_real, energy, from_real, per_item, ratio, standard_normal
+from torchsparse.core.differences import Axes, batch_dims, differences
+from torchsparse.core.linalg import cholesky, conjugate_gradient, widest
+from torchsparse.core.linearization import Linearization, Operator
+from torchsparse.operators import DCT
+from torchsparse.solvers.convex.splitting.blocks import Block
+from torchsparse.solvers.scaling import column_energy
+
+# Up to this many real unknowns, and entries in the Jacobian of the data, H is inverted.
+_DIRECT_UNKNOWNS, _DIRECT_ENTRIES = 512, 2**20
+# Four random probes, averaged over five neighbouring frequencies along each axis.
+_PROBES, _REACH = 4, 2
+
+
+def is_direct(x: Tensor, y: Tensor) -> bool:
+    """Whether one item's system is small enough to invert. The batch size has no say in this."""
+    unknowns = as_real(x[:1]).shape[1]
+    return unknowns <= _DIRECT_UNKNOWNS and unknowns * y[0].numel() <= _DIRECT_ENTRIES
+
+
+def laplacian_spectrum(x: Tensor, axes: Axes) -> Tensor:
+    """The eigenvalues of ``∇ᵀ∇``, whose eigenvectors are the DCT's atoms."""
+    spectrum = x.real.new_zeros((1,) * x.ndim)
+    for dim in batch_dims(axes, x.ndim):
+        size = x.shape[dim]
+        angles = torch.arange(size, dtype=spectrum.dtype, device=x.device) * (math.pi / 2 / size)
+        spectrum = spectrum + (4 * angles.sin().square()).view(-1, *[1] * (x.ndim - 1 - dim))
+    return spectrum
+
+
+def in_cosine_basis(gains: Tensor, v: Tensor) -> Tensor:
+    """Multiply each DCT coefficient of ``v`` by its gain."""
+    basis = DCT(v.shape[1:])
+    return basis(gains * basis.adjoint(v))
+
+
+def least_field(v: Tensor, axes: Axes) -> Tensor:
+    """The smallest ``p`` with ``∇ᵀp = v``, but for the mean of ``v``, which no ``p`` can give."""
+    spectrum = laplacian_spectrum(v, axes)
+    return differences(in_cosine_basis(ratio(torch.ones_like(spectrum), spectrum), v), axes)
+
+
+class System:
+    """``H`` at one point, from each block's derivatives and curvature ``C``."""
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        links: Sequence[Linearization],
+        curvatures: Sequence[Tensor],
+        shift: Tensor | None = None,
+    ) -> None:
+        self.blocks, self.links, self.curvatures, self.shift = blocks, links, curvatures, shift
+        self.x = links[0].x
+        self.direct = is_direct(self.x, links[0].value)
+
+    def pull(self, slopes: Sequence[Tensor]) -> Tensor:
+        """``Σ Drᵀ slope``."""
+        first, *rest = (link.vjp(slope) for link, slope in zip(self.links, slopes, strict=True))
+        return sum(rest, first)
+
+    def push(self, d: Tensor) -> list[Tensor]:
+        """``C Dr d`` for each block."""
+        return [c * link.jvp(d) for link, c in zip(self.links, self.curvatures, strict=True)]
+
+    def apply(self, d: Tensor) -> Tensor:
+        """``H d``."""
+        image = self.pull(self.push(d))
+        return image if self.shift is None else image.addcmul(self.shift, d)
+
+    def diagonals(self) -> list[Tensor]:
+        """Each block's share of the diagonal, shaped as ``x``; estimated if the system is large."""
+        found = []
+        for link, curvature in zip(self.links, self.curvatures, strict=True):
+            if self.direct:
+                squares = _real_rows(curvature, link.value)[..., None] * link.matrix().square()
+                found.append(squares.sum(1).view(*self.x.shape, -1).mean(-1))
+            else:
+                found.append(column_energy(link, curvature.expand(link.value.shape)))
+        return found
+
+    def solve(self, b: Tensor, inverse: Tensor, iterations: int) -> Tensor:
+        """``H⁻¹ b`` by conjugate gradients, preconditioned by the result of :meth:`inverse`."""
+        precondition: Operator = partial(_multiply if self.direct else in_cosine_basis, inverse)
+        return conjugate_gradient(self.apply, b, iterations=iterations, precondition=precondition)
+
+    def inverse(self) -> Tensor:
+        """``H⁻¹`` as a matrix if it is small; otherwise one over its diagonal in the DCT basis.
+
+        That basis diagonalises differences exactly, and convolutions nearly.
+        """
+        return self._inverted_matrix() if self.direct else self._inverted_spectrum()
+
+    def _inverted_matrix(self) -> Tensor:
+        x, real = self.x, self.x.real.dtype
+        exact = widest(x)
+        grams = []
+        for link, curvature in zip(self.links, self.curvatures, strict=True):
+            jacobian = link.matrix().to(exact)
+            grams.append(jacobian.mT @ (_real_rows(curvature, link.value)[..., None] * jacobian))
+        matrix = sum(grams[1:], grams[0])
+        diagonal = matrix.diagonal(dim1=1, dim2=2)
+        # The ridge keeps rounding out of directions that nothing determines.
+        extra = torch.finfo(real).eps ** (2 / 3) * diagonal + (diagonal == 0)
+        if self.shift is not None:
+            extra = extra + _real_rows(self.shift, x)
+        factor, failed = cholesky(matrix + extra.diag_embed())
+        identity = torch.eye(matrix.shape[1], dtype=exact, device=x.device)
+        root = torch.linalg.solve_triangular(factor, identity, upper=False)
+        return (root.mT @ root).masked_fill(failed[:, None, None], torch.nan).to(real)
+
+    def _inverted_spectrum(self) -> Tensor:
+        x = self.x
+        known = torch.zeros_like(x.real)
+        if self.shift is not None:
+            known = known + _mean(self.shift)
+        probed = []
+        for block, link, curvature in zip(self.blocks, self.links, self.curvatures, strict=True):
+            if block.gradient is not None:
+                known = known + _mean(curvature) * laplacian_spectrum(x, block.gradient.axes)
+            elif block.identity:
+                known = known + _mean(curvature)
+            else:
+                probed.append((link, curvature.clamp(min=torch.finfo(known.dtype).tiny).sqrt()))
+        if probed:
+            # The same probes for every item and every call keep a solve repeatable.
+            generator, basis = torch.Generator().manual_seed(0), DCT(x.shape[1:])
+            power = torch.zeros_like(known)
+            for _ in range(_PROBES):
+                first, *rest = (
+                    link.vjp(root * standard_normal(link.value[:1], generator))
+                    for link, root in probed
+                )
+                power = power + energy(basis.adjoint(sum(rest, first)))
+            known = known + _smoothed(power / _PROBES)
+        floor = torch.finfo(known.dtype).eps * per_item(known.flatten(1).amax(1), known)
+        return 1 / (known + floor.where(floor > 0, 1.0))
+
+
+def _multiply(matrix: Tensor, v: Tensor) -> Tensor:
+    return from_real((as_real(v)[:, None] @ matrix)[:, 0], v)
+
+
+def _real_rows(values: Tensor, like: Tensor) -> Tensor:
+    """A real value for each entry of ``like``, repeated for a complex entry's two parts."""
+    rows = values.expand(like.shape).flatten(1)
+    return rows.repeat_interleave(2, 1) if like.is_complex() else rows
+
+
+def _mean(values: Tensor) -> Tensor:
+    return values.mean(tuple(range(1, values.ndim)), keepdim=True)
+
+
+def _smoothed(values: Tensor) -> Tensor:
+    """The mean over each entry's neighbours."""
+    for _ in range(1, values.ndim):
+        values = values.movedim(1, -1)
+        sums, counts = (
+            pad(part, (_REACH, _REACH)).unfold(-1, 2 * _REACH + 1, 1).sum(-1)
+            for part in (values, values.new_ones(values.shape[-1]))
+        )
+        values = sums / counts
+    return values.contiguous()
