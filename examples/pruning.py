@@ -29,7 +29,7 @@ def train(optimizer, steps, label):
     count = sum(weight.count_nonzero() for weight in weights)
     print(f"{label}: {count} weights, accuracy {accuracy:.1%} on fresh data")
     axes = next(panels)
-    axes.imshow(weights[0].detach().abs().sqrt(), cmap="Greys", vmin=0, aspect="auto")
+    axes.imshow(weights[0].detach().abs().sqrt().numpy(), cmap="Greys", vmin=0, aspect="auto")
     axes.set(title=f"{label}: {accuracy:.1%}", xlabel="input", ylabel="hidden unit")
     axes.set_xticks(range(0, 20, 5))
     axes.label_outer()

@@ -15,10 +15,10 @@ from torchsparse.cli.options import show_progress
 from torchsparse.cli.train_checkpoints import find_best, find_last, run_folder, with_checkpoints
 from torchsparse.cli.train_config import inline_configs, reworded
 from torchsparse.io.atomic import check_outputs, same_file
-from torchsparse.learned.batches import InverseData
 from torchsparse.learned.checkpoints import load, read_checkpoint
-from torchsparse.learned.training import Estimator
-from torchsparse.learned.writer import PredictionWriter
+from torchsparse.learned.data.base import InverseData
+from torchsparse.learned.training.estimator import Estimator
+from torchsparse.learned.training.writer import PredictionWriter
 
 # Lightning's advice on matters that these data modules and defaults settle on purpose.
 _ADVICE = (

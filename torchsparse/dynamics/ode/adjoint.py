@@ -47,7 +47,7 @@ class ContinuousAdjoint(torch.autograd.Function):
         size = seed.abs().max()
         unit = seed / size.where(size > 0, 1.0)
         try:
-            a, *rows = _pull_back(ctx.method, ctx.derivatives, s, value, unit, ctx.begin, ctx.end)
+            a, *rows = _pull_back(ctx, s, value, unit)
         except IntegrationError:
             if seed.isfinite().all() and not (ctx.on_trial or on_trial()):
                 raise BlowUpError(
@@ -59,16 +59,9 @@ class ContinuousAdjoint(torch.autograd.Function):
         return None, size * a, *ctx.derivatives.shaped([size * row for row in rows])
 
 
-def _pull_back(
-    method: Method,
-    derivatives: Derivatives,
-    first: Tensor,
-    last: Tensor,
-    seed: Tensor,
-    begin: float,
-    end: float,
-) -> Parts:
-    """The adjoint at ``begin``, and each parameter's gradient."""
+def _pull_back(ctx: Any, first: Tensor, last: Tensor, seed: Tensor) -> Parts:
+    """The adjoint at the first state, and each parameter's gradient."""
+    method, derivatives = ctx.method, ctx.derivatives
     needed = 0  # the halvings that later intervals took, which earlier ones need not find again
 
     def over(start: Tensor, a: Tensor, low: float, high: float, halvings: int) -> Parts:
@@ -89,7 +82,7 @@ def _pull_back(
         a, *early = over(start, a, low, half, halvings + 1)
         return [a, *map(torch.add, early, late)]
 
-    return over(first, seed, begin, end, 0)
+    return over(first, seed, ctx.begin, ctx.end, 0)
 
 
 class _NoSecondDerivative(ValueError, RuntimeError):

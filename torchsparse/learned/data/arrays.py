@@ -9,8 +9,8 @@ from torch.utils.data import DataLoader
 
 from torchsparse.core.checks import check_number, check_tensor
 from torchsparse.io.tables import read_array
-from torchsparse.learned.batches import InverseData
-from torchsparse.learned.training import Batch
+from torchsparse.learned.data.base import InverseData
+from torchsparse.learned.training.estimator import Batch
 from torchsparse.operators import Matrix
 
 # The share of five-fold cross-validation: enough to score, and the problem stays much the same.

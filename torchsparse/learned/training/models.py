@@ -19,7 +19,7 @@ from torchsparse.learned.factors import Factors
 from torchsparse.learned.implicit import Implicit
 from torchsparse.learned.layers import LISTA, Dictionary
 from torchsparse.learned.refinement import UnrolledRefinement
-from torchsparse.learned.training import Batch, Estimator
+from torchsparse.learned.training.estimator import Batch, Estimator
 from torchsparse.learned.unrolled import Unrolled
 from torchsparse.operators import FIR, Saturation
 from torchsparse.penalties.weighted import Weighted

@@ -8,7 +8,7 @@ from pytorch_lightning import LightningModule, Trainer
 from torch import Tensor
 
 from torchsparse.io.atomic import PathLike, atomic_path, check_outputs
-from torchsparse.learned.frameworks import Callback
+from torchsparse.learned.training.frameworks import Callback
 
 
 class PredictionWriter(Callback):

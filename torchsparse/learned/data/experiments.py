@@ -11,8 +11,8 @@ from torchsparse.datasets.deconvolution import saturated_spikes
 from torchsparse.datasets.linear import sparse_vectors
 from torchsparse.datasets.spikes import fourier_spikes
 from torchsparse.datasets.sqg import sparse_sqg
-from torchsparse.learned.batches import InverseData
-from torchsparse.learned.training import Batch
+from torchsparse.learned.data.base import InverseData
+from torchsparse.learned.training.estimator import Batch
 from torchsparse.operators import Matrix
 from torchsparse.spikes import Fourier
 

@@ -14,8 +14,8 @@ from torchsparse.core.checks import check_number
 from torchsparse.core.precision import full_precision
 from torchsparse.learned import checkpoints
 from torchsparse.learned.factors import Factors
-from torchsparse.learned.frameworks import LightningModule
 from torchsparse.learned.layers import LISTA
+from torchsparse.learned.training.frameworks import LightningModule
 from torchsparse.learned.unrolled import Unrolled
 
 Batch = dict[str, Tensor]

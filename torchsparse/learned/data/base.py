@@ -9,8 +9,8 @@ from torch import nn
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, SequentialSampler
 
 from torchsparse.core.checks import check_count, check_number
-from torchsparse.learned.frameworks import LightningDataModule
-from torchsparse.learned.training import Batch
+from torchsparse.learned.training.estimator import Batch
+from torchsparse.learned.training.frameworks import LightningDataModule
 
 _SPLITS = ("train", "val", "test", "predict")
 

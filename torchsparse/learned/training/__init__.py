@@ -1,0 +1,1 @@
+"""The Lightning modules, and the callback that writes their estimates."""
