@@ -42,6 +42,7 @@ def test_training_beats_the_untrained_solver_on_fresh_data(holdout):
     assert scores["test_nmse_db"] < scores["test_untrained_nmse_db"] - 2
 
 
+@pytest.mark.filterwarnings("ignore:The solution is zero")  # a few items, at the first weight
 def test_an_implicit_solver_learns_its_weight_and_dictionary():
     data = small(train_size=96, val_size=8, noise=0.01)
     solver = learned.Implicit(solvers.FISTA(tol=1e-3))
