@@ -89,7 +89,7 @@ def test_on_a_gpu(solve, system):
 
 
 @both
-def test_one_synchronisation_for_each_pivot_and_a_limit_that_warns(solve):
+def test_no_synchronisation_for_a_pivot_and_a_limit_that_warns(solve):
     A, b = torch.randn(60, 200, dtype=torch.float64), torch.randn(1, 60, dtype=torch.float64)
     counts = []
     for limit in (10, 50):
@@ -97,7 +97,7 @@ def test_one_synchronisation_for_each_pivot_and_a_limit_that_warns(solve):
             result = solve(A, b, 0.0, max_iter=limit)
         assert (result.status, result.iterations.item()) == (("max_iter",), limit)
         counts.append(counter.count)
-    assert counts[1] - counts[0] == 40
+    assert counts[1] == counts[0]
 
 
 @both
