@@ -1,16 +1,13 @@
-"""The exact paths beside HiGHS and scikit-learn, and how they and the file readers scale."""
+"""The exact paths beside HiGHS and scikit-learn, and how they scale."""
 
-import tempfile
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import torch
 
 from benchmarks import harness
 from torchsparse import homotopy
-from torchsparse.io.tables import read_matrix, read_signal
 
 SIZES = ((256, 1024, 20), (512, 4096, 40))
 
@@ -39,19 +36,11 @@ def tuned_highs(A: np.ndarray, b: np.ndarray, rho: float) -> float:
     return solver.getObjectiveValue()
 
 
-def scipy_highs(A: np.ndarray, b: np.ndarray, rho: float) -> float:
-    """HiGHS as most people call it, through ``linprog`` with its defaults."""
-    from scipy.optimize import linprog
-
-    matrix = np.block([[A, -A], [-A, A]])
-    return linprog(np.ones(matrix.shape[1]), matrix, np.concatenate([b + rho, rho - b])).fun
-
-
 def _linf_rows(size: tuple[int, int, int], device: torch.device) -> Iterator[harness.Row]:
     A, b = problem(*size)
     rho = 0.1 * np.abs(b).max()
     tensors = [torch.tensor(part, device=device) for part in (A, b)]
-    peers = {"HiGHS, tuned": tuned_highs, "HiGHS through SciPy": scipy_highs}
+    peers = {"HiGHS, tuned": tuned_highs}
     objectives = {}
 
     def ours() -> None:
@@ -64,11 +53,11 @@ def _linf_rows(size: tuple[int, int, int], device: torch.device) -> Iterator[har
     for peer in peers.values():
         peer(A[:8, :16], b[0, :8], rho)
     runs = {"ours": ours} | {name: partial(theirs, name) for name in peers}
-    times = harness.interleaved(runs, device, repeats=7 if size == SIZES[0] else 3)
+    times = harness.interleaved(runs, device, repeats=7 if size == SIZES[0] else 1)
     for name in peers:
         note = f"objectives differ by {abs(objectives[name] / objectives['ours'] - 1):.0e}"
         job = f"ℓ∞-ℓ1 path to ρ = 0.1 max b, {size[0]}×{size[1]}"
-        yield harness.Row(job, f"{name}, that one ρ", times["ours"], times[name], 10, note)
+        yield harness.Row(job, f"{name}, that one ρ", times["ours"], times[name], 6, note)
 
 
 def _lasso_row(size: tuple[int, int, int], device: torch.device) -> harness.Row:
@@ -87,7 +76,7 @@ def _lasso_row(size: tuple[int, int, int], device: torch.device) -> harness.Row:
     note = f"solutions differ by {np.abs(runs['ours']() - runs['theirs']()).max():.0e}"
     times = harness.interleaved(runs, device)
     job = f"lasso path to 1% of the largest weight, {size[0]}×{size[1]}"
-    return harness.Row(job, "scikit-learn `lars_path`", times["ours"], times["theirs"], 1, note)
+    return harness.Row(job, "scikit-learn `lars_path`", times["ours"], times["theirs"], 2, note)
 
 
 def comparisons(device: torch.device) -> Iterator[harness.Row]:
@@ -108,14 +97,6 @@ def _path_cost(size: tuple[int, int, int, int], device: torch.device) -> list[st
     return [f"{steps:,}", harness.seconds(time), harness.seconds(time / steps), memory]
 
 
-def _reading_cost(file: Path, columns: int) -> list[str]:
-    before = harness.peak_bytes()
-    time, _ = harness.timed(
-        partial(read_matrix if columns > 1 else read_signal, file), torch.device("cpu")
-    )
-    return [harness.seconds(time), f"{(harness.peak_bytes() - before) / 2**20:.0f} MB"]
-
-
 def report(device: torch.device) -> str:
     """Time and added peak memory at the usual size and at ten times it."""
     sizes = {
@@ -128,19 +109,7 @@ def report(device: torch.device) -> str:
         [f"{name}, {size[0]}×{size[1]}", *harness.in_fresh_process(_path_cost, size, device)]
         for name, size in sizes.items()
     ]
-    files = []
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder) / "values.csv"
-        for shape in ((100_000, 1), (1_000_000, 1), (256, 1024), (256, 10240)):
-            np.savetxt(file, np.random.default_rng(0).normal(size=shape), "%.15g", ",")
-            cost = harness.in_fresh_process(_reading_cost, file, shape[1])
-            files.append([f"{shape[0]:,}×{shape[1]:,}", *cost])
-    return "\n\n".join(
-        [
-            harness.table(["ℓ∞-ℓ1 path", "pivots", "time", "per pivot", "added memory"], paths),
-            harness.table(["CSV file read", "time", "added memory"], files),
-        ]
-    )
+    return harness.table(["ℓ∞-ℓ1 path", "pivots", "time", "per pivot", "added memory"], paths)
 
 
 if __name__ == "__main__":

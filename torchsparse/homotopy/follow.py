@@ -6,15 +6,17 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import torch
-from torch import Tensor
-from tqdm import tqdm
 
 from torchsparse.core.checks import check_count
+from torchsparse.core.progress import progress_bar
 from torchsparse.core.result import Status
-from torchsparse.homotopy.boundary import TIE
 
+# Breakpoints closer than this, relatively, are one.
+TIE = 1e-12
+# Pivots between factorisations, at least. Twice the size of the active set keeps their cost small.
 _REFACTORISE_EVERY = 100
+# How often the tolerance may grow tenfold to end a cycle that rounding causes.
+_RELAXATIONS = 4
 
 
 class Outlook(NamedTuple):
@@ -35,9 +37,9 @@ class Segment(NamedTuple):
     """``x[support] = line[0] + t * line[1]``, and the dual's nonzeros where it is constant."""
 
     support: np.ndarray
-    line: Tensor
+    line: np.ndarray
     rows: np.ndarray | None = None
-    dual: Tensor | None = None
+    dual: np.ndarray | None = None
 
 
 class Pivoting(Protocol):
@@ -50,13 +52,13 @@ class Pivoting(Protocol):
         tolerance: The relative violation that does not count.
     """
 
-    shape: torch.Size
+    shape: tuple[int, ...]
     updates: int
     signature: int
     tolerance: float
 
     def look(self, t: float, tie: bool, least_index: bool) -> Outlook:
-        """Find the end of the segment that starts at ``t``, with one read from the device.
+        """Find the end of the segment that starts at ``t``.
 
         ``tie`` says that the last segment had no length, and ``least_index`` that the method has
         cycled: one with no rule of its own against that must now take the least index among ties.
@@ -98,7 +100,7 @@ def follow(method: Pivoting, max_iter: int | None, progress: bool) -> Trace:
     ends: list[float] = []
     t, tie, cycled_at, relaxations = math.inf, False, math.inf, 0
     seen: set[int] = set()
-    with tqdm(unit=" steps", leave=False, disable=not progress) as bar:
+    with progress_bar("path", progress, unit=" pivots") as bar:
         while True:
             outlook = method.look(t, tie, least_index=cycled_at < math.inf and t >= cycled_at)
             if method.updates and (outlook.doubtful or outlook.end or math.isnan(outlook.t)):
@@ -120,14 +122,14 @@ def follow(method: Pivoting, max_iter: int | None, progress: bool) -> Trace:
                 if t >= cycled_at:
                     relaxations += 1
                     method.tolerance *= 10
-                if relaxations > 4:
+                if relaxations > _RELAXATIONS:
                     status = Status.STALLED
                     break
                 cycled_at = t * (1 - 1e-9)
                 seen.clear()
             seen.add(method.signature)
             method.pivot()
-            if method.updates >= max(_REFACTORISE_EVERY, len(segments[-1].support)):
+            if method.updates >= max(_REFACTORISE_EVERY, 2 * len(segments[-1].support)):
                 method.refactorise()
             bar.update()
     return Trace(segments, ends, method.tolerance, status)

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,13 +36,22 @@ DOUBLE = Precision(slack=2e-13, pivot=1e-11, reach=1e-11, accept=1e-7)
 SINGLE = Precision(slack=5e-8, pivot=2e-7, reach=2e-6, accept=1e-3)
 
 
-class Scaled(NamedTuple):
-    """``matrix = rows[:, None] * original * columns``. A column's scale is its cost in ``ℓ1``."""
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """The matrix ``rows[:, None] * original * columns``. A column's scale is its cost in ``ℓ1``."""
 
-    original: Tensor
-    matrix: Tensor
-    rows: Tensor
-    columns: Tensor
+    original: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+
+    @cached_property
+    def atoms(self) -> np.ndarray:
+        """The scaled columns, as the rows of a contiguous array. The rows must not be scaled."""
+        from torchsparse.homotopy.kernels.common import scaled_transpose
+
+        atoms = np.empty(self.original.shape[::-1])
+        scaled_transpose(self.original, self.columns, atoms)
+        return atoms
 
 
 def check_system(A: Any, vectors: Any, name: str = "b") -> tuple[torch.dtype, Precision]:
@@ -65,16 +76,15 @@ def check_system(A: Any, vectors: Any, name: str = "b") -> tuple[torch.dtype, Pr
         f"a path of a {A.shape[0]:,} × {A.shape[1]:,} matrix",
         8 * (4 * A.numel() + 5 * min(A.shape) ** 2),
         "use solvers.FISTA, which needs no factorisation",
-        A.device,
     )
     single = torch.float32 in (A.dtype, vectors.dtype)
     return torch.promote_types(A.dtype, vectors.dtype), SINGLE if single else DOUBLE
 
 
 def broadcast(name: str, value: Any, b: Tensor, *, per_row: bool = False) -> Tensor:
-    """A nonnegative setting in float64: ``(batch, n)`` if ``per_row``, or else ``(batch,)``."""
+    """A nonnegative float64 setting on the CPU: ``(batch, n)`` if ``per_row``, or ``(batch,)``."""
     if isinstance(value, Tensor) and value.is_floating_point():
-        value = value.double()
+        value = value.cpu().double()
     tensor = as_constant(name, value)
     if tensor.is_complex() or (tensor < 0).any():
         raise ValueError(f"{name} must be real, and zero or positive; found {value}")
@@ -92,39 +102,37 @@ def broadcast(name: str, value: Any, b: Tensor, *, per_row: bool = False) -> Ten
     if tensor.ndim > 2 or any(size not in (1, wanted) for size, wanted in sizes):
         shapes = f"({batch},), ({n},) or ({batch}, {n})" if per_row else f"({batch},)"
         raise ValueError(f"{name} must be a number or have shape {shapes}, found {found}")
-    tensor = tensor.to(b.device, torch.float64).expand(batch, width)
+    tensor = tensor.to("cpu", torch.float64).expand(batch, width)
     return tensor if per_row else tensor[:, 0]
 
 
 def items(
-    A: Tensor, b: Tensor, scale: Callable[[Tensor], Scaled]
-) -> Iterator[tuple[Scaled, Tensor]]:
+    A: Tensor, b: Tensor, scale: Callable[[np.ndarray], Scaled]
+) -> Iterator[tuple[Scaled, np.ndarray]]:
     """Each item's scaled matrix and data in float64, with zeros in the rows it did not observe."""
-    A, b = A.detach().double(), b.detach().double()
-    missing = b.isnan()
+    matrix, batch = (np.ascontiguousarray(v.numpy(force=True), np.float64) for v in (A, b))
     shared = None
-    for data, gaps, incomplete in zip(b, missing, missing.any(1).tolist(), strict=True):
-        if incomplete:
-            yield scale(A.masked_fill(gaps[:, None], 0)), data.masked_fill(gaps, 0)
+    for data in batch:
+        if (gaps := np.isnan(data)).any():
+            yield scale(matrix * ~gaps[:, None]), np.where(gaps, 0, data)
         else:
-            shared = shared or scale(A)
+            shared = shared or scale(matrix)
             yield shared, data
 
 
-def equilibrate(A: Tensor) -> Scaled:
+def equilibrate(A: np.ndarray) -> Scaled:
     """Scale the rows and then the columns to a largest entry of one."""
-    matrix = A.abs().contiguous()
-    rows = _reciprocal(matrix.amax(1))
-    columns = _reciprocal(matrix.mul_(rows[:, None]).amax(0))
-    return Scaled(A, torch.mul(A, rows[:, None], out=matrix).mul_(columns), rows, columns)
+    from torchsparse.homotopy.kernels.common import largest_in_columns, largest_in_rows
+
+    rows = _reciprocal(largest_in_rows(A))
+    return Scaled(A, rows, _reciprocal(largest_in_columns(A, rows)))
 
 
-def normalise(A: Tensor) -> Scaled:
+def normalise(A: np.ndarray) -> Scaled:
     """Scale the columns to unit length. Scaling rows would change a sum of squares."""
-    columns = _reciprocal(A.square().sum(0).sqrt())
-    return Scaled(A, (A * columns).contiguous(), A.new_ones(len(A)), columns)
+    return Scaled(A, np.ones(len(A)), _reciprocal(np.sqrt(np.einsum("ij,ij->j", A, A))))
 
 
-def _reciprocal(sizes: Tensor) -> Tensor:
+def _reciprocal(sizes: np.ndarray) -> np.ndarray:
     largest = sizes.max()
-    return sizes.where(sizes > _NEGLIGIBLE * largest, largest.where(largest > 0, 1)).reciprocal()
+    return 1 / np.where(sizes > _NEGLIGIBLE * largest, sizes, largest or 1)

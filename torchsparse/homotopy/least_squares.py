@@ -1,17 +1,15 @@
 """The lasso, penalised or noise-constrained, by the homotopy of Osborne and of Efron et al."""
 
-import warnings
 from dataclasses import dataclass
+from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import ratio
-from torchsparse.core.errors import ConvergenceWarning
-from torchsparse.core.result import Result, Status
+from torchsparse.core.result import Result, Status, warn_zero_solution
 from torchsparse.homotopy.follow import follow
 from torchsparse.homotopy.inputs import Precision, Scaled, broadcast, check_system, items, normalise
-from torchsparse.homotopy.lasso_pivots import LassoPivots
 from torchsparse.homotopy.outcome import (
     Outcome,
     cause_of,
@@ -58,32 +56,29 @@ def lasso(
     penalised = misfit is None
     levels = broadcast("weight", weight, b) if penalised else broadcast("misfit", misfit, b)
     outcomes, causes, largest = [], [], []
-    for item, (scaled, data) in enumerate(items(A, b, normalise)):
+    for item, (scaled, values) in enumerate(items(A, b, normalise)):
         level = levels[item]
         base, goal = (level.item(), None) if penalised else (0.0, level.item())
-        run = _run(scaled, data, base, goal, precision, max_iter, progress)
-        x, matrix = run.x.row(-1), scaled.original
+        run = _run(scaled, values, base, goal, precision, max_iter, progress)
+        x, matrix, data = map(torch.from_numpy, (run.x.row(-1), scaled.original, values))
         if wants_gradient(A, b, levels):
-            gaps = b[item].isnan()
-            matrix, data = A.double().masked_fill(gaps[:, None], 0), b[item].masked_fill(gaps, 0)
-            x = _differentiate(run, x, matrix, data.double(), level, penalised)
+            data = b[item].cpu().double()
+            matrix = A.cpu().double().masked_fill(data.isnan()[:, None], 0)
+            data = data.masked_fill(data.isnan(), 0)
+            x = _differentiate(run, x, matrix, data, level, penalised)
         residual, objective, history = data - matrix @ x, x.abs().sum(), run.x.norms()
         if penalised:
             objective = residual @ residual + level * objective
-            history = history.new_tensor(run.misfits) + base * history
+            history = np.array(run.misfits) + base * history
         outcomes.append(Outcome(x, residual, objective, run.bound, history, run.status))
         causes.append(_cause(run))
-        if penalised and len(run.weights) == 1 and data.any():
-            largest.append(2 * (data.detach().double() @ scaled.original).abs().max().item())
+        if penalised and len(run.weights) == 1 and values.any():
+            largest.append(2 * abs(values @ scaled.original).max())
     warn_stopped("lasso", causes)
     if largest:
-        warnings.warn(
-            f"The solution is zero for {len(largest)} of {len(b)} items with nonzero data; "
-            f"give a weight below 2 max|Aᵀb| = {min(largest):.6g}.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-    return gather(outcomes, dtype)
+        remedy = f"To keep some entries, give a weight below 2 max|Aᵀb| = {min(largest):.6g}"
+        warn_zero_solution(len(largest), len(b), remedy)
+    return gather(outcomes, dtype, b.device)
 
 
 def lasso_path(
@@ -122,7 +117,7 @@ def lasso_path(
     paths, causes = [], []
     for (scaled, data), low, goal in zip(items(A, b, normalise), lowest, goals, strict=True):
         run = _run(scaled, data, low, goal, precision, max_iter, progress)
-        paths.append(Path("weight", run.weights, run.x, None, run.status, dtype))
+        paths.append(Path("weight", run.weights, run.x, None, run.status, dtype, b.device))
         causes.append(_cause(run))
     warn_stopped("lasso_path", causes)
     return paths
@@ -135,51 +130,55 @@ class _Run:
     weights: list[float]
     misfits: list[float]
     x: SparseRows
-    bound: Tensor
+    bound: float
     status: Status
 
 
 def _run(
     scaled: Scaled,
-    b: Tensor,
+    b: np.ndarray,
     base: float,
     goal: float | None,
     precision: Precision,
     max_iter: int | None,
     progress: bool,
 ) -> _Run:
-    with torch.inference_mode():
-        pivots = LassoPivots(scaled, b, base, goal, precision)
-        trace = follow(pivots, max_iter, progress)
+    from torchsparse.homotopy.kernels.lasso_pivots import LassoPivots
+
+    pivots = LassoPivots(scaled, b, base, goal, precision)
+    trace = follow(pivots, max_iter, progress)
     xs, weights = solutions(trace, scaled.columns), [base + t for t in trace.ends]
     misfits = [a + c * w**2 for (a, c), w in zip(pivots.misfits, weights, strict=True)]
 
-    A, size = scaled.original, torch.linalg.vector_norm(b)
+    A, size = scaled.original, np.linalg.norm(b)
+
+    @cache
+    def residual_at(k: int) -> tuple[np.ndarray, np.ndarray]:
+        residual = b - A @ xs.row(k)
+        return residual, residual @ A
 
     def is_optimal(k: int) -> bool:
         """The optimality conditions on the data as given, in units of each column's length."""
         x, half = xs.row(k), weights[k] / 2
-        excess = ((b - A @ x) @ A - half * x.sign()).abs() - half * (x == 0).double()
+        excess = abs(residual_at(k)[1] - half * np.sign(x)) - half * (x == 0)
         return bool((excess * scaled.columns).max() <= precision.accept * size)
 
     trace = trace.checked(is_optimal)
     status, count = trace.status, len(trace.ends)
     xs, weights, misfits = xs.first(count), weights[:count], misfits[:count]
-    residual, half = b - A @ xs.row(-1), weights[-1] / 2
+    (residual, correlations), half = residual_at(count - 1), weights[-1] / 2
     if goal is None and base == 0:
         # Any rounding in Aᵀr would scale the dual point to zero; this is the plain least squares.
         bound = residual @ residual * (status is Status.CONVERGED)
     elif goal is None:
-        dual = residual * ratio(b.new_tensor(base / 2), (residual @ A).abs().max(), 1.0).clamp_max(
-            1
-        )
+        dual = residual * (base / 2) / max(abs(correlations).max(), base / 2)
         bound = dual @ (2 * b - dual)
     else:
         # At weight zero the residual says nothing, but the direction it arrived from does.
         dual = residual if half else pivots.direction
-        value = dual @ b - (goal**0.5 if half else 0) * torch.linalg.vector_norm(dual)
-        bound = ratio(value.clamp_min(0), (dual @ A).abs().max())
-    return _Run(weights, misfits, xs, bound, status)
+        value = dual @ b - (goal**0.5 if half else 0) * np.linalg.norm(dual)
+        bound = max(value, 0) / (abs(dual @ A).max() or np.inf)
+    return _Run(weights, misfits, xs, float(bound), status)
 
 
 def _cause(run: _Run) -> str | None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +17,6 @@ from torchsparse.homotopy.inputs import (
     equilibrate,
     items,
 )
-from torchsparse.homotopy.linf_pivots import LinfPivots
 from torchsparse.homotopy.outcome import (
     Outcome,
     cause_of,
@@ -63,15 +63,15 @@ def linf_l1(
     rho = broadcast("rho", rho, b, per_row=True)
     outcomes, causes = [], []
     for item, (scaled, data) in enumerate(items(A, b, equilibrate)):
-        base = rho[item].detach()
-        run = _run(scaled, data, base, torch.ones_like(base), precision, max_iter, progress)
-        x, dual = run.x.row(-1), run.dual.row(-1)
+        base = rho[item].numpy(force=True)
+        run = _run(scaled, data, base, np.ones_like(base), precision, max_iter, progress)
+        x, dual = (torch.from_numpy(rows.row(-1)) for rows in (run.x, run.dual))
         if wants_gradient(A, b, rho):
-            x, dual = _differentiate(run, x, dual, A, b[item], rho[item])
+            x, dual = _differentiate(run, x, dual, A.cpu(), b[item].cpu(), rho[item])
         outcomes.append(Outcome(x, dual, x.abs().sum(), run.bound, run.x.norms(), run.status))
         causes.append(None if run.status is Status.CONVERGED else _cause(run, base))
     warn_stopped("linf_l1", causes)
-    return gather(outcomes, dtype)
+    return gather(outcomes, dtype, b.device)
 
 
 def linf_l1_path(
@@ -107,16 +107,16 @@ def linf_l1_path(
     """
     dtype, precision = check_system(A, b)
     lowest = broadcast("rho_min", rho_min, b).tolist()
-    shares = broadcast("tolerance", tolerance, b, per_row=True).detach()
+    shares = broadcast("tolerance", tolerance, b, per_row=True).numpy(force=True)
     if not shares.all():
         raise ValueError("tolerance must be positive in every row; linf_l1 takes a rho with zeros")
     paths, causes = [], []
     for (scaled, data), low, share in zip(items(A, b, equilibrate), lowest, shares, strict=True):
         run = _run(scaled, data, low * share, share, precision, max_iter, progress)
         ends = [low + t for t in run.ends]
-        paths.append(Path("rho", ends, run.x, run.dual, run.status, dtype))
+        paths.append(Path("rho", ends, run.x, run.dual, run.status, dtype, b.device))
         expected = run.status is Status.CONVERGED or (run.status is Status.INFEASIBLE and not low)
-        causes.append(None if expected else _cause(run, share.new_full((1,), low)))
+        causes.append(None if expected else _cause(run, np.array([low])))
     warn_stopped("linf_l1_path", causes)
     return paths
 
@@ -129,38 +129,40 @@ class _Run:
     ends: list[float]
     x: SparseRows
     dual: SparseRows
-    bound: Tensor
+    bound: float
     status: Status
     blocker: tuple[int, int] | None
 
 
 def _run(
     scaled: Scaled,
-    b: Tensor,
-    base: Tensor,
-    slope: Tensor,
+    b: np.ndarray,
+    base: np.ndarray,
+    slope: np.ndarray,
     precision: Precision,
     max_iter: int | None,
     progress: bool,
 ) -> _Run:
-    with torch.inference_mode():
-        pivots = LinfPivots(scaled, b, base, slope, precision)
-        trace = follow(pivots, max_iter, progress)
+    from torchsparse.homotopy.kernels.linf_pivots import LinfPivots
+
+    pivots = LinfPivots(scaled, b, base, slope, precision)
+    trace = follow(pivots, max_iter, progress)
     xs, ds = solutions(trace, scaled.columns), duals(trace, scaled.rows)
 
-    A, size = scaled.original, b.abs().max()
+    A, size = scaled.original, abs(b).max()
 
     @cache
-    def lower_bound(k: int) -> Tensor:
+    def lower_bound(k: int) -> float:
         d = ds.row(k)
-        return (b @ d - (base + trace.ends[k] * slope) @ d.abs()) / (d @ A).abs().max().clamp_min(1)
+        value, tight = b @ d - (base + trace.ends[k] * slope) @ abs(d), d != 0
+        return float(value / max(abs(d[tight] @ A[tight]).max(), 1))
 
     def is_optimal(k: int) -> bool:
         """Theorem 2 on the data as given: nothing here trusts the factorisation."""
         x = xs.row(k)
-        excess = ((A @ x - b).abs() - base - trace.ends[k] * slope).max()
-        gap = (x.abs().sum() - lower_bound(k)).abs() - 1e-14 * (b.abs() @ ds.row(k).abs())
-        return bool((excess <= precision.accept * size) & (gap <= precision.accept * x.abs().sum()))
+        excess = (abs(A @ x - b) - base - trace.ends[k] * slope).max()
+        gap = abs(abs(x).sum() - lower_bound(k)) - 1e-14 * (abs(b) @ abs(ds.row(k)))
+        return bool(excess <= precision.accept * size and gap <= precision.accept * abs(x).sum())
 
     trace = trace.checked(is_optimal)
     status, ends, count = trace.status, trace.ends, len(trace.ends)
@@ -171,8 +173,8 @@ def _run(
     return _Run(trace.segments[-1], ends, xs.first(count), ds.first(count), bound, status, blocker)
 
 
-def _cause(run: _Run, base: Tensor) -> str | None:
-    low, high = torch.stack(base.aminmax()).tolist()
+def _cause(run: _Run, base: np.ndarray) -> str | None:
+    low, high = base.min(), base.max()
     t = run.ends[-1]
     value = f"{_round_up(low + t)}" if low == high else f"the one given plus {_round_up(t)}"
     if run.status is Status.INFEASIBLE:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,33 +13,34 @@ from torchsparse.core.result import Result, Status, relative_gap
 
 
 class Outcome(NamedTuple):
-    """One item's share of a :class:`Result`, in float64."""
+    """One item's share of a :class:`Result`, in float64 on the CPU."""
 
     x: Tensor
     dual: Tensor
     objective: Tensor
-    lower_bound: Tensor
-    history: Tensor
+    lower_bound: float
+    history: np.ndarray
     status: Status
 
 
-def gather(outcomes: Sequence[Outcome], dtype: torch.dtype) -> Result:
+def gather(outcomes: Sequence[Outcome], dtype: torch.dtype, device: torch.device) -> Result:
     """The result of a batch."""
-    x, dual, objective, bound = map(torch.stack, zip(*(o[:4] for o in outcomes), strict=True))
+    x, dual, objective = map(torch.stack, zip(*(o[:3] for o in outcomes), strict=True))
+    bound = objective.new_tensor([o.lower_bound for o in outcomes])
     lengths = [len(o.history) for o in outcomes]
-    history = [
-        torch.cat([o.history, o.history[-1].expand(max(lengths) - len(o.history))])
-        for o in outcomes
-    ]
+    history = [np.pad(o.history, (0, max(lengths) - len(o.history)), "edge") for o in outcomes]
+    fields = {
+        "x": x,
+        "objective": objective,
+        "history": torch.from_numpy(np.stack(history)),
+        "lower_bound": bound,
+        "gap": relative_gap(objective.detach(), bound),
+        "dual": dual,
+    }
     return Result(
-        x=x.to(dtype),
-        objective=objective.to(dtype),
         status=tuple(o.status for o in outcomes),
-        iterations=torch.tensor(lengths, device=x.device) - 1,
-        history=torch.stack(history).to(dtype),
-        lower_bound=bound.to(dtype),
-        gap=relative_gap(objective.detach(), bound).to(dtype),
-        dual=dual.to(dtype),
+        iterations=torch.tensor(lengths, device=device) - 1,
+        **{name: value.to(dtype).to(device) for name, value in fields.items()},
     )
 
 

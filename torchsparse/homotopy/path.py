@@ -12,25 +12,30 @@ from torchsparse.core.checks import check_memory
 from torchsparse.core.result import Status
 from torchsparse.homotopy.follow import Trace
 
+# The active block magnifies the rounding of the data by a small factor on its way into x, and the
+# sum of a line's two terms is good to a few eps of them.
+_AMPLIFICATION, _CANCELLATION = 4, 1e-15
+
 
 @dataclass(frozen=True)
 class SparseRows:
     """Vectors of length ``width``; row ``k`` has its nonzeros at ``starts[k]:starts[k + 1]``."""
 
     starts: np.ndarray
-    owners: Tensor
-    indices: Tensor
-    values: Tensor
+    owners: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
     width: int
 
     def __len__(self) -> int:
         return len(self.starts) - 1
 
-    def row(self, k: int) -> Tensor:
+    def row(self, k: int) -> np.ndarray:
         """One vector, dense."""
         k %= len(self)
-        part = slice(self.starts[k], self.starts[k + 1])
-        return self.values.new_zeros(self.width).index_add(0, self.indices[part], self.values[part])
+        part, full = slice(self.starts[k], self.starts[k + 1]), np.zeros(self.width)
+        full[self.indices[part]] = self.values[part]
+        return full
 
     def first(self, count: int) -> "SparseRows":
         """The first ``count`` vectors."""
@@ -38,47 +43,42 @@ class SparseRows:
         owners, indices, values = parts
         return SparseRows(self.starts[: count + 1], owners, indices, values, self.width)
 
-    def norms(self) -> Tensor:
+    def norms(self) -> np.ndarray:
         """The ``ℓ1`` norm of each vector."""
-        return self.values.new_zeros(len(self)).index_add(0, self.owners, self.values.abs())
+        return np.bincount(self.owners, abs(self.values), len(self)).astype(float)
 
-    def dense(self, rows: np.ndarray, dtype: torch.dtype) -> Tensor:
-        """Some vectors as a matrix."""
-        device = self.values.device
-        size = len(self) * self.width * 2 * dtype.itemsize
-        check_memory("the whole path as a matrix", size, "call path(value) instead", device)
-        full = self.values.new_zeros(len(self), self.width, dtype=dtype)
-        full[self.owners, self.indices] = self.values.to(dtype)
-        return full if len(rows) == len(self) else full[torch.as_tensor(rows, device=device)]
+    def dense(self, rows: np.ndarray, like: Tensor) -> Tensor:
+        """Some vectors as a matrix, with the precision and device of ``like``."""
+        size = len(self) * self.width * 2 * like.element_size()
+        check_memory("the whole path as a matrix", size, "call path(value) instead", like.device)
+        full = np.zeros((len(self), self.width), f"f{like.element_size()}")
+        full[self.owners, self.indices] = self.values
+        return torch.from_numpy(full if len(rows) == len(self) else full[rows]).to(like.device)
 
 
-def _layout(parts: Sequence[np.ndarray], device: torch.device) -> tuple[np.ndarray, Tensor, Tensor]:
+def _layout(parts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     sizes = [len(part) for part in parts]
-    owners = torch.as_tensor(np.repeat(np.arange(len(sizes)), sizes), device=device)
-    return np.cumsum([0, *sizes]), owners, torch.as_tensor(np.concatenate(parts), device=device)
+    return np.cumsum([0, *sizes]), np.repeat(np.arange(len(sizes)), sizes), np.concatenate(parts)
 
 
-def solutions(trace: Trace, scale: Tensor) -> SparseRows:
+def solutions(trace: Trace, scale: np.ndarray) -> SparseRows:
     """``x`` at the end of each segment, with the columns' scaling undone."""
-    starts, owners, indices = _layout([s.support for s in trace.segments], scale.device)
-    start, slope = torch.cat([s.line for s in trace.segments], 1)
-    values = torch.addcmul(start, scale.new_tensor(trace.ends).index_select(0, owners), slope)
+    starts, owners, indices = _layout([s.support for s in trace.segments])
+    start, slope = np.concatenate([s.line for s in trace.segments], 1)
+    values = start + np.array(trace.ends)[owners] * slope
     # An unknown that reaches zero must be exactly zero, not what cancellation leaves of it.
-    norms = scale.new_zeros(len(trace.ends)).index_add(0, owners, values.square()).sqrt()
-    rounding = trace.tolerance * norms.index_select(0, owners) + 1e-15 * start.abs()
-    values = values.masked_fill(values.abs() <= rounding, 0) * scale.index_select(0, indices)
-    return SparseRows(starts, owners, indices, values, len(scale))
+    norms = np.sqrt(np.bincount(owners, values**2, len(trace.ends)))
+    rounding = _AMPLIFICATION * trace.tolerance * norms[owners] + _CANCELLATION * abs(start)
+    values[abs(values) <= rounding] = 0
+    return SparseRows(starts, owners, indices, values * scale[indices], len(scale))
 
 
-def duals(trace: Trace, scale: Tensor) -> SparseRows:
+def duals(trace: Trace, scale: np.ndarray) -> SparseRows:
     """``d`` along each segment, with the rows' scaling undone."""
-    starts, owners, rows = _layout(
-        [s.rows for s in trace.segments if s.rows is not None], scale.device
-    )
-    sizes = torch.cat([s.dual for s in trace.segments if s.dual is not None]).clamp_min(0)
-    indices = rows.abs() - 1
-    values = sizes * rows.sign() * scale.index_select(0, indices)
-    return SparseRows(starts, owners, indices, values, len(scale))
+    starts, owners, rows = _layout([s.rows for s in trace.segments if s.rows is not None])
+    sizes = np.concatenate([s.dual for s in trace.segments if s.dual is not None]).clip(0)
+    indices = abs(rows) - 1
+    return SparseRows(starts, owners, indices, sizes * np.sign(rows) * scale[indices], len(scale))
 
 
 class Path:
@@ -104,6 +104,7 @@ class Path:
         dual: SparseRows | None,
         status: Status,
         dtype: torch.dtype,
+        device: torch.device | str = "cpu",
     ) -> None:
         self.parameter, self.status, self.steps = parameter, status, len(ends) - 1
         self._x, self._dual = x, dual
@@ -111,17 +112,17 @@ class Path:
         # Of the segments that end at one value only the first has any length.
         self._kept = np.flatnonzero(np.diff(values, prepend=np.inf) < 0)
         self._values = values[self._kept]
-        self.breakpoints = torch.tensor(self._values, dtype=dtype, device=x.values.device)
+        self.breakpoints = torch.tensor(self._values, dtype=dtype, device=device)
 
     @cached_property
     def x(self) -> Tensor:
         """The solution at each breakpoint, ``(k, m)``."""
-        return self._x.dense(self._kept, self.breakpoints.dtype)
+        return self._x.dense(self._kept, self.breakpoints)
 
     @cached_property
     def dual(self) -> Tensor | None:
         """For ``ℓ∞``-``ℓ1``, the dual from each breakpoint up to the one before, ``(k, n)``."""
-        return None if self._dual is None else self._dual.dense(self._kept, self.breakpoints.dtype)
+        return None if self._dual is None else self._dual.dense(self._kept, self.breakpoints)
 
     def __call__(self, value: float | Sequence[float] | Tensor) -> Tensor:
         """The solution at a value, ``(m,)``, or at values of any shape, ``(*shape, m)``."""
@@ -136,18 +137,19 @@ class Path:
                 f"{self.parameter} = {wanted[outside].min():.10g} is not on the path; "
                 f"give at least {last:.10g}, {reason}"
             )
-        x = self.breakpoints.new_empty(wanted.size, self._x.width)
+        x = np.empty((wanted.size, self._x.width))
         for position, inside in enumerate(wanted.clip(last, self._values[0]).flat):
             x[position] = self._at(inside)
-        return x.reshape(*wanted.shape, self._x.width)
+        found = torch.from_numpy(x).view(*wanted.shape, self._x.width)
+        return found.to(dtype).to(self.breakpoints.device)
 
-    def _at(self, value: float) -> Tensor:
+    def _at(self, value: float) -> np.ndarray:
         k = int(np.searchsorted(-self._values, -value))
         below = self._x.row(self._kept[k])
         if self._values[k] == value:
             return below
         share = (value - self._values[k]) / (self._values[k - 1] - self._values[k])
-        return below.lerp(self._x.row(self._kept[k - 1]), float(share))
+        return below + share * (self._x.row(self._kept[k - 1]) - below)
 
     def __len__(self) -> int:
         return len(self._values)

@@ -1,0 +1,1 @@
+"""The compiled pivots. Importing a module here imports Numba."""
