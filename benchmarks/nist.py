@@ -4,11 +4,20 @@ import math
 import re
 from pathlib import Path
 
+import numpy as np
 import torch
-from torch import cos, exp, sin
 
 import torchsparse as ts
 from benchmarks import harness
+
+
+def _either(name):
+    """A function of tensors or of arrays, so that SciPy gets the same models in NumPy."""
+    ours, theirs = getattr(torch, name), getattr(np, name)
+    return lambda v: ours(v) if type(v) is torch.Tensor else theirs(v)
+
+
+cos, exp, sin = map(_either, ("cos", "exp", "sin"))
 
 
 def _rational(b, x, above):
@@ -54,12 +63,16 @@ def _numbers(lines, device):
     return torch.tensor(rows, dtype=torch.float64, device=device).T
 
 
-def fit(path: Path, device: torch.device) -> tuple[ts.Result, torch.Tensor]:
-    """The result from both starting points, and the correct digits of each worst parameter."""
+def read(path: Path, device: torch.device) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    """The rows of both starts and the certified values, and the data ``y`` and ``x``."""
     text = path.read_text()
     table = _numbers(re.findall(r"^\s*b\d+\s*=(.*)$", text, re.MULTILINE), device)
-    y, x = _numbers(text.rsplit("Data:", 1)[1].splitlines()[1:], device)
-    model = MODELS[path.stem]
+    return table, *_numbers(text.rsplit("Data:", 1)[1].splitlines()[1:], device)
+
+
+def fit(path: Path, device: torch.device) -> tuple[ts.Result, torch.Tensor]:
+    """The result from both starting points, and the correct digits of each worst parameter."""
+    (table, y, x), model = read(path, device), MODELS[path.stem]
     problem = ts.Problem(lambda b: model(b.T[..., None], x), y.expand(2, -1))
     result = ts.solvers.GaussNewton()(problem, table[:2])
     return result, -(result.x / table[2] - 1).abs().amax(1).log10()

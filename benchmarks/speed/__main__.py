@@ -11,6 +11,7 @@ from benchmarks.speed import run_suite
 SUITES = (
     "sqg",
     "inversion",
+    "fits",
     "assimilation",
     "linear",
     "imaging",
