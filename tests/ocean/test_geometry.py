@@ -91,6 +91,7 @@ def test_tracks_are_mapped_with_a_mask_from_another_file(tmp_path, monkeypatch, 
     result = run(tmp_path, line, monkeypatch)
     assert (result.sla.notnull() == (result.lon < 181)).all()
     assert abs(result.sla - plane(result.lat, result.lon)).where(result.lon < 180.4).max() < 0.01
+    assert "anomaly" in result.u.long_name
 
 
 def test_a_rotated_grid_keeps_its_axes_its_mapping_and_its_licence(tmp_path, monkeypatch):

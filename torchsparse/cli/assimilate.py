@@ -36,6 +36,7 @@ _PASSED_ON = (
 # These do not change the result, and stay out of its history.
 _UNRECORDED = ("inputs", "output", "plot", "config", "workers", "scheduler", "device")
 _NAMED_FILES = 3  # in the history; of more, the first and the last are named
+_DRAWN_MARGIN = 16  # pixels of land around the sea, at least
 _DRAWN_PIXELS = 1200  # along a side of a map; a larger image is drawn from every nth pixel
 
 
@@ -158,10 +159,20 @@ def _command(args: Namespace, files: list[Path]) -> str:
 
 
 def _draw(field: Any, result: Any, picture: Path) -> None:
+    """Draw the part of the field that has a result, with no more pixels than a picture shows."""
+    import numpy as np
+
     from torchsparse.io.netcdf.axes import find_axes
     from torchsparse.plot.fields import completion
 
     found = find_axes(field)
-    step = math.ceil(max(field.sizes[found.y], field.sizes[found.x]) / _DRAWN_PIXELS)
-    thinned = dict.fromkeys((found.y, found.x), slice(None, None, step))
-    completion(field.isel(thinned), result.isel(thinned))[0, 0].figure.savefig(picture)
+    plane = found.y, found.x
+    image = result[field.name].isel({dim: 0 for dim in field.dims if dim not in plane})
+    filled, box = image.notnull().transpose(*plane).values, {}
+    for dim, lines in zip(plane, (filled.any(1), filled.any(0)), strict=True):
+        first, last = np.flatnonzero(lines)[[0, -1]] if lines.any() else (0, len(lines))
+        margin = max(_DRAWN_MARGIN, (last - first) // 4)
+        box[dim] = max(0, first - margin), min(len(lines), last + margin + 1)
+    step = math.ceil(max(stop - start for start, stop in box.values()) / _DRAWN_PIXELS)
+    shown = {dim: slice(*ends, step) for dim, ends in box.items()}
+    completion(field.isel(shown), result.isel(shown))[0, 0].figure.savefig(picture)

@@ -50,7 +50,6 @@ class Mosaic:
     """
 
     pieces: list[tuple[Sequence[Span], Callable[[str], np.ndarray]]] = field(default_factory=list)
-    names: set[str] = field(default_factory=set)
 
     def mean(self, name: str, at: Sequence[np.ndarray]) -> np.ndarray:
         """``Σ w a / Σ w`` over the pieces with a value, at the outer product of the indices."""

@@ -34,22 +34,20 @@ def dataset(
     variables = {
         key: geometry.labelled(partial(mosaic.mean, stored), geometry.dtype, attrs)
         for key, stored, attrs in _described(field, name, quantity, currents, geometry.eastward)
-        if stored in mosaic.names
     }
     for key, meanings in ("observed", "not_observed observed"), ("rejected", "kept rejected"):
         attrs = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": meanings}
         attrs["long_name"] = f"whether the pixel was {key}"
-        if key in mosaic.names:
-            variables[key] = geometry.labelled(partial(_flag, mosaic, key), np.int8, attrs)
+        variables[key] = geometry.labelled(partial(_flag, mosaic, key), np.int8, attrs)
     coords = cf_coordinates(field)
-    if samples and "sample 0" in mosaic.names:
+    if samples:
         limited = Quantity() if report["range_ignored"] else quantity
         attrs = variables[name].attrs | {"long_name": f"plausible fields of {name}"}
         variables[f"{name}_samples"] = _ensemble(geometry, mosaic, limited, samples, attrs)
         numbers = {"standard_name": "realization", "units": "1"}
         coords["sample"] = xr.Variable("sample", np.arange(samples, dtype=np.int32), numbers)
     ancillary = [f"{name}_error", f"{name}_low", f"{name}_high", "observed", "rejected"]
-    variables[name].attrs["ancillary_variables"] = " ".join(a for a in ancillary if a in variables)
+    variables[name].attrs["ancillary_variables"] = " ".join(ancillary)
     mappings = axes.grid_mappings(field)
     if mappings and all(mapping in coords for mapping in mappings):
         for variable in variables.values():

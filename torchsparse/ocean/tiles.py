@@ -120,7 +120,6 @@ def analyse_tiles(
         for number, part in enumerate(parts):
             load = partial(runner.store.array, keys[number]) if runner.store else part.__getitem__
             mosaic.pieces.append((pieces[number], load))
-            mosaic.names.update(part)
             reports.append(json.loads(str(part["report"])))
             sources.append(str(part["source"]))
             bar.update()
@@ -135,8 +134,7 @@ def _analyse(
     images = {name: image.astype(dtype) for name, image in done.images.items()}
     images |= {f"sample {n}": image for n, image in enumerate(images.pop("samples", ()))}
     images["observed"] = np.isfinite(scene.values) & scene.water
-    if "rejected" in images:
-        images["rejected"] = images["rejected"] > 0
+    images["rejected"] = images["rejected"] > 0
     return images | {"source": done.source, "report": json.dumps(done.report)}
 
 
