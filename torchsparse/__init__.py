@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchsparse.core.lazy import exported as _exported
 from torchsparse.core.moved import install as _install_moved
+from torchsparse.core.version import VERSION as _VERSION
 
 if TYPE_CHECKING:
     from torchsparse.core.errors import ConvergenceWarning as ConvergenceWarning
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from torchsparse.solvers.regression import Regression as Regression
     from torchsparse.solvers.uncertainty import posterior as posterior
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 _PACKAGES = (
     "assimilation",

@@ -79,7 +79,7 @@ def test_swaths_of_several_files_are_gathered_with_their_masks(tmp_path, monkeyp
 @pytest.mark.parametrize("spelling", ["--land mask.nc", "--land mask.nc:m", "mask.nc --land m"])
 def test_tracks_are_mapped_with_a_mask_from_another_file(tmp_path, monkeypatch, spelling):
     lat, lon = np.tile(np.linspace(-31, -29, 20), 4), 179.1 + np.repeat(np.arange(4) * 0.4, 20)
-    time = START + np.arange(80).astype("m8[m]")
+    time = START + np.arange(-2, 400, 5)[:80].astype("m8[m]")
     coords = {"time": time, "latitude": ("time", lat), "longitude": ("time", lon)}
     xr.Dataset({"sla": ("time", plane(lat, lon), {"units": "m"})}, coords).to_netcdf(
         tmp_path / "a.nc"
@@ -89,6 +89,7 @@ def test_tracks_are_mapped_with_a_mask_from_another_file(tmp_path, monkeypatch, 
     mask.where(abs(mask.lon + 178.5) > 0.1, 1).to_netcdf(tmp_path / "mask.nc")
     line = f"a.nc {spelling} --resolution 0.2 --region 179,-178.4,-31,-29"
     result = run(tmp_path, line, monkeypatch)
+    assert result.time.values == [START + np.timedelta64(12, "h")]
     assert (result.sla.notnull() == (result.lon < 181)).all()
     assert abs(result.sla - plane(result.lat, result.lon)).where(result.lon < 180.4).max() < 0.01
     assert "anomaly" in result.u.long_name

@@ -61,7 +61,9 @@ def test_a_polar_night_does_not_lengthen_a_window():
 def test_each_tile_has_its_own_prior_and_the_seams_do_not_show(sea, alone):
     field, truth = sea
     error = (alone.sst - truth).values
-    assert alone.tiles == 3
+    gaps = alone.sst_error.where((alone.observed == 0) | (alone.rejected == 1))
+    assert (alone.tiles, alone.filled_pixels) == (3, gaps.count())
+    assert alone.expected_error == pytest.approx(float((gaps**2).mean() ** 0.5))
     assert np.sqrt(np.mean(error[np.isnan(field)] ** 2)) < 0.06
     assert abs(np.diff(error)).mean((0, 1)).max() < 0.05
     noise = abs(alone.sst - field).mean(("time", "lat"))

@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from torchsparse import __version__
 from torchsparse.core import errors
+from torchsparse.core.version import VERSION
 from torchsparse.io.parts import Part, PartStore, fingerprint
 
 Job = Callable[[], Mapping[str, Any]]
@@ -97,7 +97,7 @@ class Runner:
     @contextmanager
     def _pool(self) -> Iterator[_Pool]:
         if self.scheduler is None and self.workers == 1:
-            yield lambda job: _finished(_execute(job, __version__)), lambda: 1
+            yield lambda job: _finished(_execute(job, VERSION)), lambda: 1
             return
         local = self.scheduler is None
         with _processes(self.workers) if local else _cluster(self.scheduler) as pool:
@@ -111,8 +111,8 @@ def _finished(part: Part) -> Future[Part]:
 
 
 def _execute(job: Job, version: str) -> Part:
-    if version != __version__:
-        raise ValueError(f"a worker has torchsparse {__version__}; install {version} on it")
+    if version != VERSION:
+        raise ValueError(f"a worker has torchsparse {VERSION}; install {version} on it")
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         part = {name: np.asarray(value) for name, value in job().items()}
@@ -135,7 +135,7 @@ def _processes(count: int) -> Iterator[_Pool]:
     threads = max(1, torch.get_num_threads() // count)
     pool = ProcessPoolExecutor(count, context, _start_worker, (lifeline, threads))
     try:
-        yield lambda job: pool.submit(_execute, job, __version__), lambda: count
+        yield lambda job: pool.submit(_execute, job, VERSION), lambda: count
     except BrokenProcessPool as error:
         raise ChildProcessError(
             "a worker process ended abruptly, perhaps for lack of memory; run again with fewer "
@@ -191,7 +191,7 @@ def _cluster(scheduler: Any) -> Iterator[_Pool]:
             # is lost. Scattering them, as Dask advises for large ones, would lose that.
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                return executor.submit(partial(_execute, job, __version__))
+                return executor.submit(partial(_execute, job, VERSION))
 
         try:
             yield submit, lambda: max(1, len(client.nthreads()))

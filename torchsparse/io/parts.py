@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsparse import __version__
+from torchsparse.core.version import VERSION
 from torchsparse.io.atomic import PathLike, atomic_path
 
 Part = dict[str, np.ndarray]
@@ -35,7 +35,7 @@ def fingerprint(value: Any) -> str:
     >>> fingerprint((np.zeros(2), 1.0)) == fingerprint((np.zeros(2), 1.5))
     False
     """
-    digest = hashlib.sha256(__version__.encode())
+    digest = hashlib.sha256(VERSION.encode())
     for token in _tokens(value):
         digest.update(token.encode() + b"\0" if isinstance(token, str) else token)
     return digest.hexdigest()[:_KEY_LENGTH]

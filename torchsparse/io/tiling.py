@@ -60,6 +60,10 @@ class Mosaic:
             weights[target] += weight * ~np.isnan(values)
         return totals / np.where(weights > 0, weights, np.nan)
 
+    def flag(self, name: str, at: Sequence[np.ndarray]) -> np.ndarray:
+        """Where the pieces that set a flag have at least half the weight."""
+        return self.mean(name, at) >= 0.5
+
     def draw(self, name: str, centre: str, at: Sequence[np.ndarray]) -> np.ndarray:
         """The mean of ``centre``, plus ``Σ √w (a - centre) / √Σ w``.
 

@@ -15,7 +15,7 @@ from torchsparse.ocean import attributes, land, report
 from torchsparse.ocean.analysis import Settings
 from torchsparse.ocean.geometry import Geometry
 from torchsparse.ocean.quantity import Quantity
-from torchsparse.ocean.tiles import Tiling, analyse_tiles
+from torchsparse.ocean.tiles import Tiling, analyse_tiles, totals
 
 _IMAGES = 7  # in the result: the field, its error and interval, two currents, and the flags
 _COPIES_IN_MEMORY = 3  # the overlapping parts, and their blend
@@ -131,6 +131,8 @@ def assimilate(
 
     tiles = len({(id(y), id(x)) for (_, y, x), _ in mosaic.pieces})
     pooled = report.pooled(reports) | {"tiles": tiles}
+    if len(reports) > 1:
+        pooled |= totals(mosaic, geometry.shape)
     report.warn(pooled)
     currents = "; in other windows ".join(dict.fromkeys(sources))
     result = attributes.dataset(

@@ -38,7 +38,7 @@ def dataset(
     for key, meanings in ("observed", "not_observed observed"), ("rejected", "kept rejected"):
         attrs = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": meanings}
         attrs["long_name"] = f"whether the pixel was {key}"
-        variables[key] = geometry.labelled(partial(_flag, mosaic, key), np.int8, attrs)
+        variables[key] = geometry.labelled(partial(mosaic.flag, key), np.int8, attrs)
     coords = cf_coordinates(field)
     if samples:
         limited = Quantity() if report["range_ignored"] else quantity
@@ -81,10 +81,6 @@ def _described(
         (f"{name}_low", "low", units | {"long_name": _BOUND.format("lower")}),
         (f"{name}_high", "high", units | {"long_name": _BOUND.format("upper")}),
     ]
-
-
-def _flag(mosaic: Mosaic, name: str, at: list[np.ndarray]) -> np.ndarray:
-    return mosaic.mean(name, at) >= 0.5
 
 
 def _ensemble(

@@ -1,6 +1,7 @@
 """A large field as overlapping tiles and windows, each analysed with a prior of its own."""
 
 import json
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -14,6 +15,7 @@ import numpy as np
 from torchsparse.core.checks import check_memory
 from torchsparse.core.progress import progress_bar
 from torchsparse.io.jobs import Runner
+from torchsparse.io.netcdf import lazy
 from torchsparse.io.parts import fingerprint
 from torchsparse.io.tiling import Mosaic, Span, overlapping
 from torchsparse.ocean import windows
@@ -28,6 +30,7 @@ _SIDE = 384  # pixels; by default a tile is no longer
 _DEGREES, _SHORTEST_SIDE = (45, 90), 48
 _LEAST_WEIGHT = 0.25  # every pixel has this much in some tile
 _BYTES_IN_WINDOW = 1000  # for each value, at the peak of an analysis
+_COUNTED_BLOCK = [16, 512, 512]  # images, rows and columns blended at once
 _SEED_STRIDE = 1_000_003  # between parts, so that runs with neighbouring seeds share no draws
 
 
@@ -136,6 +139,21 @@ def _analyse(
     images["observed"] = np.isfinite(scene.values) & scene.water
     images["rejected"] = images["rejected"] > 0
     return images | {"source": done.source, "report": json.dumps(done.report)}
+
+
+def totals(mosaic: Mosaic, shape: tuple[int, ...]) -> dict[str, Any]:
+    """The counts of pixels and the expected error of the blend, in which overlaps count once."""
+    used = rejected = filled = 0
+    squares = 0.0
+    for block in lazy.tiled(dict(enumerate(shape)), _COUNTED_BLOCK):
+        at = [np.arange(cut.start, cut.stop) for cut in block.values()]
+        refused, error = mosaic.flag("rejected", at), mosaic.mean("error", at)
+        kept = mosaic.flag("observed", at) & ~refused
+        gaps = error[~kept & ~np.isnan(error)]
+        used, rejected = used + int(kept.sum()), rejected + int(refused.sum())
+        filled, squares = filled + gaps.size, squares + float(gaps @ gaps)
+    counts = {"used_pixels": used, "rejected_pixels": rejected, "filled_pixels": filled}
+    return counts | {"expected_error": math.sqrt(squares / filled) if filled else math.nan}
 
 
 def _warn_of_gaps(

@@ -13,6 +13,7 @@ from torchsparse.io.netcdf import axes, lazy
 _GRANULE_VALUES = 2**20  # read at once; a granule is skipped if it is far from what is asked for
 _BEARINGS = 36_000  # round the globe, to find the widest span of longitudes without data
 _SMALLEST_GAP = 30  # degrees; data that leave no wider one get a grid that circles the globe
+_SPILL = 0.05  # days; the file of one day of tracks may reach this far into the next or the last
 _MICROSECONDS_A_DAY = 86_400_000_000
 
 
@@ -170,7 +171,7 @@ class _Clock:
 
     def __init__(self, sources: Sequence[xr.DataArray], days: float | None) -> None:
         found = list(self._checked(sources))
-        self.times = found[0]
+        self.times, self.ends = found[0], (-np.inf, np.inf)
         whole = len(sources) == 1 and not axes.is_scanned(sources[0])
         self.step = None if whole and days is None else (days or 1) * _MICROSECONDS_A_DAY
         if self.step is None:
@@ -189,6 +190,14 @@ class _Clock:
             self.start = (
                 start.replace(**midnight) if hasattr(start, "year") else start.astype("M8[D]")
             )
+            if days is None and axes.is_scanned(sources[0]):
+                first, last = map(self._steps, (start, max(t.max().values[()] for t in dated)))
+                if last - first > 2 * _SPILL:
+                    self.ends = np.floor(first + _SPILL), np.floor(last - _SPILL)
+
+    def _steps(self, times: Any) -> Any:
+        elapsed = np.asarray(times - self.start).astype("m8[us]")
+        return elapsed / np.timedelta64(1, "us") / self.step
 
     @staticmethod
     def _checked(sources: Sequence[xr.DataArray]) -> Iterator[xr.DataArray | None]:
@@ -210,8 +219,7 @@ class _Clock:
             order = np.arange(times.size, dtype=float).reshape(times.shape)
             return lazy.part(xr.Variable(times.dims, order), block)
         here = lazy.part(times.variable, block)
-        elapsed = np.asarray(here.values - self.start).astype("m8[us]") / np.timedelta64(1, "us")
-        return xr.Variable(here.dims, np.floor(elapsed / self.step))
+        return xr.Variable(here.dims, np.floor(self._steps(here.values)).clip(*self.ends))
 
     def coordinate(self, stamps: np.ndarray) -> xr.Variable:
         """The times of these images: their own, or the middles of their periods."""
