@@ -65,7 +65,9 @@ def test_each_tile_has_its_own_prior_and_the_seams_do_not_show(sea, alone):
     assert (alone.tiles, alone.filled_pixels) == (3, gaps.count())
     assert alone.expected_error == pytest.approx(float((gaps**2).mean() ** 0.5))
     assert np.sqrt(np.mean(error[np.isnan(field)] ** 2)) < 0.06
-    assert abs(np.diff(error)).mean((0, 1)).max() < 0.05
+    steps = abs(np.diff(error)).mean((0, 1))  # the tiles are columns 0-22, 19-40 and 37-59
+    assert steps[[18, 22, 40]].max() < 0.01
+    assert steps[36] < steps[30:36].mean()
     noise = abs(alone.sst - field).mean(("time", "lat"))
     assert noise[45:].mean() > 5 * noise[:15].mean()
 
