@@ -73,6 +73,12 @@ def test_least_squares_beyond_the_normal_equations(condition):
     assert_close(result.lower_bound, least, rtol=1e-4, atol=0)
 
 
+def test_of_many_exact_fits_it_gives_the_shortest():
+    A, y = torch.randn(8, 20, dtype=F64), torch.randn(2, 8, dtype=F64)
+    A /= A.norm(dim=0)
+    assert_close(ts.solve(ts.Problem(ops.Matrix(A), y)).x, y @ A.pinverse().T)
+
+
 @pytest.mark.parametrize("bounds", [None, (0, 0.5)])
 def test_a_sparse_matrix_gives_what_its_dense_form_gives(bounds):
     rng = np.random.default_rng(0)

@@ -32,7 +32,6 @@ class Boastful(solvers.Solver):
 
 
 def test_no_hard_problem_is_wrongly_converged():
-    # The seeds from 10 on skip the first round of named solvers, which the tests below cover.
     found = list(hard_problems.outcomes(range(10, 52)))
     assert [outcome.case.name for outcome in found if outcome.wrong] == []
     assert hard_problems.solved_share(found) == 1

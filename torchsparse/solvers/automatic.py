@@ -33,9 +33,9 @@ def _prefers_coordinates(problem: Problem, x: Tensor) -> bool:
     if is_plain(problem.operator, nn.Identity) and problem.simple:
         return False
     if problem.bounds is None and not isinstance(problem.penalty, L1):
-        # Of the many exact fits of a wide matrix, GaussNewton finds the shortest.
+        # The shortest exact fit of a wide matrix takes one decomposition for each item.
         wide = columns > rows and problem.penalty is None and not problem.terms
-        if wide or columns > _DENSE_UNKNOWNS:
+        if (wide and batch > _MANY_ITEMS) or columns > _DENSE_UNKNOWNS:
             return False
     if batch > _MANY_ITEMS and rows * columns < _FEW_ENTRIES:
         one_matrix = has_matrix(problem) and not is_stack(problem.operator)

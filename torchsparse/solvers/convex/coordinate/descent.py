@@ -50,6 +50,8 @@ class Descent:
         self.group, self.design, self.x, self.tol = group, group.design, x, tol
         self.iterations, self._misses = np.zeros(len(x), np.int64), np.zeros(len(x), np.int64)
         self._stalled = np.zeros(len(x), bool)
+        if group.underdetermined and group.design.held.size * group.data.shape[1] <= _PIVOT_ENTRIES:
+            self._misses[:] = _RETRIES * (not self.design.sparse)  # pivoting finds the shortest fit
         self._data_norm = np.sqrt(np.einsum("ij,ij->i", group.data, group.data))
         unpenalised = group.half == 0
         # The norms cost a pass over the matrix, and a positive weight is a unit of its own.

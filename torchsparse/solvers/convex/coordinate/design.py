@@ -112,6 +112,14 @@ class Group:
     observed: np.ndarray | slice
     roots: np.ndarray | float
 
+    @property
+    def underdetermined(self) -> bool:
+        """Whether there are fewer rows than columns, and nothing else to settle the answer."""
+        rows, columns = self.design.matrix.shape
+        if rows >= columns or self.design.ridge is not None or self.half.any():
+            return False
+        return bool(np.isinf(self.low).all() and np.isinf(self.high).all())
+
     def part(self, rows: slice) -> Self:
         """The group of some of its items."""
         arrays = {name: getattr(self, name) for name in ("data", "half", "low", "high")}

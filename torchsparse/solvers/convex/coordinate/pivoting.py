@@ -20,7 +20,9 @@ def minimise_by_pivoting(
         triangle = np.linalg.qr(np.column_stack([A, b]), mode="r")
         A, b = triangle[:, :-1], triangle[:, -1]
     # Powers of two scale without rounding, so an entry at a bound stays exactly there.
-    scale = 2.0 ** np.frexp(np.linalg.norm(A, axis=0))[1]
+    norms = np.linalg.norm(A, axis=0)
+    unbounded = np.isinf(low) & np.isinf(high) & (norms > 0)
+    scale = np.where(unbounded, norms, 2.0 ** np.frexp(norms)[1])
     A, x, half, low, high = A / scale, x * scale, half / scale, low * scale, high * scale
     sign, free = np.sign(x), (low < x) & (x < high) & ((x != 0) | (half == 0))
     barred, best, work = np.zeros_like(free), np.inf, 0.0

@@ -154,7 +154,7 @@ def _chunks(group: Group, count: int) -> Iterator[tuple[slice, Group]]:
 def _alone(problem: Problem, group: Group, x: Tensor, tol: float, limit: int) -> Result | None:
     """The result for a batch of one, if a single kernel call reaches it."""
     matrix, flags = group.design.matrix, None if group.design.sparse else group.design.matrix.flags
-    if flags is None or not flags.forc or group.design.ridge is not None:
+    if flags is None or not flags.forc or group.design.ridge is not None or group.underdetermined:
         return None
     from torchsparse.solvers.convex.coordinate.single import minimise_single
 
