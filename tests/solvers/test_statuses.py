@@ -120,6 +120,16 @@ def test_single_precision_finishes_in_double_as_one_run():
     assert_close(result.history[0, 1:], torch.cat([value for *_, value in seen]))
 
 
+def test_a_fit_that_single_precision_cannot_hold_stalls_at_a_usable_point():
+    A = torch.linspace(0, 1, 40)[:, None] ** torch.arange(16)
+    problem = ts.Problem(ops.Matrix(A), A.sum(1)[None] + 0.01 * torch.randn(40))
+    with pytest.warns(ts.ConvergenceWarning, match="float64"):
+        result = ts.solve(problem)
+    misfit = (result.x.double() @ A.double().T - problem.y).square().sum(1)
+    assert_close(result.objective, misfit.float())
+    assert result.objective < 2 * 40 * 0.01**2
+
+
 def test_without_a_factorisation_the_gap_is_proved_or_left_out(monkeypatch):
     monkeypatch.setattr(projection, "_MOST_FREE", 0)
     A, y = torch.randn(60, 40, dtype=F64), torch.randn(1, 60, dtype=F64)

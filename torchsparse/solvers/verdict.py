@@ -87,6 +87,8 @@ def judge(problem: Problem, result: Result, resume: Resume, limit: int, tol: flo
         stated = problem if count < _SINGLE_ROUNDS else exact
         start = point if stated is exact else result.x
         further = resume(stated, start, limits, tol * factor)
+        if stated is not problem:
+            further = _as_rounded(exact, further, dtype, found.objective * (1 + gap_tol))
         moved = (further.iterations > 0) & (further.x != start).flatten(1).any(1)
         point, result = choose(moved, further.x.to(point.dtype), point), joined(result, further)
         if moved.any():
@@ -111,6 +113,17 @@ def joined(first: Result, second: Result) -> Result:
         iterations=iterations,
         history=history,
     )
+
+
+def _as_rounded(problem: Problem, run: Result, dtype: torch.dtype, ceiling: Tensor) -> Result:
+    """A run in double precision that ends at the objective of its rounded answer.
+
+    A huge minimiser can fit badly once it is rounded. Above ``ceiling`` an item's run is void.
+    """
+    objective = problem.objective(run.x.to(dtype).to(run.x.dtype))
+    steps = torch.arange(run.history.shape[1], device=objective.device)
+    history = run.history.where(steps < run.iterations[:, None], objective[:, None])
+    return replace(run, iterations=run.iterations * (objective <= ceiling), history=history)
 
 
 def _with_verdict(

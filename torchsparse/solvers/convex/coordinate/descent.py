@@ -175,7 +175,13 @@ class Descent:
             A = np.vstack([A, np.diag(np.sqrt(design.ridge[index]))])
             b = np.concatenate([b, np.zeros(len(index))])
         constants = (a[0, index] for a in (own.half, own.low, own.high))
-        self.x[i, index] = minimise_by_pivoting(A, b, self.x[i, index], *constants)
+        start = self.x[i, index]
+        found = minimise_by_pivoting(A, b, start, *constants)
+        # The exact minimiser may be so large that it fits worse once it is rounded for the caller.
+        rounded = np.stack([found, start]).astype(self.group.dtype)
+        values = ((b - rounded @ A.T) ** 2).sum(1) + 2 * abs(rounded) @ own.half[0, index]
+        if self.group.dtype == np.float64 or values[0] <= values[1] * (1 + _RISE):
+            self.x[i, index] = found
 
     def _sweep(self, items: np.ndarray) -> None:
         from scipy.sparse import csc_array

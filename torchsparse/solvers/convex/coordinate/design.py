@@ -111,6 +111,7 @@ class Group:
     high: np.ndarray
     observed: np.ndarray | slice
     roots: np.ndarray | float
+    dtype: type  # of the answer
 
     @property
     def underdetermined(self) -> bool:
@@ -174,7 +175,9 @@ def groups(problem: Problem, x: Tensor) -> Iterator[Group]:
             roots = np.sqrt(weight[observed])
             b, matrix = b[:, observed] * roots, matrix[observed] * roots[:, None]
             matrix = matrix if isinstance(matrix, np.ndarray) else matrix.tocsc()
-        yield Group(items, Design(matrix, own_ridge), b, rest[0], rest[1], rest[2], observed, roots)
+        dtype = np.float64 if x.dtype == torch.float64 else np.float32
+        design = Design(matrix, own_ridge)
+        yield Group(items, design, b, rest[0], rest[1], rest[2], observed, roots, dtype)
 
 
 def _merged(rows: Any) -> Any:

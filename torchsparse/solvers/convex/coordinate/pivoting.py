@@ -33,7 +33,7 @@ def minimise_by_pivoting(
             break
         step, left = _face_step(A[:, face], residual, (half * sign)[face])
         edge = np.where(step > 0, high[face], low[face])
-        edge[(half[face] > 0) & (sign[face] * step < 0) & (sign[face] * edge <= 0)] = 0
+        edge[(half[face] > 0) & (sign[face] * step < 0) & (sign[face] * np.sign(edge) <= 0)] = 0
         room = np.divide(edge - x[face], step, out=np.full(len(face), np.inf), where=step != 0)
         length = min(room.min(initial=np.inf), np.inf if left is None else 1.0)
         if not np.isfinite(length):
