@@ -15,6 +15,8 @@ print(f"no signal scores below {best.lower_bound.item():.5f}")
 print(f"chain solver:          {best.objective.item():.5f}")
 print(f"local solver:          {local.objective.item():.5f}")
 print(f"true signal:           {problem.objective(data.x).item():.5f}")
+assert best.gap <= 1e-6
+assert best.lower_bound <= min(local.objective, problem.objective(data.x))
 
 figure = new_figure(9, 5)
 top, bottom = figure.subplots(2, sharex=True)

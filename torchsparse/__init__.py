@@ -29,6 +29,7 @@ _PACKAGES = (
     "certified",
     "covariances",
     "datasets",
+    "deconvolution",
     "dynamics",
     "homotopy",
     "learned",

@@ -19,6 +19,7 @@ SUITES = (
     "spikes",
     "paths",
     "certified",
+    "deconvolution",
     "ocean",
     "tables",
     "learned",

@@ -69,10 +69,9 @@ def report(device: torch.device) -> str:
     header = ["method", "samples", "time", "beside a tenth", "peak memory", "certified gap"]
     return "\n\n".join(
         [
-            "`Chain` on one draw of each standard case (200 samples; the target gap is 1e-3):",
+            "`Chain` on one draw of each standard case (200 samples, certified to 1e-3):",
             harness.table(["case", "time", "certified gap"], cases),
-            "Growth on nonnegative signals with filter a, one run each. The targets for `Chain` "
-            "are at most 12× the time for 10× the length, and under 4 GB:",
+            "Growth on nonnegative signals with filter a, one run each:",
             harness.table(header, growth),
         ]
     )

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from torchsparse.cli.main import main
+from torchsparse.datasets import calcium_traces
 
 MODEL = ["--taps", "0.1,0.8,0.1", "--chi", "0.3", "--weight", "0.01", "--bounds", "-1,1"]
 TRUTH = np.array([0, 0.9, 0, 0, 0, -0.7, 0, 0, 0, 0])
@@ -68,3 +69,73 @@ def test_bad_input_gives_one_line_and_no_output(signal, capsys, extra, message):
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert [path.name for path in signal.iterdir()] == ["d.csv"]
+
+
+@pytest.fixture
+def traces(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = calcium_traces(2, 2000, rise=0, noise=0.1, drift=0)
+    table = np.column_stack([np.arange(2000) / 30, data.y[0] + 1, 100 * data.y[1] + 500])
+    np.savetxt("d.csv", table, delimiter=",", header="time,cell a,=b", comments="")
+    return data
+
+
+def test_needs_only_the_trace_and_prints_what_it_chose(traces, capsys):
+    assert main(["deconvolve", "d.csv", "--column", "2", "-o", "x.csv", "--fit", "f.csv"]) == 0
+    out, err = capsys.readouterr()
+    printed = {key: text.split()[0] for key, text in summary(out).items()}
+    assert not err
+    assert float(printed["decay"]) == pytest.approx(20, rel=0.15)
+    assert float(printed["noise"]) == pytest.approx(0.1, rel=0.1)
+    assert float(printed["certified gap"]) < 1e-6
+    baseline = np.genfromtxt("f.csv", delimiter=",", names=True)["baseline"]
+    np.testing.assert_allclose(baseline, 1, atol=0.1)
+
+
+def test_many_traces_in_their_own_units(traces, tmp_path, capsys):
+    flags = ["--ar", "1", "--penalty", "l0", "-o", "x.csv", "--plot", "x.png"]
+    assert main(["deconvolve", "d.csv", *flags]) == 0
+    assert (tmp_path / "x.csv").read_text().startswith("index,cell a,'=b\n")
+    x = np.loadtxt("x.csv", delimiter=",", skiprows=1)[:, 1:] / [1, 100]
+    np.testing.assert_array_equal(x.T > 0.3, traces.x > 0)
+    assert "trace 2 (=b): decay" in capsys.readouterr().out
+
+
+def test_a_model_stated_in_full_gets_no_baseline_but_a_warning(traces, capsys):
+    taps = ",".join(map(str, np.exp(-np.arange(100) / 20)))
+    flags = ["--taps", taps, "--penalty", "l1", "--weight", "2", "--bounds", "0,9", "-o", "x.csv"]
+    assert main(["deconvolve", "d.csv", "--column", "2", *flags]) == 0
+    out, err = capsys.readouterr()
+    assert summary(out)["baseline"] == "0"
+    assert float(summary(out)["certified gap"]) < 1e-6
+    assert "off the baseline" in err
+
+
+@pytest.mark.parametrize("extra", [[], ["--weight", "0.01", "--bounds=-2,2"]])
+def test_a_centred_wavelet_from_a_file(signal, extra):
+    u = (np.pi * 0.05 * np.arange(-20, 21)) ** 2
+    taps = (1 - 2 * u) * np.exp(-u)
+    np.savetxt("h.csv", taps, header="wavelet", comments="")
+    np.savetxt("d.csv", np.convolve(np.eye(120)[60], taps, "same"))
+    flags = ["--taps", "h.csv", "--origin", "centre", "-o", "x.csv"]
+    assert main(["deconvolve", "d.csv", *flags, *extra]) == 0
+    x = np.loadtxt("x.csv", delimiter=",", skiprows=1)[:, 1]
+    np.testing.assert_allclose(x, np.eye(120)[60], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--taps", "h.csv", "-o", "h.csv"], "overwrite"),
+        (["--taps", "h.csv"], "tap 2 is missing"),
+        (["--taps", "absent.csv"], "existing file"),
+        (["--taps", "1,2", "--ar", "1"], "either"),
+        (["--taps", "1,2", "--origin", "2"], "origin"),
+        (["--baseline", "flat"], "--baseline"),
+    ],
+)
+def test_bad_filters_and_baselines(signal, capsys, flags, message):
+    (signal / "h.csv").write_text("1\nnan\n0.5\n")
+    assert main(["deconvolve", "d.csv", *flags]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line

@@ -1,11 +1,13 @@
-"""``torchsparse deconvolve``: the spike train behind a filtered, saturated, noisy signal."""
+"""``torchsparse deconvolve``: the spike trains behind filtered, noisy traces."""
 
 import math
+import os
 import sys
 import warnings
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
@@ -22,34 +24,50 @@ from torchsparse.io.atomic import atomic_path, check_outputs
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from torchsparse.core.problem import Problem
-    from torchsparse.core.result import Result
+    from torchsparse.deconvolution import Deconvolution
 
 _MOST_SAMPLES = 2_000_000
+_MOST_DRAWN = 4
 _PENALTIES = ("geman-mcclure", "l0", "l1", "log-sum")
-_METHODS = ("auto", "chain", "relaxation", "local")
+_METHODS = ("auto", "convex", "chain", "relaxation", "local")
+_POSITIVE = ("chi", "delta", "tol", "noise", "decay", "rise", "baseline_window")
 
 
 def configure(parser: Parser) -> None:
     """Add the command's options."""
     add = parser.add_argument
-    add("input", type=str, help="the signal d: CSV or text, .npy, .npz or .mat")
+    add("input", type=str, help="one trace d or several: CSV or text, .npy, .npz or .mat")
     add("-o", "--output", type=str | None, help="x as CSV (index,x); by default it is printed")
+    add("--fit", type=str | None, metavar="FILE", help="the fitted traces and baselines, as CSV")
     add_common_options(parser)
 
+    add = parser.add_argument_group("The filter h; by default --ar 2").add_argument
+    add("--ar", type=int | None, metavar="1|2", help="1 for a decay, 2 for a rise and a decay")
+    add("--decay", type=float | None, help="its time constant in samples; by default estimated")
+    add("--rise", type=float | None, help="the same for the rise")
+    add("--taps", type=str | None, help="numbers such as 0.1,0.8,0.1, or a file of them")
+    add("--origin", type=int | str, default=0, metavar="N|centre", help="the tap at the spike")
+
     add = parser.add_argument_group(
-        "Minimise |d - phi(taps * x)|^2 + weight * penalty(x)"
+        "Minimise |d - baseline - phi(h * x)|^2 + weight * penalty(x)"
     ).add_argument
-    add("--taps", type=str, required=True, help="the causal filter, such as 0.1,0.8,0.1")
     add("--chi", type=float | None, help="phi(u) = u / (chi + |u|); by default phi(u) = u")
-    add("--weight", type=float, required=True, help="the cost of a spike, about 7 noise variances")
-    add("--bounds", type=str, required=True, metavar="LOW,HIGH", help="the range of x, such as 0,1")
+    add("--weight", type=float | None, help="the cost of a spike; by default from the noise")
+    add("--noise", type=float | None, help="its standard deviation; by default estimated")
+    add(
+        "--baseline",
+        type=float | str | None,
+        metavar="auto|constant|none|NUMBER",
+        help="by default auto, a slow curve; none if --taps, --weight and --bounds are all given",
+    )
+    add("--baseline-window", type=float | None, metavar="N", help="the samples between its knots")
+    add("--bounds", type=str | None, metavar="LOW,HIGH", help="the range of x; 0,inf with --ar")
     add(
         "--penalty",
         choices=_PENALTIES,
-        default=_PENALTIES[0],
         metavar="NAME",
-        help=", ".join(_PENALTIES),
+        help=f"{', '.join(_PENALTIES)}; by default l1, but geman-mcclure with --chi, or with both "
+        "--taps and --weight",
     )
     add(
         "--delta", type=float | None, help="the penalty's width; by default 1%% of the larger bound"
@@ -57,132 +75,173 @@ def configure(parser: Parser) -> None:
 
     add = parser.add_argument_group("Method").add_argument
     add("--method", choices=_METHODS, default="auto", metavar="NAME", help=", ".join(_METHODS))
-    add("--tol", type=float, default=1e-3, help="the relative gap that chain certifies")
+    add("--tol", type=float, default=1e-3, help="the relative gap to certify")
     add("--order", type=int, default=3, help="the order of relaxation")
     add_table_options(parser)
+    add_table_options(parser, "taps")
 
 
 def run(args: Namespace) -> None:
     """Read, solve, and write every output or none."""
-    taps, bounds = _check_options(args)
-    check_outputs([args.output, args.plot], [args.input])
+    settings = _settings(args)
+    taps_file = args.taps if args.taps is not None and settings["taps"] is None else None
+    check_outputs([args.output, args.fit, args.plot], [args.input, *filter(None, [taps_file])])
     if args.plot is not None:
         from torchsparse.plot.canvas import check_picture_name
 
         check_picture_name(args.plot)
-    from torchsparse.io.tables import read_signal, write_rows, write_table
+    from torchsparse.io.tables import read_signals, write_rows, write_table
 
-    signal = read_signal(args.input, table_format(args), usual_keys=["d", "y"])
-    if signal.dtype.kind == "c":
+    if taps_file is not None:
+        settings["taps"] = _read_taps(taps_file, args)
+    traces, names = read_signals(args.input, table_format(args), usual_keys=["d", "y"])
+    if traces.dtype.kind == "c":
         raise ValueError(f"{args.input} holds complex numbers; deconvolve needs a real signal")
-    if len(signal) > _MOST_SAMPLES:
+    if (length := traces.shape[1]) > _MOST_SAMPLES:
         raise ValueError(
-            f"{args.input} has {len(signal):,} samples, over the limit of {_MOST_SAMPLES:,}; cut it"
+            f"{args.input} has {length:,} samples, over the limit of {_MOST_SAMPLES:,}; cut it"
         )
+    given = names or [""] * len(traces)
+    names = ["x"] if len(traces) == 1 else [name or f"x{i}" for i, name in enumerate(given, 1)]
 
     import torch
 
-    data = torch.as_tensor(signal, device=resolve_device(args.device))[None]
-    problem = _problem(args, data, taps, bounds)
-    method, result = _solve(args, problem, taps)
-    fit = problem.operator(result.x)
-    _warn_out_of_reach(args, data)
-    table = ("index", "x"), enumerate((result.x[0] + 0.0).tolist())  # -0.0 + 0.0 is 0.0
+    from torchsparse.deconvolution import deconvolve
+
+    data = torch.as_tensor(traces, device=resolve_device(args.device))
+    result = deconvolve(data, **settings, progress=show_progress())
+    table = ("index", *names), _rows(result.x)
     with ExitStack() as outputs:
         if args.plot is not None:
-            _draw(data, fit, result.x, outputs.enter_context(atomic_path(args.plot)))
+            _draw(data, result, names, outputs.enter_context(atomic_path(args.plot)))
+        if args.fit is not None:
+            prefixes = [""] if len(names) == 1 else [f"{name}_" for name in names]
+            header = [f"{prefix}{part}" for prefix in prefixes for part in ("fit", "baseline")]
+            curves = torch.stack([result.fit, result.baseline], 1).flatten(0, 1)
+            write_table(
+                outputs.enter_context(atomic_path(args.fit)), ["index", *header], _rows(curves)
+            )
         if args.output is not None:
             write_table(outputs.enter_context(atomic_path(args.output)), *table)
     if args.output is None:
         write_rows(sys.stdout, *table)
-    print(_summary(method, result), file=sys.stderr if args.output is None else sys.stdout)
+    summary = _summary(result, names, settings["penalty"])
+    print(summary, file=sys.stderr if args.output is None else sys.stdout)
 
 
-def _check_options(args: Namespace) -> tuple[list[float], list[float]]:
-    taps, bounds = parse_numbers("--taps", args.taps), parse_numbers("--bounds", args.bounds)
-    if not (any(taps) and all(map(math.isfinite, taps))):
-        raise ValueError(f"--taps must be finite and not all zero, found {args.taps}")
-    if len(bounds) != 2 or not -math.inf < bounds[0] < bounds[1] < math.inf:
-        raise ValueError(f"--bounds must be finite LOW,HIGH with LOW < HIGH, found {args.bounds}")
-    for flag in ("chi", "weight", "delta", "tol"):
+def _settings(args: Namespace) -> dict[str, Any]:
+    """The arguments of ``deconvolve``, but for taps that are in a file."""
+    for flag in ("weight", *_POSITIVE):
         value, least = args[flag], "zero or positive" if flag == "weight" else "positive"
         if value is not None and not (0 < value < math.inf or (flag == "weight" and value == 0)):
-            raise ValueError(f"--{flag} must be finite and {least}, found {value}")
-    if args.delta is not None and args.penalty in ("l0", "l1"):
-        raise ValueError(f"--penalty {args.penalty} has no width; leave out --delta")
-    if Path(args.output or "").suffix.lower() in (".npy", ".npz", ".mat", ".xls", ".xlsx"):
-        raise ValueError(f"{args.output} would hold CSV; end its name in .csv")
-    return taps, bounds
+            raise ValueError(
+                f"--{flag.replace('_', '-')} must be finite and {least}, found {value}"
+            )
+    weighted_taps = args.taps is not None and args.weight is not None
+    penalty = args.penalty or ("geman-mcclure" if weighted_taps or args.chi else "l1")
+    if args.delta is not None and penalty in ("l0", "l1"):
+        raise ValueError(f"--penalty {penalty} has no width; leave out --delta")
+    if args.taps is not None and (args.ar, args.decay, args.rise) != (None, None, None):
+        raise ValueError("give either --taps, or --ar with its --decay and --rise")
+    bounds = None if args.bounds is None else parse_numbers("--bounds", args.bounds)
+    if bounds is not None and (len(bounds) != 2 or not bounds[0] < bounds[1]):
+        raise ValueError(f"--bounds must be LOW,HIGH with LOW < HIGH, found {args.bounds}")
+    if args.chi is not None and not all(map(math.isfinite, bounds or ())):
+        raise ValueError(f"--bounds must be finite with --chi, found {args.bounds}")
+    for name in (args.output, args.fit):
+        if Path(name or "").suffix.lower() in (".npy", ".npz", ".mat", ".xls", ".xlsx"):
+            raise ValueError(f"{name} would hold CSV; end its name in .csv")
+    baseline = args.baseline
+    if baseline is None:
+        # A model that is stated in full is taken as it stands.
+        stated = weighted_taps and bounds is not None and args.baseline_window is None
+        baseline = "none" if stated else "auto"
+    if isinstance(baseline, str) and baseline not in ("auto", "constant", "none"):
+        raise ValueError(f"--baseline must be auto, constant, none or a number, found {baseline!r}")
+    plain = "ar decay rise origin chi weight delta noise baseline_window method tol order"
+    return {name: args[name] for name in plain.split()} | {
+        "taps": None if args.taps is None else _listed_taps(args.taps),
+        "penalty": penalty,
+        "bounds": bounds,
+        "baseline": 0.0 if baseline == "none" else baseline,
+    }
 
 
-def _problem(args: Namespace, data: "Tensor", taps: list[float], bounds: list[float]) -> "Problem":
-    from torch import nn
-
-    from torchsparse import operators, penalties
-    from torchsparse.core.problem import Problem
-
-    model = nn.Sequential(operators.FIR(taps))
-    if args.chi is not None:
-        model.append(operators.Saturation(args.chi))
-    delta = args.delta or 0.01 * max(map(abs, bounds))
-    penalty = {
-        "geman-mcclure": penalties.GemanMcClure(args.weight, delta),
-        "l0": penalties.L0(args.weight),
-        "l1": penalties.L1(args.weight),
-        "log-sum": penalties.LogSum(args.weight, delta),
-    }[args.penalty]
-    return Problem(model, data, penalty, shape=data.shape[1:], bounds=bounds)
+def _listed_taps(text: str) -> list[float] | None:
+    """The taps that the flag lists, or None if it names a file."""
+    try:
+        taps = parse_numbers("--taps", text)
+    except ValueError:
+        if os.path.exists(text):
+            return None
+        raise ValueError(
+            f"--taps must be numbers separated by commas or an existing file, found {text!r}"
+        ) from None
+    if not (any(taps) and all(map(math.isfinite, taps))):
+        raise ValueError(f"--taps must be finite and not all zero, found {text}")
+    return taps
 
 
-def _solve(args: Namespace, problem: "Problem", taps: list[float]) -> tuple[str, "Result"]:
-    import numpy as np
+def _read_taps(path: str, args: Namespace) -> list[float]:
+    from torchsparse.io.tables import read_signal
 
-    from torchsparse import certified
-    from torchsparse.certified.chain import MOST_TAPS
-    from torchsparse.solvers.automatic import solve
-
-    method, progress = args.method, show_progress()
-    if method == "auto":
-        method = "chain" if len(np.trim_zeros(taps)) <= MOST_TAPS else "local"
-    if method == "chain":
-        return method, certified.Chain(args.tol, progress=progress)(problem)
-    if method == "relaxation":
-        return method, certified.MomentRelaxation(args.order, progress=progress)(problem)
-    return method, solve(problem, progress=progress)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* samples are missing")  # an error, below
+        taps = read_signal(path, table_format(args, "taps"), usual_keys=["taps", "h", "wavelet"])
+    if missing := [i for i, tap in enumerate(taps) if tap != tap]:
+        raise ValueError(f"{path}: tap {missing[0] + 1} is missing; a filter needs every tap")
+    if taps.dtype.kind == "c" or not taps.any():
+        raise ValueError(f"{path}: the taps must be real and not all zero")
+    return taps.tolist()
 
 
-def _warn_out_of_reach(args: Namespace, data: "Tensor") -> None:
-    """A certificate says nothing of a model in other units than the data, so point that out."""
-    largest = data.nan_to_num().abs().max().item()
-    if args.chi is not None and largest > 3:
-        warnings.warn(
-            f"the data reach {largest:.3g}, but the saturation levels off at 1; "
-            "divide them by the sensor's full scale",
-            stacklevel=1,
-        )
+def _rows(columns: "Tensor") -> Iterator[tuple[Any, ...]]:
+    values = columns.numpy(force=True).T + 0.0  # -0.0 + 0.0 is 0.0
+    return ((i, *row.tolist()) for i, row in enumerate(values))
 
 
-def _summary(method: str, result: "Result") -> str:
-    x = result.x[0]
-    lines = [
-        f"method: {method}",
-        f"spikes: {int(x.count_nonzero()):,} in {len(x):,} samples",
-        f"objective: {result.objective.item():.8g}",
-    ]
+def _facts(result: "Deconvolution", i: int) -> dict[str, str]:
+    """What was chosen and reached for one trace."""
+    x, low, high = result.x[i], result.baseline[i].min(), result.baseline[i].max()
+    facts = {
+        name: f"{times[i]:.4g} samples"
+        for name, times in (("decay", result.decay), ("rise", result.rise))
+        if times is not None
+    }
+    facts |= {
+        "baseline": f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}",
+        "noise": f"{result.noise[i]:.4g}",
+        "weight": f"{result.weight[i]:.6g}",
+        "spikes": f"{int(x.count_nonzero()):,} in {len(x):,} samples",
+        "objective": f"{result.objective[i]:.8g}",
+    }
     if result.lower_bound is None or result.gap is None:
-        lines.append("certified gap: none, as a local method proves no bound")
-    else:
-        lines.append(f"lower bound: {result.lower_bound.item():.8g}")
-        lines.append(f"certified gap: {result.gap.item():.2e}")
+        return facts | {"certified gap": "none, as a local method proves no bound"}
+    bound, gap = f"{result.lower_bound[i]:.8g}", f"{result.gap[i]:.2e}"
+    return facts | {"lower bound": bound, "certified gap": gap}
+
+
+def _summary(result: "Deconvolution", names: list[str], penalty: str) -> str:
+    lines = [f"method: {result.method}", f"penalty: {penalty}"]
+    if len(names) == 1:
+        return "\n".join([*lines, *(f"{key}: {text}" for key, text in _facts(result, 0).items())])
+    for i, name in enumerate(names):
+        shown = "".join(c if c.isprintable() else "?" for c in name)
+        facts = "; ".join(f"{key} {text}" for key, text in _facts(result, i).items())
+        lines.append(f"trace {i + 1} ({shown}): {facts}")
     return "\n".join(lines)
 
 
-def _draw(data: "Tensor", fit: "Tensor", x: "Tensor", file: Path) -> None:
-    from torchsparse.plot.canvas import new_figure
+def _draw(data: "Tensor", result: "Deconvolution", names: list[str], file: Path) -> None:
+    from torchsparse.plot.canvas import literal, new_figure
     from torchsparse.plot.signals import signal_fit, spike_train
 
-    figure = new_figure(9, 5)
-    top, bottom = figure.subplots(2, sharex=True)
-    signal_fit(data, fit, ax=top).set_xlabel("")
-    spike_train(x, ax=bottom)
+    count = min(len(names), _MOST_DRAWN)
+    figure = new_figure(9, 1 + 4 * count)
+    for i, (top, bottom) in enumerate(figure.subplots(2 * count, sharex=True).reshape(-1, 2)):
+        baseline = result.baseline[i] if result.baseline[i].any() else None
+        signal_fit(data[i], result.fit[i], baseline=baseline, ax=top).set_xlabel("")
+        spike_train(result.x[i], ax=bottom)
+        if len(names) > 1:
+            top.set_title(f"{literal(names[i])} ({i + 1} of {len(names)})", loc="left")
     figure.savefig(file)

@@ -16,7 +16,7 @@ from torchsparse import __version__
 _COMMANDS = {
     "demo": "fill the clouds of a generated ocean sequence and draw the result",
     "assimilate": "fill the gaps of sea-surface temperature or height in NetCDF files",
-    "deconvolve": "recover a spike train from a filtered, saturated signal, with a certificate",
+    "deconvolve": "recover the spikes behind filtered traces, with a certificate",
     "localize": "locate the emitters in a TIFF stack of microscopy frames",
     "solve": "solve a sparse linear problem given as a matrix file and a data file",
 }

@@ -1,18 +1,25 @@
 """Seeded generators of the standard experiments."""
 
 from torchsparse.datasets.clouds import CloudySea, cloudy_sea
-from torchsparse.datasets.deconvolution import SaturatedSpikes, saturated_spikes
+from torchsparse.datasets.deconvolution import (
+    CalciumTraces,
+    SaturatedSpikes,
+    calcium_traces,
+    saturated_spikes,
+)
 from torchsparse.datasets.linear import SparseVectors, sparse_vectors
 from torchsparse.datasets.spikes import EmitterFrames, FourierSpikes, emitter_frames, fourier_spikes
 from torchsparse.datasets.sqg import SparseStates, sparse_sqg
 
 __all__ = [
+    "CalciumTraces",
     "CloudySea",
     "EmitterFrames",
     "FourierSpikes",
     "SaturatedSpikes",
     "SparseStates",
     "SparseVectors",
+    "calcium_traces",
     "cloudy_sea",
     "emitter_frames",
     "fourier_spikes",

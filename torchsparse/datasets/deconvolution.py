@@ -1,4 +1,4 @@
-"""The deconvolution experiment of Castella, Pesquet and Marmin (2019), section V-A."""
+"""Calcium traces, and the experiment of Castella, Pesquet and Marmin (2019), section V-A."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from torchsparse.core.checks import as_constant, check_count, check_number
 from torchsparse.core.problem import Problem
-from torchsparse.operators import FIR, Saturation
+from torchsparse.operators import AR, FIR, Saturation
 from torchsparse.penalties import GemanMcClure
 
-__all__ = ["SaturatedSpikes", "saturated_spikes"]
+__all__ = ["CalciumTraces", "SaturatedSpikes", "calcium_traces", "saturated_spikes"]
 
 _FILTERS = {
     "a": (0.1, 0.8, 0.1),
@@ -105,3 +105,66 @@ def saturated_spikes(
     y = Saturation(chi)(FIR(response)(x)) + torch.from_numpy(errors)
     x, y, response = (part.to(device, dtype) for part in (x, y, response))
     return SaturatedSpikes(x, y, response, chi, (-1.0 if signed else 0.0, 1.0))
+
+
+@dataclass(frozen=True, eq=False)
+class CalciumTraces:
+    """Simulated fluorescence. Each attribute is ``(draws, length)``.
+
+    Attributes:
+        x: The number of spikes in each sample.
+        y: The traces.
+        baseline: The slow drift beneath them.
+    """
+
+    x: Tensor
+    y: Tensor
+    baseline: Tensor
+
+
+def calcium_traces(
+    draws: int = 10,
+    length: int = 6000,
+    *,
+    rate: float = 0.01,
+    decay: float = 20.0,
+    rise: float = 3.0,
+    noise: float = 0.15,
+    drift: float = 1.0,
+    seed: int = 0,
+    dtype: torch.dtype = torch.float64,
+    device: torch.device | str = "cpu",
+) -> CalciumTraces:
+    """Draw Poisson spikes that each rise to one and decay, on a bleaching, wandering baseline.
+
+    Args:
+        draws: The number of traces.
+        length: The samples in each.
+        rate: The mean number of spikes in a sample.
+        decay: The decay's time constant, in samples.
+        rise: The rise's, or zero for a jump.
+        noise: The standard deviation of the Gaussian noise.
+        drift: The size of the baseline.
+        seed: Fixes the draws; more draws extend fewer.
+        dtype: The precision of the tensors.
+        device: Where they live.
+
+    Example:
+        >>> calcium_traces(2, 500).y.shape
+        torch.Size([2, 500])
+    """
+    draws, length = check_count("draws", draws), check_count("length", length)
+    for name, value in {"rate": rate, "rise": rise, "noise": noise, "drift": drift}.items():
+        check_number(name, value, allow_zero=True)
+    slow, fast = np.exp(-1 / check_number("decay", decay)), np.exp(-1 / rise) if rise else 0.0
+    response = AR([slow + fast, -slow * fast])
+    random = np.random.default_rng(check_count("seed", seed, minimum=0))
+    time, parts = np.linspace(0, 1, length), np.zeros((3, draws, length))
+    for spikes, errors, level in parts.transpose(1, 0, 2):
+        spikes[:], errors[:] = random.poisson(rate, length), random.normal(0, noise, length)
+        level[:] = drift * (
+            2 * np.exp(-2 * time) + np.sin(2 * np.pi * (time + random.random())) / 2
+        )
+    x, error, baseline = torch.from_numpy(parts)
+    y = response(x) / response.impulse_response(length).max() + baseline + error
+    return CalciumTraces(*(part.to(device, dtype) for part in (x, y, baseline)))

@@ -9,6 +9,9 @@ from torchsparse.plot.canvas import axes_or_new, literal, to_numpy
 
 __all__ = ["signal_fit", "spike_train"]
 
+# Beyond this many marks, they are drawn small and as pixels, which keeps a vector file light.
+_MANY = 2000
+
 
 def _signal(name: str, values: Any, length: int | None = None) -> np.ndarray:
     array = to_numpy(values)
@@ -27,14 +30,19 @@ def _finish(ax: Axes, length: int, quantity: str, unit: str | None) -> Axes:
     ax.set_xlim(-1, length)
     ax.set_xlabel("time (samples)")
     ax.set_ylabel(f"{quantity} ({literal(unit or 'arbitrary units')})")
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderpad=0)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderpad=0)
     return ax
 
 
 def signal_fit(
-    data: Any, fit: Any = None, *, unit: str | None = None, ax: Axes | None = None
+    data: Any,
+    fit: Any = None,
+    *,
+    baseline: Any = None,
+    unit: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draw observations ``(length,)`` as dots, with gaps at NaN, and a model's fit as a line.
+    """Draw data ``(length,)`` as dots, with gaps at NaN, and a fit and a baseline as lines.
 
     Example:
         >>> signal_fit([0.1, 0.7, 0.2], [0.2, 0.7, 0.2], unit="V").get_ylabel()
@@ -42,10 +50,12 @@ def signal_fit(
     """
     data = _signal("data", data)
     ax = axes_or_new(ax, height=3)
-    many = len(data) > 2000
+    many = len(data) > _MANY
     ax.plot(data, ".", color="0.45", markersize=1 if many else 4, label="data", rasterized=many)
     if fit is not None:
         ax.plot(_signal("fit", fit, len(data)), linewidth=1, label="fit", rasterized=many)
+    if baseline is not None:
+        ax.plot(_signal("baseline", baseline, len(data)), color="C3", linewidth=1, label="baseline")
     return _finish(ax, len(data), "signal", unit)
 
 
@@ -61,7 +71,7 @@ def spike_train(
     x = _signal("x", x)
     ax = axes_or_new(ax, height=3)
     (support,) = x.nonzero()
-    many = len(support) > 2000
+    many = len(support) > _MANY
     ax.axhline(0, color="0.6", linewidth=0.6)
     ax.vlines(support, 0, x[support], linewidth=1, rasterized=many)
     ax.plot(support, x[support], "o", markersize=3, label="estimate", rasterized=many)
