@@ -4,6 +4,7 @@ import torch
 
 import torchsparse as ts
 from torchsparse import operators as ops
+from torchsparse.plot.canvas import new_figure
 
 torch.manual_seed(0)
 size, measurements, k, starts = 128, 120, 5, 8
@@ -22,6 +23,17 @@ result = ts.solvers.CoSaMP()(problem, x0)
 best = result.x[result.objective.argmin()]
 
 # Intensities cannot tell the global phase.
-error = (best * torch.vdot(best, x[0]).sgn() - x[0]).norm() / x.norm()
+best = best * torch.vdot(best, x[0]).sgn()
+error = (best - x[0]).norm() / x.norm()
 print(f"{(result.objective < 1e-9).sum()} of {starts} starts fit; relative error {error:.1e}")
 assert error < 1e-6
+
+figure = new_figure(9, 3.4)
+left, right = figure.subplots(1, 2)
+left.plot(y[0], ".")
+left.set(title="intensities", xlabel="measurement")
+for values, marker, label in ((x[0], "o", "truth"), (best, "x", "recovered")):
+    right.plot(values[values != 0].real, values[values != 0].imag, marker, label=label)
+right.set(title="the nonzeros", xlabel="real part", ylabel="imaginary part")
+right.legend()
+figure.savefig("phase_retrieval.png")

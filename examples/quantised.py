@@ -1,7 +1,6 @@
-"""Recover a sparse vector from rounded measurements, with the ℓ∞ constraint and with the lasso.
-
-Rounding to a step moves no measurement by more than half of it. That is a bound on each row, which
-the ℓ∞ constraint states exactly; the lasso can only be told the expected sum of squares.
+"""Recover a sparse vector from rounded measurements. Rounding moves no measurement by more than
+half a step. The ℓ∞ constraint states that exactly; the lasso can only be told the expected sum of
+squares.
 """
 
 import torch
@@ -28,5 +27,7 @@ for ax, (name, found) in zip(figure.subplots(1, 2, sharey=True), paths.items(), 
     error = (x - truth).norm() / truth.norm()
     outside = ((A @ x - b).abs() > step / 2 + 1e-9).sum()
     print(f"{name}: error {error:.2%}, {outside} of {rows} rows contradict their measurement")
+    assert error < 0.05
+    assert (outside == 0) == (name == "ℓ∞-ℓ1")
     path(found, truth=truth, ax=ax).set_title(name)
 figure.savefig("quantised.png")

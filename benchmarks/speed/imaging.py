@@ -42,7 +42,7 @@ def denoising(device: torch.device, repeats: int = 3) -> harness.Row:
         x = torch.tensor(theirs(count), device=device)[None]
         return bool(problem.objective(x) <= result.objective)
 
-    count = _fewest(reaches, 100)
+    count = _fewest(reaches, 150)
     times = harness.interleaved({"ours": ours, "theirs": partial(theirs, count)}, device, repeats)
     note = f"gap {result.gap.item():.0e}; the peer takes {count} iterations to that objective"
     return harness.Row("TV denoising, 512²", "scikit-image", *times.values(), 2, note)

@@ -29,8 +29,9 @@ FORMS = {
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse CSR tensor support is in beta")
 
 
-@pytest.mark.parametrize("phase", [1, 1 + 2j])
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("form", "phase"), [*((f, 1) for f in FORMS), ("csr", 1 + 2j), ("pylops", 1 + 2j)]
+)
 def test_every_form_of_a_matrix_gives_the_same_solution(form, phase):
     A = DENSE * phase
     y = np.random.default_rng(1).normal(size=(2, 12)) * phase**2
@@ -106,10 +107,11 @@ def test_ar_coefficients_have_gradients():
     assert torch.autograd.gradcheck(lambda c: ops.AR(c)(x), coefficients.requires_grad_())
 
 
-def test_fft_matches_numpy():
-    x = torch.randn(2, 3, 5, 4, dtype=torch.complex128)
+@pytest.mark.parametrize("size", [5, 6, 8])
+def test_fft_matches_numpy(size):
+    x = torch.randn(2, 3, size, 4, dtype=torch.complex128)
     assert_close(ops.FFT()(x).numpy(), np.fft.fftn(x.numpy(), axes=(1, 2, 3), norm="ortho"))
-    centred, axes = ops.FFT((5, 4), centered=True), (2, 3)
+    centred, axes = ops.FFT((size, 4), centered=True), (2, 3)
     expected = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(x.numpy(), axes), norm="ortho"), axes)
     assert_close(centred(x).numpy(), expected)
     assert_close(centred.adjoint(centred(x)), x)

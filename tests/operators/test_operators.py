@@ -84,6 +84,9 @@ def test_trigonometric_dictionaries_match_scipy(shape):
         assert_close(transform.adjoint(signal)[0].numpy(), cosines, atol=1e-13, rtol=0)
     assert_close(ops.SineCosine(shape).adjoint(signal), both, atol=1e-13, rtol=0)
     assert_close(ops.SineCosine(shape)(both), 2 * signal, atol=1e-13, rtol=0)
+    tracked = ops.SineCosine(shape).adjoint(signal.clone().requires_grad_())
+    assert_close(tracked, both, atol=1e-13, rtol=0)
+    assert_close(ops.SineCosine(shape)(tracked), 2 * signal, atol=1e-13, rtol=0)
     assert ops.SineCosine(shape)(both.float()).dtype == torch.float32
 
 
@@ -107,7 +110,7 @@ def test_downsample_is_average_pooling():
 
 
 @pytest.mark.parametrize("moments", [1, 2, 4, 10])
-@pytest.mark.parametrize("shape", [(64,), (13, 22)])
+@pytest.mark.parametrize("shape", [(64,), (13, 22), (301, 3), (2, 130)])
 def test_wavelets_are_orthonormal(shape, moments):
     wavelet, x = ops.Wavelet(shape, levels=3, moments=moments), torch.randn(2, *shape, dtype=F64)
     assert_close(wavelet.adjoint(wavelet(x)), x, atol=1e-12, rtol=0)
@@ -121,6 +124,14 @@ def test_wavelets_have_their_vanishing_moments(moments):
     inner = slice(32, 64 - moments)
     assert details(t ** (moments - 1))[0, inner].abs().max() < 1e-8
     assert details(t**moments)[0, inner].abs().min() > 0.1
+
+
+@pytest.mark.parametrize("size", [40, 301])
+def test_a_wavelet_level_is_a_periodic_filter_and_a_decimation(size):
+    root, x = 3**0.5, torch.randn(1, size, dtype=F64)
+    low = np.array([1 + root, 3 + root, 3 - root, 1 - root]) / 32**0.5
+    expected = scipy.ndimage.correlate1d(x[0, : size // 2 * 2], low, mode="wrap", origin=-2)[::2]
+    assert_close(ops.Wavelet(size, 1, 2).adjoint(x)[0, : size // 2].numpy(), expected)
 
 
 def test_numbers_keep_double_precision():

@@ -52,7 +52,10 @@ def test_value_and_proximal_map():
     assert_close(TV(2.0).elementwise(1j * x).sum(), TV(2.0)(x)[0])
     # Each plateau moves by the threshold times its net number of jumps, over its length.
     moves = torch.tensor([1.0, -2.0, 2.0, -1.0], dtype=F64).repeat_interleave(6)
-    assert_close(TV(0.3).prox(STEPS, 2.0), STEPS + 0.1 * moves, atol=1e-5, rtol=0)
+    weight = torch.tensor(0.3, dtype=F64, requires_grad=True)
+    for found in (TV(0.3).prox(STEPS, 2.0), TV(weight).prox(STEPS, 2.0)):
+        assert_close(found, STEPS + 0.1 * moves, atol=1e-5, rtol=0)
+    assert torch.autograd.grad(found[0, 0], weight)[0].item() == pytest.approx(1 / 3, abs=1e-3)
 
 
 @pytest.mark.parametrize(("isotropic", "bounds"), [(True, None), (False, (0.1, 0.8))])

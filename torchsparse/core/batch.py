@@ -23,6 +23,8 @@ def from_real(flat: Tensor, like: Tensor) -> Tensor:
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product ``Re <a, b>`` of each item."""
+    if a.is_complex() and b.is_complex():  # torch's complex reductions are several times slower
+        a, b = as_real(a), as_real(b)
     return torch.linalg.vecdot(a.flatten(1), b.flatten(1)).real
 
 
@@ -33,7 +35,7 @@ def energy(x: Tensor) -> Tensor:
 
 def norm(x: Tensor) -> Tensor:
     """The Euclidean norm of each item."""
-    return torch.linalg.vector_norm(x.flatten(1), dim=1)
+    return torch.linalg.vector_norm(as_real(x), dim=1)
 
 
 def per_item(values: Tensor, like: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torchsparse.core.checks import as_constant, check_batched, check_count
 from torchsparse.core.linearization import Linearization
 from torchsparse.core.modules import store, variant
 from torchsparse.operators.convolution import Filter
-from torchsparse.operators.linear import LinearMap, LinearOperator
+from torchsparse.operators.linear import LinearMap, LinearOperator, on_host
 
 # Rounding moves a repeated pole on the unit circle by about this much.
 _POLE_TOLERANCE = 1e-4
@@ -56,13 +56,12 @@ class AR(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         coefficients = self._rows(x)
-        tracked = torch.is_grad_enabled() and (x.requires_grad or coefficients.requires_grad)
-        if tracked or x.device.type != "cpu" or torch.jit.is_tracing():
+        if (signals := on_host(x, coefficients)) is None:
             return Filter(self._response_for(x), [0]).apply(x)
         from scipy.signal import lfilter
 
         # In double precision, since the recursion amplifies rounding by the filter's gain.
-        one, signals = np.ones(1), x.numpy(force=True)
+        one = np.ones(1)
         filters = [np.concatenate([one, -row]) for row in coefficients.numpy(force=True)]
         if len(filters) == 1:
             out = lfilter(one, filters[0], signals)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_batched, check_shape
+from torchsparse.core.constants import constants
 from torchsparse.core.linearization import Linearization
 from torchsparse.operators.linear import LinearMap, SharedOperator
 
@@ -52,8 +54,25 @@ class FFT(SharedOperator):
         axes = self._axes(name, x)
         if not self.centered:
             return transform(x, dim=axes, norm="ortho")
+        sizes = tuple(x.shape[axis] for axis in axes)
+        if all(size % 4 == 0 for size in sizes):  # a shift by half is then a change of signs
+            return _alternate(transform(_alternate(x, sizes), dim=axes, norm="ortho"), sizes)
         shifted = torch.fft.ifftshift(x, axes)
         return torch.fft.fftshift(transform(shifted, dim=axes, norm="ortho"), axes)
+
+
+def _alternate(x: Tensor, sizes: tuple[int, ...]) -> Tensor:
+    signs = _checkerboard(sizes, x.dtype.to_real(), x.device)
+    if not x.is_complex():
+        return x * signs[..., 0]
+    return torch.view_as_complex(torch.view_as_real(x.resolve_conj()) * signs)
+
+
+@constants
+def _checkerboard(sizes: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Alternating signs, for both parts of each entry, since real products are the faster."""
+    signs = 1 - 2 * (np.indices(sizes).sum(0) % 2)
+    return torch.from_numpy(np.stack([signs, signs], -1)).to(device, dtype)
 
 
 class _FourierMap(LinearMap):

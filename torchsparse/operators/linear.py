@@ -5,8 +5,10 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 from torchsparse.core.checks import check_batched
 from torchsparse.core.linearization import AutogradLinearization, Linearization
@@ -105,6 +107,17 @@ def as_items(name: str, x: Tensor, shape: tuple[int, ...]) -> Tensor:
     if x.ndim < 2 or math.prod(x.shape[1:]) != math.prod(shape):
         check_batched(name, x, shape)
     return x.reshape(len(x), *shape)
+
+
+def on_host(x: Tensor, *constants: Tensor) -> np.ndarray | None:
+    """``x`` as an array for SciPy, if it is on the CPU and nothing records what is done to it."""
+    recorded = torch.is_grad_enabled() and any(t.requires_grad for t in (x, *constants))
+    if recorded or not x.is_cpu or torch.jit.is_tracing() or torch.compiler.is_compiling():
+        return None
+    try:
+        return x.numpy(force=True) if forward_ad.unpack_dual(x).tangent is None else None
+    except RuntimeError:  # inside vmap, a tensor has no memory of its own
+        return None
 
 
 def on_parts(transform: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

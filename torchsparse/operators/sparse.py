@@ -11,7 +11,7 @@ from torchsparse.core.checks import as_constant
 from torchsparse.core.linearization import Linearization
 from torchsparse.core.modules import store
 from torchsparse.core.structure import is_sparse
-from torchsparse.operators.linear import LinearMap, LinearOperator, as_items
+from torchsparse.operators.linear import LinearMap, LinearOperator, as_items, on_host
 from torchsparse.operators.matrix import Matrix
 
 if TYPE_CHECKING:
@@ -91,9 +91,9 @@ class SparseMatrix(Matrix):
     def _product(self, values: Tensor, x: Tensor, transpose: bool) -> Tensor:
         """The matrix with these ``values``, or its transpose, times each row of ``x``."""
         values = cast(values, x)
-        if x.device.type == "cpu" and not (torch.is_grad_enabled() or torch.jit.is_tracing()):
+        if (array := on_host(x, values)) is not None:
             matrix = self._compressed(values)
-            image = (matrix.T if transpose else matrix) @ x.numpy(force=True).T
+            image = (matrix.T if transpose else matrix) @ array.T
             return torch.from_numpy(np.ascontiguousarray(image.T))
         # Unlike torch's sparse products, this has derivatives of every order on every device.
         source, target = self.columns().to(x.device), self.rows.to(x.device)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchsparse.core.checks import check_shape
 from torchsparse.core.constants import constants
-from torchsparse.operators.linear import SharedOperator, as_items, on_parts
+from torchsparse.operators.linear import SharedOperator, as_items, on_host, on_parts
 
 # Up to this length, a product with the basis is faster than an FFT.
 _DENSE = 256
@@ -73,6 +73,11 @@ def _along_last_axis(x: Tensor, sine: bool, synthesis: bool) -> Tensor:
     if size <= _DENSE:
         atoms = _atoms(size, sine, x.dtype, x.device)
         return x.contiguous() @ (atoms if synthesis else atoms.mT)
+    if (array := on_host(x)) is not None:
+        from scipy import fft  # which keeps its plans, where torch makes one for every call
+
+        transform = fft.dst if sine else fft.dct
+        return torch.from_numpy(transform(array, 3 if synthesis else 2, norm="ortho"))
     # The sine transform is the cosine transform of alternating signs, read backwards.
     twiddle, untwiddle, signs = _fft_plan(size, x.dtype, x.device)
     if synthesis:

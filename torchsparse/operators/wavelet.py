@@ -57,27 +57,39 @@ class Wavelet(SharedOperator):
         if x.is_complex():
             parts = self._pyramid(torch.cat([x.real, x.imag]), synthesis)
             return torch.complex(*parts.chunk(2))
-        x = x.clone(memory_format=torch.contiguous_format)
-        for level in reversed(range(self.levels)) if synthesis else range(self.levels):
-            corner = (slice(None), *(slice(max(1, size >> level)) for size in self.shape))
-            block = x[corner].clone() if level else x
-            for axis in range(1, x.ndim):
-                if block.shape[axis] > 1:
-                    lines = block.reshape(-1, block.shape[axis], math.prod(block.shape[axis + 1 :]))
-                    block = _halve(lines, self.moments, synthesis).view(block.shape)
-            if level == 0:
-                x = block
+        return self._levels(x, 0, synthesis)
+
+    def _levels(self, x: Tensor, level: int, synthesis: bool) -> Tensor:
+        """The transform from ``level`` down, of a block of that level's shape."""
+        if level + 1 >= self.levels:
+            return _one_level(x, self.moments, synthesis) if self.levels else x.clone()
+        corner = (slice(None), *(slice(max(1, size // 2)) for size in x.shape[1:]))
+        out = x.clone() if synthesis else _one_level(x, self.moments, synthesis)
+        out[corner] = self._levels((x if synthesis else out)[corner], level + 1, synthesis)
+        return _one_level(out, self.moments, synthesis) if synthesis else out
+
+
+def _one_level(x: Tensor, moments: int, synthesis: bool) -> Tensor:
+    """One level, or its inverse, along every axis but the batch."""
+    shape = x.shape
+    for axis, size in enumerate(shape[1:], 1 - len(shape)):
+        if axis >= -2 and size <= _DENSE:
+            matrix, transposed = _level_matrices(size, moments, x.dtype, x.device)
+            if axis == -1:
+                x = x @ (matrix if synthesis else transposed)
             else:
-                x[corner] = block
-        return x
+                x = (transposed if synthesis else matrix).expand(*shape[:-2], -1, -1) @ x
+        else:
+            lines = x.reshape(math.prod(shape[:axis]), size, -1)
+            x = _halve(lines, moments, synthesis).view(shape)
+    return x
 
 
 def _halve(x: Tensor, moments: int, synthesis: bool) -> Tensor:
     """One level, or its inverse, along the middle axis of ``(outer, size, inner)``."""
     size = x.shape[1]
     if size <= _DENSE:
-        matrix = _level_matrix(size, moments, x.dtype, x.device)
-        return _times(matrix.mT if synthesis else matrix, x)
+        return _times(_level_matrices(size, moments, x.dtype, x.device)[synthesis], x)
     # The matrix is banded, with the same block all along: the products are of small tiles.
     half, reach = size // 2, moments - 1
     tiles = -(-half // _TILE)
@@ -119,14 +131,18 @@ def _level(size: int, moments: int) -> np.ndarray:
     rows = np.arange(half)
     for band, taps in enumerate(_filters(moments)):
         for lag, tap in enumerate(taps):
-            matrix[band * half + rows, (2 * rows + lag) % (2 * half)] += tap
+            matrix[band * half + rows, (2 * rows + lag) % max(2 * half, 1)] += tap
     matrix[2 * half :, 2 * half :] = 1
     return matrix
 
 
 @constants
-def _level_matrix(size: int, moments: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.from_numpy(_level(size, moments)).to(device, dtype)
+def _level_matrices(
+    size: int, moments: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The matrix of one level, and its transpose."""
+    matrix = torch.from_numpy(_level(size, moments)).to(device, dtype)
+    return matrix, matrix.mT.contiguous()
 
 
 @constants

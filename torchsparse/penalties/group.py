@@ -12,6 +12,21 @@ from torchsparse.core.checks import check_count
 from torchsparse.core.penalty import Bounds, clip
 from torchsparse.penalties.weighted import Weighted
 
+# Up to this many entries, adding them one by one is faster than torch's sum along a last axis.
+_SHORT_AXIS = 4
+
+
+def last_axis_energy(x: Tensor) -> Tensor:
+    """``Σ |x|²`` along the last axis, which is kept."""
+    if x.shape[-1] > _SHORT_AXIS:
+        return energy(x).sum(-1, keepdim=True)
+    parts = (x.real, x.imag) if x.is_complex() else (x,)
+    first, *rest = (plane for part in parts for plane in part.unbind(-1))
+    sums = first * first
+    for plane in rest:
+        sums.addcmul_(plane, plane)
+    return sums[..., None]
+
 
 class GroupL1(Weighted):
     """``Σ_g weight ||x_g||₂``, the group lasso.
@@ -66,7 +81,7 @@ class GroupL1(Weighted):
 
     def _norms(self, x: Tensor) -> Tensor:
         """The norm of each entry's group, in a shape that broadcasts against ``x``."""
-        sums = energy(x).sum(-1, keepdim=True) if self._along_last_axis else self.pool(energy(x))
+        sums = last_axis_energy(x) if self._along_last_axis else self.pool(energy(x))
         if not sums.requires_grad:
             return sums.sqrt()
         return sums.where(sums != 0, 1.0).sqrt() * (sums != 0)

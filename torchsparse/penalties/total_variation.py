@@ -8,11 +8,18 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.batch import cast, dot, energy, per_item, total
-from torchsparse.core.differences import batch_dims, check_axes, differences, differences_adjoint
+from torchsparse.core.differences import (
+    add_adjoint,
+    add_differences,
+    batch_dims,
+    check_axes,
+    differences,
+    differences_adjoint,
+)
 from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.penalty import Bounds, clip
 from torchsparse.penalties.convex import L1
-from torchsparse.penalties.group import GroupL1
+from torchsparse.penalties.group import GroupL1, last_axis_energy
 from torchsparse.penalties.weighted import Weighted
 
 _PROX_ITERATIONS = 20_000
@@ -104,18 +111,30 @@ class TV(Weighted):
         tiny = torch.finfo(x.dtype).tiny
         weight = cast(self.weight, x)[..., None]
         longest = per_item(step.expand(x.shape).flatten(1).amax(1), x) if step.ndim else step
-        length = 1 / (4 * len(batch_dims(self.axes, x.ndim)) * longest.clamp(min=tiny**0.5))
-
-        def primal(point: Tensor) -> Tensor:
-            return clip(x.addcmul(step, differences_adjoint(point, self.axes), value=-1), bounds)
-
+        bound = 4 * len(batch_dims(self.axes, x.ndim))  # on the squared norm of the differences
+        length = 1 / (bound * longest.clamp(min=tiny**0.5))
+        start, limit = length * x, weight.square().clamp(min=tiny)
+        box = bounds and (length * bounds[0], length * bounds[1])
+        # Fresh memory costs more than the arithmetic, so it is reused unless autograd needs it.
+        reuse = not (torch.is_grad_enabled() and (start.requires_grad or weight.requires_grad))
+        if reuse:
+            dual, previous, scaled = dual.clone(), previous.clone(), torch.empty_like(start)
         for k in range(done, done + count):
-            ahead = previous.lerp(dual, 1 + k / (k + 1 + _FRICTION))
-            moved = differences(length * primal(ahead), self.axes).add_(ahead)
-            squares = energy(moved).sum(-1, keepdim=True) if self.isotropic else energy(moved)
-            limit = weight.square().clamp(min=tiny)
-            previous, dual = dual, moved * (squares.maximum(limit).rsqrt() * weight)
-        return primal(dual), dual, previous
+            momentum = 1 + k / (k + 1 + _FRICTION)
+            ahead = previous.lerp_(dual, momentum) if reuse else previous.lerp(dual, momentum)
+            if reuse and step.ndim == 0:
+                scaled = add_adjoint(scaled.copy_(start), ahead, self.axes, -1 / bound)
+            else:
+                scaled = start - length * step * differences_adjoint(ahead, self.axes)
+            moved = add_differences(ahead if reuse else ahead.clone(), clip(scaled, box), self.axes)
+            squares = last_axis_energy(moved) if self.isotropic else energy(moved)
+            if reuse:
+                moved.mul_(squares.clamp_(min=limit).rsqrt_().mul_(weight))
+            else:
+                moved = moved * (squares.maximum(limit).rsqrt() * weight)
+            previous, dual = dual, moved
+        estimate = x.addcmul(step, differences_adjoint(dual, self.axes), value=-1)
+        return clip(estimate, bounds), dual, previous
 
     def value_and_gap(self, z: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         """The penalty at an estimate from :meth:`ascend`, and the duality gap of ``prox`` there."""

@@ -11,6 +11,13 @@ from torchsparse.core.modules import store, variant
 from torchsparse.core.penalty import Bounds, Penalty, clip
 
 
+def _modulus(x: Tensor) -> Tensor:
+    """``|x|``. That of a complex number has a slope at zero in torch, but takes thrice the time."""
+    if not x.is_complex() or torch.is_grad_enabled():
+        return x.abs()
+    return x.real.square().addcmul_(x.imag, x.imag).sqrt_()
+
+
 class Weighted(Penalty):
     """``Σ weight · profile(|x|)``, with a profile that grows from zero."""
 
@@ -35,11 +42,16 @@ class Weighted(Penalty):
         raise NotImplementedError
 
     def elementwise(self, x: Tensor) -> Tensor:
-        return cast(self.weight, x) * self._profile(x.abs())
+        return cast(self.weight, x) * self._profile(_modulus(x))
 
     def prox(self, x: Tensor, step: Tensor | float = 1.0, bounds: Bounds | None = None) -> Tensor:
         threshold = step * cast(self.weight, x)
-        far = clip(x.sgn() * self._shrink(x.abs(), threshold), bounds)
+        size = _modulus(x)
+        shrunk = self._shrink(size, threshold)
+        if x.is_complex() and not torch.is_grad_enabled():
+            far = x * (shrunk / size.clamp(min=torch.finfo(size.dtype).tiny))
+        else:
+            far = clip(x.sgn() * shrunk, bounds)
         if self.convex:
             return far
         # The only other local minimiser is zero, or the bound that is nearest to zero.

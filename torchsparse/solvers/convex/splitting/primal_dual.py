@@ -10,6 +10,8 @@ from torchsparse.core.batch import choose
 from torchsparse.core.checks import check_count
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, relative_gap
+from torchsparse.core.shortcuts import offers
+from torchsparse.penalties import TV
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.consistency import require_match
 from torchsparse.solvers.convex.splitting import admm, denoising, review
@@ -76,6 +78,12 @@ class PrimalDual(Solver[AnyState]):
 
     def check(self, problem: Problem) -> None:
         require_match(self, problem, "prox")
+        for term in problem.penalized_terms:
+            if isinstance(term.penalty, TV) and not offers(term.penalty, "norm"):
+                raise ValueError(
+                    "a hook or a subclass may have changed the value of TV, which PrimalDual would "
+                    "not see; state it as Term(operators.Gradient(), penalty=...)"
+                )
 
     def init(self, problem: Problem, x: Tensor) -> SplitState:
         return admm.first_state(problem, x)
