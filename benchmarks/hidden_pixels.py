@@ -69,7 +69,7 @@ def _western_mediterranean(folder: Path, days: int) -> xr.DataArray:
 
 
 def height_under_clouds(folder: Path) -> Case:
-    field = _western_mediterranean(folder, 20)
+    field = _western_mediterranean(folder, 12)
     return Case(field, clouds(field, 0.7, 6), field.notnull().any("time"))
 
 
@@ -85,7 +85,7 @@ def height_along_tracks(folder: Path) -> Case:
 
 
 def oahu(folder: Path) -> Case:
-    field = xr.load_dataset(folder / "oahu_chlorophyll.nc").chlor_a.isel(time=slice(-104, None))
+    field = xr.load_dataset(folder / "oahu_chlorophyll.nc").chlor_a.isel(time=slice(-40, None))
     return Case(field, clouds(field, 0.4, 3), field.notnull().any("time"), logarithmic=True)
 
 

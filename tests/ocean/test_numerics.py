@@ -9,6 +9,7 @@ import torch
 from torchsparse.core.result import Status
 from torchsparse.covariances import SpaceTime
 from torchsparse.dynamics import SQG
+from torchsparse.ocean.analysis import interpolation
 from torchsparse.ocean.analysis.costs import MISFIT, CoefficientCost
 from torchsparse.ocean.analysis.grid import Grid
 from torchsparse.ocean.analysis.interpolation import Interpolation
@@ -39,7 +40,8 @@ def draw(prior, grid, times):
 
 
 @pytest.fixture
-def cloudy():
+def cloudy(monkeypatch):
+    monkeypatch.setattr(interpolation, "_NORM_FOR_FIELD", 5e-5)
     prior = known_prior(GRID)
     y = draw(prior, GRID, TIMES)
     y[0, :6], y[1, :, 4:11], y[2] = math.nan, math.nan, math.nan
@@ -52,7 +54,7 @@ def test_the_gaussian_analysis_and_its_errors_are_those_of_kriging(cloudy):
     matrix = cloudy.covariance(torch.eye(size).double().view(size, *cloudy.y.shape)).flatten(1)
     noise = cloudy.noise.flatten()[seen].diag()
     gain = matrix[:, seen] @ (matrix[seen][:, seen] + noise).inverse()
-    found = cloudy.gaussian(tol=1e-5).field.flatten()
+    found = cloudy.gaussian().field.flatten()
     assert cloudy.statuses == [Status.CONVERGED]
     assert (found - gain @ cloudy.y[cloudy.seen]).abs().max() < 1e-3
     deviation = (matrix - gain @ matrix[seen]).diagonal().sqrt()
@@ -60,10 +62,10 @@ def test_the_gaussian_analysis_and_its_errors_are_those_of_kriging(cloudy):
 
 
 def test_reweighting_reaches_a_stationary_point_of_the_robust_objective(cloudy):
-    first = last = cloudy.gaussian(tol=1e-6)
+    first = last = cloudy.gaussian()
     cost = CoefficientCost.exceeded_by(first.coefficients, 0.05)
     for _ in range(40):
-        last = cloudy.reweighted(last, cost, 1e-6)
+        last = cloudy.reweighted(last, cost)
     assert 0 < cost.sparse(last.coefficients).count_nonzero() < cloudy.y.numel() / 10
 
     def slope(estimate):

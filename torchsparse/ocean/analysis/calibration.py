@@ -16,6 +16,10 @@ from torchsparse.ocean.analysis.interpolation import Estimate, Interpolation
 _DRAWS = 8  # from the posterior, for one map of its variance
 _COVERAGE = 0.9
 _GAUSSIAN_WIDTH = 1.645  # of that interval on either side, in standard deviations
+# Held-out pixels helped to fit the prior and this regression. On real temperature and chlorophyll,
+# errors in gaps that had no part in either were larger by about this factor.
+_MARGIN = 1.15
+_GROSS = 0.002  # this share of the errors may be faults of the sensor, and is clipped
 _CLASSES = 6  # of predicted error, within which held-out pixels are weighted like the real gaps
 _PATCH = 100  # held-out pixels that count as one independent error
 # What is assumed of the regression without data, and the independent errors that this is worth.
@@ -126,7 +130,8 @@ def calibrate(
     if not errors.any():
         deviation = np.exp(final.features[..., 1])
         return share * deviation, _GAUSSIAN_WIDTH * deviation
-    weights, sizes = _weights(features[:, 1], final.features[gaps, 1]), abs(errors)
+    weights = _weights(features[:, 1], final.features[gaps, 1])
+    sizes = abs(errors).clip(max=np.quantile(abs(errors), 1 - _GROSS))
     centre = np.r_[0, np.average(features[:, 1:], 0, weights)]
     design, prior = features - centre, _PRIOR.copy()
     prior[0] = np.log(np.average(sizes / np.exp(design @ prior), weights=weights))
@@ -140,6 +145,6 @@ def calibrate(
 
     beta = minimize(cost, prior, jac=True, method="L-BFGS-B").x
     scaled = sizes / np.exp(design @ beta)
-    scale = np.exp(final.features @ beta.astype(np.float32) - centre @ beta)
+    scale = _MARGIN * np.exp(final.features @ beta.astype(np.float32) - centre @ beta)
     width = np.quantile(scaled, _COVERAGE, weights=weights, method="inverted_cdf")
     return share * scale * np.sqrt(np.average(scaled**2, weights=weights)), scale * width

@@ -1,6 +1,8 @@
 """Optimal interpolation, reweighted for outliers and fronts: the analysis without motion."""
 
 import copy
+import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Status
 from torchsparse.core.term import Term
@@ -17,8 +20,11 @@ from torchsparse.operators import Subsample
 from torchsparse.solvers import ConjugateGradient, optimal_interpolation
 from torchsparse.solvers.uncertainty import posterior
 
-#: Whitened residuals relative to the data: of an answer, and of a solve that only sets weights.
-TIGHT, LOOSE = 2e-3, 1e-2
+# Tolerances on the whitened residual. The multipliers, which set weights, are good once it is small
+# beside the data. The field needs its norm over all pixels, however many, to be small, since
+# the last of it gathers in the few largest scales.
+_RELATIVE, _NORM_FOR_FIELD, _NORM_FOR_DRAWS = 1e-2, 0.2, 0.5
+_FEWEST = 2500  # pixels; smaller problems keep the relative tolerance of this many
 _MOST_STEPS = 500
 _FEW = 0.02  # a preconditioner that loses more of its pixels is made anew
 _NEIGHBOURS = 3.7  # the factor of a rule for the preconditioner that balances measured costs
@@ -27,10 +33,11 @@ _BATCH_VALUES = 200_000  # small problems are drawn from several at a time
 
 @dataclass(frozen=True)
 class Estimate:
-    """The images ``field = B Gᵀ μ``, their multipliers ``Gᵀ μ``, and the ``B`` behind them."""
+    """The images ``field = B Gᵀ μ``, their multipliers ``Gᵀ μ``, and the ``R`` and ``B`` used."""
 
     field: Tensor
     multipliers: Tensor
+    noise: Tensor
     covariance: SpaceTime
 
     @property
@@ -81,56 +88,66 @@ class Interpolation:
             observe, y[self.seen][None], weights=1 / noise[self.seen], terms=[background]
         )
 
+    def _tolerance(self, norm: float) -> float:
+        return norm / math.sqrt(max(self.seen.sum().item(), _FEWEST))
+
     def solve(
         self,
         y: Tensor,
         noise: Tensor,
         covariance: SpaceTime,
         start: Estimate | None = None,
-        tol: float = LOOSE,
+        rough: bool = False,
     ) -> Estimate:
-        """The minimiser of :meth:`problem`."""
+        """The minimiser of :meth:`problem`. A ``rough`` one has good multipliers only."""
         result = optimal_interpolation(
             self.problem(y, noise, covariance),
             dual=None if start is None else start.multipliers[self.seen][None],
             preconditioner=self.preconditioner,
             max_iter=_MOST_STEPS,
-            tol=tol,
+            tol=_RELATIVE if rough else self._tolerance(_NORM_FOR_FIELD),
             warn=False,
         )
         self.statuses.append(result.status[0])
         assert result.dual is not None
         multipliers = torch.zeros_like(y).masked_scatter(self.seen, result.dual)
-        return Estimate(result.x[0], multipliers, covariance)
+        return Estimate(result.x[0], multipliers, noise, covariance)
 
-    def gaussian(self, start: Estimate | None = None, tol: float = LOOSE) -> Estimate:
+    def gaussian(self, start: Estimate | None = None, rough: bool = False) -> Estimate:
         """The analysis with squares for all costs."""
-        return self.solve(self.y, self.noise, self.covariance, start, tol)
+        return self.solve(self.y, self.noise, self.covariance, start, rough)
 
-    def reweighted(self, last: Estimate, cost: CoefficientCost, tol: float = LOOSE) -> Estimate:
+    def reweighted(self, last: Estimate, cost: CoefficientCost, rough: bool = False) -> Estimate:
         """The minimiser of the quadratic that majorises the robust objective at ``last``."""
-        misfit = ((last.field - self.y) / self.noise.sqrt()).nan_to_num()
+        misfit = last.noise * last.multipliers / self.noise.sqrt()
         noise = 2 * self.noise / MISFIT.curvature(misfit, torch.zeros_like(misfit))
         covariance = self.covariance.reweighted(cost.variance(last.coefficients))
-        return self.solve(self.y, noise, covariance, last, tol)
+        return self.solve(self.y, noise, covariance, last, rough)
 
-    def robust(self, last: Estimate, cost: CoefficientCost, tol: float) -> Estimate:
-        """Three reweightings, after which the held-out error no longer changes."""
-        for accuracy in (LOOSE, LOOSE, tol):
-            last = self.reweighted(last, cost, accuracy)
+    def robust(self, last: Estimate, cost: CoefficientCost) -> Estimate:
+        """Three reweightings, after which the held-out error hardly changes."""
+        for rough in (True, True, False):
+            last = self.reweighted(last, cost, rough)
         return last
 
     def errors(self, count: int, seed: tuple[int, int]) -> Iterator[np.ndarray]:
-        """Draws of the Gaussian analysis' error, one at a time, in single precision."""
-        batch = max(1, min(count, _BATCH_VALUES // self.y.numel()))
-        problem = self.problem(self.y.float(), self.noise.float(), self.covariance)
+        """Draws of the Gaussian analysis' error, in single precision where that converges."""
+        batch, dtype = max(1, min(count, _BATCH_VALUES // self.y.numel())), torch.float32
+        for done in range(0, count, batch):
+            own = int(np.random.default_rng([*seed, done]).integers(2**31))
+            draws = self._draw(batch, own, dtype)
+            if np.isnan(draws).any() and dtype == torch.float32:
+                draws = self._draw(batch, own, dtype := torch.float64)
+            self.statuses.append(Status.MAX_ITER if np.isnan(draws).any() else Status.CONVERGED)
+            yield from draws[: count - done]
+
+    def _draw(self, batch: int, seed: int, dtype: torch.dtype) -> np.ndarray:
+        problem = self.problem(self.y.to(dtype), self.noise.to(dtype), self.covariance)
         problem = problem.replace(y=problem.y.expand(batch, -1))
-        # What the solve leaves undone must be small beside the error at an observed pixel.
-        tol = min(self.noise.min().sqrt().item() / 2, LOOSE)
+        tol = self._tolerance(_NORM_FOR_DRAWS)
         solver = ConjugateGradient(
             _MOST_STEPS, space="data", preconditioner=self.preconditioner, tol=tol
         )
         around_zero = posterior(problem, problem.start(None), linear_solver=solver)
-        for done in range(0, count, batch):
-            draws = around_zero.sample(1, int(np.random.default_rng([*seed, done]).integers(2**31)))
-            yield from draws[0, : count - done].numpy(force=True)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            return around_zero.sample(1, seed)[0].float().numpy(force=True)

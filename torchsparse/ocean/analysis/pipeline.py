@@ -1,20 +1,21 @@
 """The steps of an analysis, from the prior to the error map."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsparse.core.result import Status
-from torchsparse.core.trial import trial_points
+from torchsparse.core.trial import solving
 from torchsparse.ocean import coverage
 from torchsparse.ocean.analysis import calibration, screening
 from torchsparse.ocean.analysis.costs import MISFIT, CoefficientCost
 from torchsparse.ocean.analysis.grid import Grid
-from torchsparse.ocean.analysis.interpolation import TIGHT, Estimate, Interpolation
+from torchsparse.ocean.analysis.interpolation import Estimate, Interpolation
 from torchsparse.ocean.analysis.motion import Motion, descend
 from torchsparse.ocean.analysis.prior import Prior, fit_prior
 from torchsparse.ocean.analysis.transport import Transport, unit_velocity
@@ -23,6 +24,8 @@ from torchsparse.ocean.analysis.validation import INFLATION, Validation
 _FINAL_INFLATIONS = (INFLATION, INFLATION, INFLATION / 2, INFLATION / 6)
 # Small scenes have few independent errors, and can afford to hide pixels several times.
 _FOLD_VALUES, _MOST_FOLDS = 100_000, 3
+# Hidden pixels, the problem without them, its analysis without motion, and the images to score.
+_Fold = tuple[np.ndarray, Interpolation, Estimate, Tensor]
 
 
 @dataclass(frozen=True)
@@ -76,9 +79,7 @@ class Analysis:
     descent_status: Status | None
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
-@trial_points()
+@solving()
 def analyse(
     values: np.ndarray,
     sea: np.ndarray,
@@ -107,15 +108,15 @@ def analyse(
     settings.report("checking the observations")
     noise = prior.noise + prior.edge_noise * grid.embed(edge, 0)
     whole = Interpolation(grid.embed(y), noise, prior.covariance)
-    still = whole.gaussian()
+    still = whole.gaussian(rough=True)
     rejected = screening.outliers(whole, still)
     whole = whole.without(rejected)
-    still = whole.gaussian(still)
+    still = whole.gaussian(still, rough=True)
 
     settings.report("analysing without motion")
     trial = Validation(whole, grid.embed(hidden, 0) & whole.seen, still)
     cost = CoefficientCost.exceeded_by(still.coefficients[whole.seen], trial.share)
-    still = whole.robust(still, cost, TIGHT)
+    still = whole.robust(still, cost)
     tried = moved = None
     # Motion shows only between two images, and only if there is an error to lower.
     if settings.dynamics and trial.baseline > 0 and seen.any((1, 2)).sum() > 1:
@@ -126,7 +127,11 @@ def analyse(
 
     settings.report("estimating the errors")
     final = calibration.predictors(whole, still, smooth, seed)
-    scores = _held_out_errors(whole, still, trial, tried if moved else None, sea, settings)
+    checked = tried if tried and moved else trial.still
+    first = hidden.numpy(force=True), trial.kept, trial.still, checked.field
+    # A further fit of the motion for each set of gaps would cost too much.
+    folds = chain([first], () if moved else _wide_folds(whole, cost, seen, sea, seed))
+    scores = _held_out_errors(values, folds if trial.hidden.any() else (), sea, seed)
     error, width = calibration.calibrate(final, sea & ~_cropped(whole.seen, sea), *scores)
     draws = np.empty((settings.samples, *values.shape), np.float32)
     for draw, found in zip(draws, whole.errors(settings.samples, (seed, 1)), strict=True):
@@ -177,36 +182,27 @@ def _with_motion(
     return tried, moved
 
 
+def _wide_folds(
+    whole: Interpolation, cost: CoefficientCost, seen: np.ndarray, sea: np.ndarray, seed: int
+) -> Iterator[_Fold]:
+    rng = np.random.default_rng(seed)
+    for _ in range(np.clip(_FOLD_VALUES // whole.y.numel(), 1, _MOST_FOLDS)):
+        hidden = coverage.hold_out_like_gaps(seen, sea, rng)
+        if hidden.any():
+            padded = np.zeros(whole.y.shape, bool)
+            padded[:, : sea.shape[0], : sea.shape[1]] = hidden
+            kept = whole.without(torch.as_tensor(padded, device=whole.y.device))
+            estimate = kept.robust(kept.gaussian(rough=True), cost)
+            yield hidden, kept, estimate, estimate.field
+
+
 def _held_out_errors(
-    whole: Interpolation,
-    still: Estimate,
-    trial: Validation,
-    motion: Motion | None,
-    sea: np.ndarray,
-    settings: Settings,
+    values: np.ndarray, folds: Iterable[_Fold], sea: np.ndarray, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The predictors and the errors of validation's pixels, and of others under wider gaps."""
+    """The predictors and errors of hidden pixels. Rejected ones count: they too are measured."""
     features, errors = [np.empty((0, calibration.FEATURES))], [np.empty(0)]
-
-    def score(kept: Interpolation, estimate: Estimate, field: Tensor) -> None:
-        hidden = _cropped(whole.seen & ~kept.seen, sea)
-        found = calibration.predictors(kept, estimate, _cropped(field, sea), settings.seed)
-        features.append(found.features[hidden])
-        errors.append(_cropped(field - whole.y, sea)[hidden])
-
-    if trial.hidden.any():
-        score(trial.kept, trial.still, (motion or trial.still).field)
-    # A further fit of the motion for each set of gaps would cost too much.
-    if trial.hidden.any() and motion is None:
-        rng = np.random.default_rng(settings.seed)
-        for _ in range(np.clip(_FOLD_VALUES // whole.y.numel(), 1, _MOST_FOLDS)):
-            wide = coverage.hold_out_like_gaps(_cropped(whole.seen, sea), sea, rng)
-            if wide.any():
-                hidden = torch.zeros_like(whole.seen)
-                hidden[:, : sea.shape[0], : sea.shape[1]] = torch.as_tensor(
-                    wide, device=hidden.device
-                )
-                kept = whole.without(hidden)
-                estimate = kept.gaussian()
-                score(kept, estimate, estimate.field)
+    for hidden, kept, estimate, field in folds:
+        images = _cropped(field, sea)
+        features.append(calibration.predictors(kept, estimate, images, seed).features[hidden])
+        errors.append((images - values)[hidden])
     return np.concatenate(features), np.concatenate(errors)

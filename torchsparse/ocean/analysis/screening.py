@@ -8,8 +8,9 @@ from torch import Tensor
 from torchsparse.ocean.analysis.interpolation import Estimate, Interpolation
 
 _THRESHOLD = 4.0  # in deviations of a pixel from its prediction by all the others
-_CAP = 3.0  # on each deviation, where they are averaged to tell how rough a place is
+_CAP = 4.0  # on each deviation, where they are averaged to tell how rough a place is
 _SURROUNDINGS = (5, 7, 7)  # images, rows and columns
+_ORDINARY = 8  # so many pixels of ordinary roughness are counted in, where there are few
 _ROUNDS = 4
 _ADJACENT = np.array([(0, dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx])
 _BEFORE_AND_AFTER = np.array([(-1, 0, 0), (1, 0, 0)])
@@ -44,9 +45,11 @@ def outliers(problem: Interpolation, gaussian: Estimate) -> Tensor:
     precision[seen] = problem.preconditioner.diagonal().numpy(force=True)
     energy = np.nan_to_num(multipliers**2 / precision).clip(max=_CAP**2)
     total, count = (ndimage.uniform_filter(a, _SURROUNDINGS) for a in (energy, 1.0 * seen))
-    # A few pixels of ordinary roughness are counted in, so that a lone one cannot excuse itself.
-    ordinary = 8 / np.prod(_SURROUNDINGS)
+    ordinary = _ORDINARY / np.prod(_SURROUNDINGS)
     roughness = (total - energy / np.prod(_SURROUNDINGS) + ordinary) / (count + ordinary)
+    # A pixel that often departs, as one at a coast may, is rough in itself.
+    habit = (energy.sum(0) - energy + _ORDINARY) / (seen.sum(0) + _ORDINARY)
+    roughness = np.maximum(roughness, habit)
     deviation, rejected = np.sqrt(precision * roughness.clip(1)), np.zeros_like(seen)
     for _ in range(_ROUNDS):
         score, departure = np.nan_to_num(abs(multipliers) / deviation), multipliers / precision

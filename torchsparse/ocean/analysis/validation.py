@@ -9,11 +9,12 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from torchsparse.ocean.analysis.costs import CoefficientCost
-from torchsparse.ocean.analysis.interpolation import LOOSE, Estimate, Interpolation
+from torchsparse.ocean.analysis.interpolation import Estimate, Interpolation
 from torchsparse.ocean.analysis.motion import Motion, descend
 from torchsparse.ocean.analysis.transport import Transport
 
 _SPARSE_SHARES = (0.002, 0.02, 0.1)
+_SPARSER = 0.99  # a larger share must leave at most this much of the held-out error
 _MODEL_ERRORS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003)
 _DESCENTS = 10
 _BRISK = 0.93  # a descent that gains this much is repeated at the same model error
@@ -51,11 +52,11 @@ class Validation:
 
     def __init__(self, whole: Interpolation, hidden: Tensor, start: Estimate) -> None:
         self.y, self.hidden, self.kept = whole.y, hidden, whole.without(hidden)
-        last = self.kept.gaussian(start)
+        last = self.kept.gaussian(start, rough=True)
         coefficients, self.baseline = last.coefficients[self.kept.seen], math.nan
         for share in _SPARSE_SHARES:
-            last = self.kept.robust(last, CoefficientCost.exceeded_by(coefficients, share), LOOSE)
-            if share > _SPARSE_SHARES[0] and not self.error(last.field) < self.baseline:
+            last = self.kept.robust(last, CoefficientCost.exceeded_by(coefficients, share))
+            if share > _SPARSE_SHARES[0] and not self.error(last.field) < _SPARSER * self.baseline:
                 break
             self.still, self.share, self.baseline = last, share, self.error(last.field)
 
