@@ -107,6 +107,67 @@ def test_a_cut_file_is_refused(path, options, share):
         read(path)
 
 
+def read_early(path, **options):
+    with pytest.warns(UserWarning, match="ends early"):
+        return read(path, **options)
+
+
+def test_a_stopped_acquisition_gives_its_frames(path):
+    ome = tifffile.OmeXml()
+    ome.addimage("uint16", (12, 16, 18), (12, 1, 1, 16, 18, 1), axes="TYX")
+    tifffile.imwrite(path, FRAMES[:5], description=ome.tostring(), metadata=None)
+    np.testing.assert_array_equal(read_early(path), FRAMES[:5])
+
+
+def test_a_stopped_hyperstack_keeps_its_channels_apart(path):
+    header = tifffile.imagej_description((6, 2, 16, 18), axes="TCYX")
+    with tifffile.TiffWriter(path) as writer:
+        for number, frame in enumerate(FRAMES[:7]):
+            writer.write(frame, description=None if number else header, metadata=None)
+    np.testing.assert_array_equal(read_early(path, channel=1), FRAMES[:7:2])
+    np.testing.assert_array_equal(read_early(path, channel=2), FRAMES[1:7:2])
+
+
+@pytest.mark.parametrize("share", [0.3, 0.6, 0.9])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"imagej": True},
+        {"imagej": True, "truncate": True, "byteorder": ">"},
+        {"compression": "zlib"},
+        {"compression": "zlib", "metadata": None},
+    ],
+    ids=str,
+)
+def test_the_whole_frames_of_a_cut_file_are_salvaged(path, options, share):
+    tifffile.imwrite(path, FRAMES, **options)
+    size = int(share * path.stat().st_size)
+    with tifffile.TiffFile(path) as file:
+        ends = [page.dataoffsets[-1] + page.databytecounts[-1] for page in file.pages]
+    if len(ends) == 1:
+        ends = ends[0] + FRAMES[0].nbytes * np.arange(12)
+    path.write_bytes(path.read_bytes()[:size])
+    whole = sum(end <= size for end in ends)
+    np.testing.assert_array_equal(read_early(path, salvage=True), FRAMES[:whole])
+
+
+def test_only_the_last_file_of_a_folder_may_be_cut(tmp_path):
+    for name in ("a.tif", "b.tif"):
+        tifffile.imwrite(tmp_path / name, FRAMES)
+    (tmp_path / "a.tif").write_bytes((tmp_path / "a.tif").read_bytes()[:3000])
+    with pytest.raises(ValueError, match=r"a\.tif.*cut short"):
+        TiffStack(tmp_path, salvage=True)
+
+
+def test_slices_and_regions(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", FRAMES[:5])
+    tifffile.imwrite(tmp_path / "b.tif", FRAMES[5:])
+    part = TiffStack(tmp_path)[2:11].crop(slice(1, 9), slice(4, 18))[::2]
+    assert (len(part), *part.shape) == (5, 8, 14)
+    np.testing.assert_array_equal(list(part), FRAMES[2:11:2, 1:9, 4:])
+
+
 def test_other_faults_are_named(path, tmp_path, monkeypatch):
     with pytest.raises(ValueError, match=r"no \.tif"):
         TiffStack(tmp_path)

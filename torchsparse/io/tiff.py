@@ -1,17 +1,17 @@
 """Microscope stacks in TIFF files, read one frame at a time."""
 
+import copy
 import itertools
-import logging
 import math
 import re
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-import tifffile
 
 from torchsparse.io.atomic import PathLike
+from torchsparse.io.tiff_pages import Series, find_series, opened
 
 __all__ = ["TiffStack"]
 
@@ -23,43 +23,89 @@ class TiffStack:
 
     Iterating yields ``(rows, columns)`` float32 arrays of the stored values, and holds one page
     in memory. Every file's layout is checked at once; its pixels are checked as they are read.
+    A slice of a stack is a stack. An acquisition that stopped before the last frame that its header
+    announces gives the frames it has, and a warning.
 
     Args:
         path: The file or folder.
         channel: Which channel or colour to read, from 1, if there are several.
         plane: Which focal plane to read, from 1, if each time point has several.
+        salvage: Also accept, with that warning, a last file that breaks off in mid-write.
 
     Attributes:
         files: The files, in the order of their frames.
         shape: Each frame's rows and columns.
     """
 
-    def __init__(self, path: PathLike, channel: int | None = None, plane: int | None = None):
+    def __init__(
+        self,
+        path: PathLike,
+        channel: int | None = None,
+        plane: int | None = None,
+        *,
+        salvage: bool = False,
+    ):
         self.files = _files(Path(path))
         self._channel, self._plane = channel, plane
-        self._length = 0
+        self._counts = dict.fromkeys(self.files, 0)
+        self._window: tuple[slice, ...] = ()
         self.shape: tuple[int, ...] = ()
+        stopped = False
         for file in self.files:
-            with _opened(file) as tiff:
-                for series in _images(tiff):
+            with opened(file) as (tiff, complaints):
+                for series in find_series(tiff, complaints):
+                    if series.broken and not (salvage and file == self.files[-1]):
+                        raise EOFError("pages are missing")
                     self._check_frame(series)
-                    self._length += sum(1 for _ in self._frames_of(tiff, series))
-        if self._length == 0:
+                    self._counts[file] += sum(1 for _ in self._frames_of(series))
+                    stopped |= series.broken or series.stopped
+        self._selected = range(sum(self._counts.values()))
+        if not self._selected:
             raise ValueError(f"{path} holds no image, or is cut short")
+        if stopped:
+            warnings.warn(
+                f"{path} ends early, as when an acquisition is stopped or a copy is cut short; "
+                f"its {len(self):,} whole frames are used",
+                stacklevel=2,
+            )
 
     def __len__(self) -> int:
-        return self._length
+        return len(self._selected)
+
+    def __getitem__(self, frames: slice) -> "TiffStack":
+        if not isinstance(frames, slice) or (frames.step or 1) < 1:
+            raise TypeError(
+                "a stack takes a forward slice, such as stack[10:20]; iterate for frames"
+            )
+        part = copy.copy(self)
+        part._selected = self._selected[frames]
+        return part
+
+    def crop(self, rows: slice, columns: slice) -> "TiffStack":
+        """The stack of this part of each stored frame."""
+        part = copy.copy(self)
+        part._window = rows, columns
+        part.shape = np.broadcast_to(0, self.shape)[part._window].shape
+        return part
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        for file in self.files:
-            with _opened(file) as tiff:
-                for series in _images(tiff):
-                    for number, within in self._frames_of(tiff, series):
-                        page = _read_page(tiff, series, number)
-                        yield _grey(page.reshape(series.shape[-len(within) :])[within])
+        stop = 0
+        for file, count in self._counts.items():
+            numbers = range(stop, stop := stop + count)
+            if not any(number in self._selected for number in numbers):
+                continue
+            with opened(file) as (tiff, complaints):
+                found = find_series(tiff, complaints)
+                frames = ((series, *place) for series in found for place in self._frames_of(series))
+                # A file that is still being written may have grown since it was counted.
+                for number, (series, page, within) in zip(numbers, frames, strict=False):
+                    if number in self._selected:
+                        values = series.read(page).reshape(series.shape[-len(within) :])
+                        yield _grey(values[within][self._window])
 
-    def _check_frame(self, series: tifffile.TiffPageSeries) -> None:
-        shape = tuple(series.sizes.get(axis, 1) for axis in ("height", "width"))
+    def _check_frame(self, series: Series) -> None:
+        sizes = dict(zip(series.axes, series.shape, strict=True))
+        shape = sizes.get("Y", 1), sizes.get("X", 1)
         if math.prod(shape) > MAX_PIXELS:
             raise ValueError(
                 f"its frames of {shape[0]} × {shape[1]} pixels exceed the limit of "
@@ -74,12 +120,10 @@ class TiffStack:
                 f"{self.shape[0]} × {self.shape[1]}; keep one size in a stack"
             )
 
-    def _frames_of(
-        self, tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries
-    ) -> Iterator[tuple[int, tuple[int | slice, ...]]]:
+    def _frames_of(self, series: Series) -> Iterator[tuple[int, tuple[int | slice, ...]]]:
         """Each frame's page, and its index within the page."""
         shape, axes = series.shape, series.axes
-        if self._channel is None and _mislabelled(tiff, series):
+        if self._channel is None and series.mislabelled:
             axes = "TYX"
         if self._channel not in (None, 1) and not {"C", "S"} & set(axes):
             raise ValueError("it has one channel; leave out --channel")
@@ -91,11 +135,11 @@ class TiffStack:
                 f"its array of shape {shape} does not say which axis is time; "
                 "save it as (frames, rows, columns)"
             )
-        outer = next(n for n in range(len(shape)) if math.prod(shape[n:]) <= series.keyframe.size)
+        outer = next(n for n in range(len(shape)) if math.prod(shape[n:]) <= series.page_size)
+        strides = [math.prod(shape[n + 1 : outer]) for n in range(outer)]
         for index in itertools.product(*choices):
-            number = int(np.ravel_multi_index(index[:outer], shape[:outer])) if outer else 0
-            # OME metadata also list the pages of companion files, which are read in their turn.
-            if not series.is_multifile or getattr(series[number], "parent", None) is tiff:
+            number = sum(i * stride for i, stride in zip(index, strides, strict=False))
+            if number in series.pages:
                 yield number, index[outer:]
 
     def _choose(self, axis: str, size: int, axes: str) -> list:
@@ -131,66 +175,6 @@ def _files(path: Path) -> list[Path]:
         return [int(part) if i % 2 else part for i, part in enumerate(parts)]
 
     return sorted(sorted(files), key=natural)
-
-
-class _Complaints(logging.Handler):
-    """tifffile logs a broken chain of pages and goes on without them; that must be an error."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.errors: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        text = record.getMessage()
-        if record.levelno >= logging.ERROR and re.search("page offset|corrupted|tag list", text):
-            self.errors.append(text)
-
-
-@contextmanager
-def _opened(file: Path) -> Iterator[tifffile.TiffFile]:
-    """The open file. Whatever goes wrong in the block becomes one ValueError that names it."""
-    if not file.is_file():
-        raise ValueError(f"{file} is not a regular file")
-    with file.open("rb") as stream:
-        if stream.read(2) not in (b"II", b"MM"):
-            raise ValueError(f"{file} is not a TIFF file; export the frames as TIFF")
-    complaints = _Complaints()
-    tifffile.logger().addHandler(complaints)
-    try:
-        with tifffile.TiffFile(file) as tiff:
-            yield tiff
-        if complaints.errors:
-            raise EOFError("pages are missing")
-    except Exception as error:  # each codec raises a type of its own
-        ours = type(error) is ValueError and str(error).startswith(("it ", "its "))
-        cause = error if ours else f"it is damaged or cut short ({error}); copy or export it again"
-        raise ValueError(f"cannot read {file}: {cause}") from error
-    finally:
-        tifffile.logger().removeHandler(complaints)
-
-
-def _images(tiff: tifffile.TiffFile) -> list[tifffile.TiffPageSeries]:
-    return [series for series in tiff.series if not series.keyframe.is_reduced]
-
-
-def _mislabelled(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> bool:
-    """Given a bare array of frames, tifffile labels them as colour planes or as channels."""
-    if series.axes == "SYX":
-        return tiff.is_shaped
-    imagej = tiff.imagej_metadata or {}
-    bare = imagej.get("mode") == "grayscale" and not {"LUTs", "Ranges"} & set(imagej)
-    return series.axes == "CYX" and (bare or series.shape[0] > 4)
-
-
-def _read_page(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries, number: int) -> np.ndarray:
-    if series.is_truncated and series.dataoffset is not None:
-        # Past 4 GB, ImageJ describes only the first page and puts the rest straight after it.
-        tiff.filehandle.seek(series.dataoffset + number * series.keyframe.nbytes)
-        return tiff.filehandle.read_array(tiff.byteorder + series.dtype.char, series.keyframe.size)
-    page = series[number]
-    if page is None:
-        raise EOFError(f"page {number + 1} is missing")
-    return page.asarray()
 
 
 def _grey(frame: np.ndarray) -> np.ndarray:
