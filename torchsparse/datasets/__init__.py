@@ -8,12 +8,14 @@ from torchsparse.datasets.deconvolution import (
     saturated_spikes,
 )
 from torchsparse.datasets.linear import SparseVectors, sparse_vectors
+from torchsparse.datasets.microscopy import DiffractionMovie, diffraction_movie
 from torchsparse.datasets.spikes import EmitterFrames, FourierSpikes, emitter_frames, fourier_spikes
 from torchsparse.datasets.sqg import SparseStates, sparse_sqg
 
 __all__ = [
     "CalciumTraces",
     "CloudySea",
+    "DiffractionMovie",
     "EmitterFrames",
     "FourierSpikes",
     "SaturatedSpikes",
@@ -21,6 +23,7 @@ __all__ = [
     "SparseVectors",
     "calcium_traces",
     "cloudy_sea",
+    "diffraction_movie",
     "emitter_frames",
     "fourier_spikes",
     "saturated_spikes",
