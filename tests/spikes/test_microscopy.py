@@ -36,8 +36,7 @@ def test_any_camera(camera):
     assert flux.item() == pytest.approx(data.photons.median().item(), rel=0.1)
 
 
-def test_seams_neither_lose_nor_repeat_emitters_and_errors_are_as_stated():
-    # Tiles of a 40 × 40 frame meet along row 20 and column 20.
+def test_emitters_that_never_blink_are_found_once_and_errors_are_as_stated():
     truth = torch.tensor([[20.0, 20.0], [20.0, 7.0], [31.0, 20.0]]).expand(30, 3, 2)
     light = GaussianPSF((40, 40), 1.1)(truth, torch.full((30, 3), 1000.0)) + 30
     found = list(localize(torch.poisson(light), 1.1, fit_sigma=False))
@@ -82,17 +81,18 @@ def test_empty_frames_hold_no_emitter():
 
 
 def test_frames_are_consumed_a_block_at_a_time(monkeypatch):
-    monkeypatch.setattr(microscopy.localization, "_BLOCK", 500)
-    frames = iter(emitter_frames(0, (20, 20), batch=10).frames)
+    monkeypatch.setattr(microscopy.movie, "BLOCK", 500)
+    frames = iter(emitter_frames(0, (20, 20), batch=40).frames)
     next(localize(frames, 1.1))
-    assert len(list(frames)) == 8
+    assert len(list(frames)) == 8  # the camera is measured on the first 32
 
 
 def test_the_noise_curve_is_the_cameras():
     data = emitter_frames(150, (64, 64), batch=10, gain=4.0, offset=700.0, read_noise=6.0)
     counts = torch.tensor([1000.0, 2000.0])
     expected = 4 * (counts - 700) + 36
-    torch.testing.assert_close(measure_noise(data.frames, 1.1)(counts), expected, rtol=0.15, atol=0)
+    curve = measure_noise(data.frames.numpy(), 1.1)
+    assert curve(counts.numpy()) == pytest.approx(expected.numpy(), rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ Without ``ax``, a function makes a figure that pyplot does not manage: save it w
 from torchsparse.plot.assimilation import state
 from torchsparse.plot.fields import completion, field
 from torchsparse.plot.history import convergence
+from torchsparse.plot.microscopy import emitters, spot
 from torchsparse.plot.paths import path
 from torchsparse.plot.signals import signal_fit, spike_train
 from torchsparse.plot.spikes import back_projection, localizations, spike_estimate, trajectories
@@ -15,12 +16,14 @@ __all__ = [
     "back_projection",
     "completion",
     "convergence",
+    "emitters",
     "field",
     "localizations",
     "path",
     "signal_fit",
     "spike_estimate",
     "spike_train",
+    "spot",
     "state",
     "trajectories",
 ]

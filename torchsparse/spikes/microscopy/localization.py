@@ -1,68 +1,56 @@
-"""Localisation microscopy: emitters from camera frames."""
+"""Runs a movie through the calibration and the fits, in blocks that any worker can take."""
 
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
-from itertools import chain, islice
+from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.checks import check_number, check_tensor
-from torchsparse.spikes.microscopy.camera import clean
-from torchsparse.spikes.microscopy.tile_fit import (
-    Model,
-    Tiles,
-    choose_background,
-    choose_sigma,
-    fit_tiles,
-)
-from torchsparse.spikes.microscopy.tiling import Tiling
-
-SIGMA_RANGE = 0.4, 8.0  # in pixels
-_BLOCK = 2**19  # pixels of the frames that are read, calibrated and fitted together
-_SMALLEST = 5
-
-
-@dataclass(frozen=True, eq=False)
-class Emitters:
-    """The emitters of one frame, with values in the frame's own counts.
-
-    Attributes:
-        positions: Row and column in pixels from the frame's corner, ``(k, 2)``.
-        intensities: The total signal of each, ``(k,)``.
-        backgrounds: The background per pixel under each, camera offset included, ``(k,)``.
-        background_noise: The standard deviation of a pixel at that background, ``(k,)``.
-        uncertainties: The standard error of a coordinate in pixels, with the neighbours and the
-            background unknown too, ``(k,)``.
-        sigma: The width of the point-spread function that was used, in pixels.
-    """
-
-    positions: Tensor
-    intensities: Tensor
-    backgrounds: Tensor
-    background_noise: Tensor
-    uncertainties: Tensor
-    sigma: float
+from torchsparse.core.checks import check_number
+from torchsparse.io.jobs import Job, Runner
+from torchsparse.spikes.microscopy.astigmatism import Astigmatism
+from torchsparse.spikes.microscopy.calibration import Calibration, Calibrator
+from torchsparse.spikes.microscopy.emitters import Emitters
+from torchsparse.spikes.microscopy.movie import Movie
+from torchsparse.spikes.microscopy.spot import Spot, check_sigma, widths_of
 
 
 def localize(
-    frames: Iterable[Tensor], sigma: float, *, fit_sigma: bool = True, false_alarm: float = 0.01
+    frames: Iterable[Tensor],
+    sigma: float | None = None,
+    *,
+    fit_sigma: bool = True,
+    false_alarm: float = 0.01,
+    spot: Any = None,
+    astigmatism: Astigmatism | None = None,
+    workers: int = 1,
+    scheduler: Any = None,
 ) -> Iterator[Emitters]:
     """Locate the emitters in each frame, fitting those that overlap jointly.
 
-    The search of :func:`estimate` runs on overlapping tiles, each with its own smooth background
-    and with pixels weighted by their noise. The noise is measured from the frames, so the
-    camera's offset and gain need not be known. Saturated pixels, hot pixels and zero padding are
-    left out. Frames are consumed a few at a time.
+    The camera's noise, its hot and noisy pixels and the spot are learned from the frames, so the
+    offset and the gain need not be known. Each emitter is then fitted by maximum likelihood,
+    with its own widths. Saturated pixels and zero padding are left out. Frames are consumed a few
+    at a time. The fits run on the CPU, and the results are on the frames' device.
 
     Args:
-        frames: A ``(frames, rows, columns)`` tensor, or any iterable of frames of one shape.
-            NaN marks a pixel to ignore.
-        sigma: The standard deviation of the Gaussian point-spread function, in pixels.
-        fit_sigma: Replace ``sigma``, by up to half, if the first emitters clearly contradict it.
-            Too small a value would split each emitter into several.
-        false_alarm: About how often noise alone adds an emitter to a tile, a square of about
-            ``22 sigma``.
+        frames: A ``(frames, rows, columns)`` tensor or array, or any iterable of frames of one
+            shape. NaN marks a pixel to ignore.
+        sigma: About the spot's standard deviation, in pixels. Not needed with ``spot`` or
+            ``astigmatism``.
+        fit_sigma: Replace ``sigma`` if the emitters clearly contradict it. Otherwise the spot's
+            mean width stays, and only the rest is learned.
+        false_alarm: A bound on the mean number of emitters that noise alone adds to a frame.
+        spot: The image of one emitter, ``(rows, columns)``, or a :class:`Spot`, whose profile is
+            used in place of a learned one.
+        astigmatism: A calibration on beads, which gives each emitter a ``z``.
+        workers: The number of local processes.
+        scheduler: The address of a Dask scheduler, or a ``distributed.Client``.
 
     Returns:
         An iterator over one :class:`Emitters` per frame.
@@ -73,54 +61,100 @@ def localize(
         >>> found.positions.shape
         torch.Size([3, 2])
     """
-    if not SIGMA_RANGE[0] <= check_number("sigma", sigma) <= SIGMA_RANGE[1]:
-        raise ValueError(
-            f"sigma must be from {SIGMA_RANGE[0]} to {SIGMA_RANGE[1]} pixels, found {sigma:g}"
-        )
-    if check_number("false_alarm", false_alarm) >= 1:
-        raise ValueError(f"false_alarm must be below 1, found {false_alarm}")
-    return _stream(frames, sigma, false_alarm, fit_sigma)
+    settings = Settings.checked(sigma, fit_sigma, false_alarm, spot, astigmatism)
+    return fit_movie(frames, settings, Runner(workers, scheduler))
 
 
-def _blocks(frames: Iterable[Tensor]) -> Iterator[Tensor]:
-    stream = iter(frames)
-    shape = None
-    for first in stream:
-        shape = shape or check_tensor("frames", first, allow_nan=True).shape
-        if len(shape) != 2 or min(shape) < _SMALLEST or first.is_complex():
-            raise ValueError(
-                f"each frame must be real, with at least {_SMALLEST} rows and columns, found "
-                f"{tuple(shape)}; for a single frame use frame[None]"
-            )
-        block = list(chain([first], islice(stream, _BLOCK // first.numel())))
-        if any(frame.shape != shape for frame in block):
-            raise ValueError(f"frames must all have the shape of the first, {tuple(shape)}")
-        yield check_tensor("frames", torch.stack(block), allow_nan=True)
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of :func:`localize` that decide its result."""
+
+    sigma: float
+    fit_sigma: bool
+    false_alarm: float
+    spot: Spot | None
+    astigmatism: Astigmatism | None
+
+    @classmethod
+    def checked(
+        cls,
+        sigma: float | None,
+        fit_sigma: bool = True,
+        false_alarm: float = 0.01,
+        spot: Any = None,
+        astigmatism: Astigmatism | None = None,
+    ) -> "Settings":
+        """Refuse what is wrong or contradictory, and turn an image into a spot."""
+        if check_number("false_alarm", false_alarm) >= 1:
+            raise ValueError(f"false_alarm must be below 1, found {false_alarm}")
+        if astigmatism is not None:
+            if not isinstance(astigmatism, Astigmatism):
+                raise TypeError("astigmatism must come from Astigmatism.from_beads")
+            if spot is not None:
+                raise ValueError("give spot or astigmatism, not both; the beads show the spot")
+            spot = astigmatism.spot
+        if spot is not None:
+            spot = spot if isinstance(spot, Spot) else Spot.from_image(spot)
+            sigma = spot.sigma
+        if sigma is None:
+            raise TypeError("give sigma, the spot's width in pixels, or its image as spot")
+        return cls(check_sigma(sigma), fit_sigma, float(false_alarm), spot, astigmatism)
 
 
-def _stream(
-    frames: Iterable[Tensor], sigma: float, false_alarm: float, fit_sigma: bool
-) -> Iterator[Emitters]:
-    for block in _blocks(frames):
-        with torch.no_grad():
-            block, curve = clean(block, sigma)
-            tiling = Tiling(tuple(block.shape[1:]), sigma, block.device)
-            tiles = Tiles.of(block, tiling, curve, sigma)
-            model = choose_background(tiles, Model(sigma, false_alarm))
-            if fit_sigma and (measured := choose_sigma(tiles, model)) is not None:
-                sigma, fit_sigma = measured, False
-            cloud, variances, backgrounds = fit_tiles(tiles, model._replace(sigma=sigma))
-        for i in torch.arange(len(backgrounds), device=block.device).split(len(tiling.corners)):
-            tile, slot, positions = tiling.stitch(cloud.take(i))
-            tile = i[tile]
-            pixel = cloud.positions[tile, slot].long().clamp(min=0)
-            row, column = pixel.minimum(pixel.new_tensor(tiling.shape) - 1).unbind(1)
-            background = backgrounds[tile, row, column]
-            yield Emitters(
-                positions,
-                cloud.amplitudes[tile, slot],
-                background,
-                curve(background).sqrt(),
-                variances[tile, slot].mean(1).sqrt(),
-                sigma,
-            )
+def fit_movie(
+    frames: Iterable[Any],
+    settings: Settings,
+    runner: Runner,
+    show: Callable[[Calibration], None] = lambda calibration: None,
+) -> Generator[Emitters, None, None]:
+    """The emitters of each frame. ``show`` sees each calibration before it is first used."""
+    movie = Movie(frames)
+    used: deque[Calibration] = deque()
+
+    def jobs() -> Iterator[Job]:
+        if movie.sample is None:
+            return
+        calibrator = Calibrator(settings.sigma, settings.fit_sigma, settings.spot, movie.length)
+        calibration = calibrator.update(movie.sample)
+        show(calibration)
+        complete, movie.sample = len(movie.sample) == movie.length, None
+        for block in movie.blocks():
+            if not (complete or calibration.settled):  # the movie has been dark so far
+                calibration = calibrator.update(block)
+                show(calibration)
+            used.append(calibration)
+            yield partial(fit_block, block, calibration, settings.false_alarm, settings.astigmatism)
+
+    with closing(runner.run(jobs())) as parts:
+        for part in parts:
+            calibration, counts = used.popleft(), part.pop("counts").tolist()
+            columns = [torch.from_numpy(v).to(movie.like).split(counts) for v in part.values()]
+            for values in zip(*columns, strict=True):
+                fields = dict(zip(part, values, strict=True))
+                yield Emitters(**fields, sigma=calibration.sigma, spot=calibration.spot)
+
+
+def fit_block(
+    block: np.ndarray, calibration: Calibration, false_alarm: float, astigmatism: Astigmatism | None
+) -> dict[str, np.ndarray]:
+    """The tensors of :class:`Emitters` for all the frames in a row, and the count in each."""
+    noise = calibration.camera.noise
+    unit = noise.base**0.5
+    frames = []
+    for fits in calibration.fit(block, false_alarm):
+        backgrounds = noise.level + unit * fits.backgrounds
+        fields = {
+            "counts": np.array([len(backgrounds)]),
+            "positions": fits.parameters[:, :2],
+            "intensities": unit * fits.parameters[:, 2],
+            "backgrounds": backgrounds,
+            "background_noise": np.sqrt(noise(backgrounds)),
+            "uncertainties": np.sqrt(fits.variances[:, :2].mean(1)),
+            "widths": widths_of(fits.shapes),
+            "chi2": fits.chi2,
+        }
+        if astigmatism is not None:
+            depths = astigmatism.depths(fits.shapes, fits.shape_covariances)
+            fields["z"], fields["z_uncertainties"] = depths
+        frames.append(fields)
+    return {name: np.concatenate([fields[name] for fields in frames]) for name in frames[0]}

@@ -1,0 +1,1 @@
+"""The compiled loops of localisation. Importing one of these modules imports Numba."""
