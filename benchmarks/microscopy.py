@@ -1,4 +1,4 @@
-"""Accuracy of localisation on simulated stacks and, given its folder, on Deep-STORM's demo 1."""
+"""Accuracy of localisation on simulated movies and, given their folder, on published ones."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -7,31 +7,83 @@ import numpy as np
 import torch
 
 from benchmarks import harness
-from torchsparse import spikes
-from torchsparse.datasets.spikes import emitter_frames
+from torchsparse import plot, spikes
+from torchsparse.datasets import diffraction_movie, emitter_frames
 from torchsparse.io.tiff import TiffStack
 from torchsparse.plot.canvas import new_figure
-from torchsparse.plot.spikes import localizations
 
 PIXEL, SIGMA, RADIUS = 100.0, 1.1, 0.5  # nm, pixels, pixels
+OPTICS = {
+    "Airy": {},
+    "elliptical, 1.05 × 1.25": {"sigma": (1.05, 1.25)},
+    "tilted by 35°, 1.0 × 1.4": {"sigma": (1.0, 1.4), "angle": 35},
+    "defocused, up to 2.5 rad": {"defocus": 2.5},
+    "astigmatic, up to 2 rad": {"defocus": 2.0, "astigmatism": 1.2},
+}
+
+
+def pooled(positions: Iterable[torch.Tensor], truth: Iterable[torch.Tensor]) -> spikes.Matching:
+    """One-to-one matching in each frame, pooled."""
+    parts = [spikes.match(p, t, RADIUS) for p, t in zip(positions, truth, strict=True)]
+    return sum(parts[1:], parts[0])
 
 
 def scores(found: list[spikes.Emitters], truth: Iterable[torch.Tensor]) -> list[str]:
-    """One-to-one matching in each frame, pooled."""
-    parts = [spikes.match(f.positions, t, RADIUS) for f, t in zip(found, truth, strict=True)]
-    pooled = sum(parts[1:], parts[0])
-    if pooled.true == 0:
-        return [f"{pooled.found} false", "", "", ""]
-    shares = pooled.jaccard, pooled.precision, pooled.recall
-    return [*(f"{share:.2f}" for share in shares), f"{PIXEL * pooled.error:.0f}"]
+    pairing = pooled((frame.positions for frame in found), truth)
+    shares = pairing.jaccard, pairing.precision, pairing.recall
+    return [*(f"{share:.3f}" for share in shares), f"{PIXEL * pairing.error:.0f}"]
 
 
-def deep_storm(folder: Path, device: torch.device) -> list[str]:
-    stack = TiffStack(folder / "ArtificialDataset_demo1.tif")
-    frames = torch.from_numpy(np.stack(list(stack))).to(device)
-    table = torch.from_numpy(np.loadtxt(folder / "positions_demo1.csv", delimiter=",", skiprows=1))
-    truth = [table[table[:, 1] == 1 + n][:, [3, 2]] / PIXEL for n in range(len(frames))]
-    return ["Deep-STORM demo 1", *scores(list(spikes.localize(frames, SIGMA)), truth)]
+def published(folder: Path) -> dict[str, tuple[torch.Tensor, list[torch.Tensor], float]]:
+    """The frames, true positions and σ of Deep-STORM's demo 1 and of storm-analysis's test."""
+
+    def load(stack: str, positions: str, columns: list[int], scale: float, sigma: float):
+        frames = torch.from_numpy(np.stack(list(TiffStack(folder / stack))))
+        table = np.loadtxt(folder / positions, delimiter=",", skiprows=1)[:, columns]
+        truth = [table[table[:, 0] == 1 + n, 1:] / scale for n in range(len(frames))]
+        return frames, list(map(torch.from_numpy, truth)), sigma
+
+    return {
+        "Deep-STORM demo 1": load(
+            "ArtificialDataset_demo1.tif", "positions_demo1.csv", [1, 3, 2], PIXEL, SIGMA
+        ),
+        "storm-analysis `test.tif`": load(
+            "storm-analysis/test.tif", "storm-analysis/test_positions.csv", [0, 2, 1], 1, 1.0
+        ),
+    }
+
+
+def isolated() -> list[list[str]]:
+    """The extremes over brightness and camera; half of the movies open with 40 dark frames."""
+    rows = []
+    for number, (name, optics) in enumerate(OPTICS.items()):
+        jaccards, ratios = [], []
+        cases = [(p, c) for p in (1e3, 7e3, 5e4) for c in ("emccd", "scmos")]
+        for seed, (photons, camera) in enumerate(cases, 100 * number):
+            dark = 40 * ((seed // 2 + seed + number) % 2)
+            lit = (torch.arange(dark + 15) >= dark)[:, None]
+            light = {"photons": photons * lit, "background": 0.05 + 20 * lit[:, None]}
+            movie = diffraction_movie(len(lit), camera=camera, seed=seed, **light, **optics)
+            found = list(spikes.localize(movie.frames, SIGMA))
+            truth = [
+                points[: len(points) * on] for points, on in zip(movie.positions, lit, strict=True)
+            ]
+            pairing = pooled((frame.positions for frame in found), truth)
+            stated = torch.cat([frame.uncertainties for frame in found])[pairing.pairs[:, 0]]
+            jaccards.append(pairing.jaccard)
+            ratios.append(pairing.error / float(2 * stated.square().mean()) ** 0.5)
+        rows.append([name, f"{min(jaccards):.3f}", f"{min(ratios):.2f} to {max(ratios):.2f}"])
+    return rows
+
+
+def false_emitters() -> str:
+    counts = []
+    for camera in ("emccd", "scmos"):
+        for seed, background in enumerate((0.05, 2.0, 50.0), 50):
+            options = {"photons": 0.0, "background": background, "camera": camera, "seed": seed}
+            frames = diffraction_movie(250, **options).frames
+            counts.append(sum(len(found.positions) for found in spikes.localize(frames, SIGMA)))
+    return f"False emitters in six movies of 250 empty frames: {counts}"
 
 
 def simulated(device: torch.device) -> list[list[str]]:
@@ -45,7 +97,6 @@ def simulated(device: torch.device) -> list[list[str]]:
         "20 emitters, gain 30, offset 2,000": {"count": 20, "gain": 30, "offset": 2000},
         "20 emitters on a patch of glow": {"count": 20, "background": glow},
         "20 emitters, spots 25% wider than stated": {"count": 20, "sigma": 1.25 * SIGMA},
-        "no emitter, 200 frames": {"count": 0, "batch": 200},
     }
     rows = []
     for seed, (name, options) in enumerate(cases.items(), 100):
@@ -65,14 +116,20 @@ def picture(frame: torch.Tensor, truth: torch.Tensor, found: list[spikes.Emitter
     for points, style in ((truth, "C3o"), (found[0].positions, "c+")):
         left.plot(*(points.cpu().flip(1).T * PIXEL / 1000), style, fillstyle="none", markersize=5)
     left.set(xlabel="x (µm)", ylabel="y (µm)", title="one frame: true (circles), found (crosses)")
-    localizations(found[0].positions, frame.shape, PIXEL, right)
+    movie = diffraction_movie(6, sigma=(1.0, 1.4), angle=35, photons=2e4)
+    plot.spot(next(spikes.localize(movie.frames, SIGMA)).spot, PIXEL, right)
     figure.savefig(harness.IMAGES / "microscopy.png", dpi=80)
 
 
 if __name__ == "__main__":
     parser = harness.parser(__doc__)
-    parser.add_argument("folder", type=Path, nargs="?", help="holds the stack and its positions")
+    parser.add_argument("folder", type=Path, nargs="?", help="holds the stacks and their positions")
     args = parser.parse_args()
-    outside = [] if args.folder is None else [deep_storm(args.folder, args.device)]
+    outside = [
+        [name, *scores(list(spikes.localize(frames, sigma)), truth)]
+        for name, (frames, truth, sigma) in (published(args.folder) if args.folder else {}).items()
+    ]
     header = ["stack", "Jaccard index", "precision", "recall", "position error (nm)"]
-    print(harness.table(header, outside + simulated(args.device)))
+    print(harness.table(header, outside + simulated(args.device)), end="\n\n", flush=True)
+    header = ["spot", "lowest Jaccard index", "error over stated uncertainty"]
+    print(harness.table(header, isolated()), false_emitters(), sep="\n\n")
