@@ -17,6 +17,7 @@ SUITES = (
     "imaging",
     "saturated",
     "spikes",
+    "microscopy",
     "paths",
     "certified",
     "deconvolution",
