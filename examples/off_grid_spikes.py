@@ -1,4 +1,5 @@
-"""Recover 100 spikes in the unit square from 2,000 noisy Fourier measurements."""
+"""Recover 100 spikes in the unit square from 2,000 noisy Fourier measurements. Their number and
+the noise level are not given, and the position error reaches the Cramér-Rao bound."""
 
 from torchsparse import spikes
 from torchsparse.datasets.spikes import fourier_spikes
@@ -9,14 +10,17 @@ data = fourier_spikes(count=100, measurements=2000, separation=0.01, snr=20)
 operator = spikes.Fourier(data.frequencies)
 truth = data.positions[0]
 
-# Neither the number of spikes nor the noise level is given.
 (found,) = spikes.estimate(operator, data.y, separation=0.01)
 
 pairing = spikes.match(found.positions, truth, radius=0.005)
-bound = spikes.cramer_rao(operator, data.positions, data.amplitudes, data.noise)
+deviations = spikes.cramer_rao(operator, data.positions, data.amplitudes, data.noise)
+bound = deviations.square().sum(2).mean().sqrt()
 print(f"{len(found.positions)} spikes, {found.status}, Jaccard index {pairing.jaccard:.2f}")
 print(f"noise {found.noise:.3f}, true {data.noise.item():.3f}")
-print(f"position error {pairing.error:.2e}, bound {bound.square().sum(2).mean().sqrt():.2e}")
+print(f"position error {pairing.error:.2e}, bound {bound:.2e}")
+assert found.converged
+assert pairing.jaccard == 1
+assert pairing.error < 1.2 * bound
 
 figure = new_figure(10, 5)
 left, right = figure.subplots(1, 2)

@@ -1,7 +1,9 @@
 """Time spike estimation beside CL-OMPR and the paper's descent, and at ten times the size."""
 
+import math
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -9,9 +11,11 @@ import torch
 from benchmarks import harness
 from torchsparse import spikes
 from torchsparse.core.errors import ConvergenceWarning
-from torchsparse.datasets.spikes import FourierSpikes, emitter_frames, fourier_spikes
+from torchsparse.datasets.spikes import FourierSpikes, fourier_spikes
 
 SEPARATION = 0.01
+NMR_DELAY, NMR_RATE = 67.98, 5000.0  # in samples, and in Hz
+NMR_EMPTY = (-2500, -1800), (600, 800), (950, 1250), (1400, 2500)  # Hz; by the look of the spectrum
 
 
 def clompr(data: FourierSpikes) -> torch.Tensor:
@@ -85,15 +89,21 @@ def _estimate(size: tuple[int, int, float], device: torch.device, threads: int) 
     return [job, *_costs(elapsed, before), f"{len(pairing.pairs)} of {pairing.found} within 1e-8"]
 
 
-def _localize(size: tuple[int, int, int], device: torch.device, threads: int) -> list[str]:
+def _decay(path: Path, device: torch.device, threads: int) -> list[str]:
+    """A proton NMR decay, without the samples that its digital filter distorts."""
     torch.set_num_threads(threads)
-    frames, side, count = size
-    data = emitter_frames(count, (side, side), batch=frames, device=device)
+    y = torch.from_numpy(np.load(path)).to(device)
+    times = (torch.arange(len(y), dtype=torch.float64, device=device) - NMR_DELAY) / NMR_RATE
+    y[: math.ceil(2 * NMR_DELAY)] = torch.nan
+    operator = spikes.Sinusoids(times, damping=(0, 100), origin=0)
     before = harness.peak_bytes()
-    elapsed, found = harness.timed(lambda: list(spikes.localize(data.frames, 1.1)), device)
-    parts = [spikes.match(f.positions, t, 0.5) for f, t in zip(found, data.positions, strict=True)]
-    job = f"`localize`, {frames} frames of {side}×{side} with {count} emitters"
-    return [job, *_costs(elapsed, before), f"Jaccard index {sum(parts[1:], parts[0]).jaccard:.2f}"]
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        elapsed, (found,) = harness.timed(
+            lambda: spikes.estimate(operator, y[None], separation=1), device
+        )
+    stray = sum(int(((found.positions > a) & (found.positions < b)).sum()) for a, b in NMR_EMPTY)
+    accuracy = f"{len(found.positions)} lines, {stray} in the empty bands; {found.status}"
+    return [f"`estimate`, an NMR decay of {len(y):,} samples", *_costs(elapsed, before), accuracy]
 
 
 def _costs(elapsed: float, before: int) -> list[str]:
@@ -101,15 +111,14 @@ def _costs(elapsed: float, before: int) -> list[str]:
     return [harness.seconds(elapsed), f"{peak / 2**20:,.0f}", f"{(peak - before) / 2**20:,.0f}"]
 
 
-def report(device: torch.device) -> str:
-    """Time and memory at the usual size and at ten times that."""
+def report(device: torch.device, data: Path | None = None) -> str:
+    """Time and memory at the usual size and at ten times that, and on a real decay."""
     jobs = [
         (_estimate, (100, 2000, SEPARATION)),
         (_estimate, (1000, 8000, 0.004)),
-        (_localize, (20, 64, 250)),
-        (_localize, (20, 64, 10)),
-        (_localize, (20, 202, 100)),
     ]
+    if data is not None:
+        jobs.append((_decay, data / "signals" / "cyclosporin_fid.npy"))
     threads = torch.get_num_threads()
     rows = [harness.in_fresh_process(job, size, device, threads) for job, size in jobs]
     return harness.table(["job", "time", "peak MB", "of which the solve", "accuracy"], rows)

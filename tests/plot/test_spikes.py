@@ -6,7 +6,13 @@ import torch
 
 from torchsparse import spikes
 from torchsparse.datasets.spikes import fourier_spikes
-from torchsparse.plot.spikes import back_projection, localizations, spike_estimate, trajectories
+from torchsparse.plot.spikes import (
+    back_projection,
+    localizations,
+    spectrum,
+    spike_estimate,
+    trajectories,
+)
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
@@ -30,3 +36,14 @@ def test_a_localisation_is_rendered_at_its_row_and_column():
     assert np.unravel_index(image.get_array().argmax(), (100, 200)) == (20, 150)
     assert list(image.get_extent()) == [0, 2, 1, 0]
     assert not localizations(torch.zeros(0, 2), (10, 20), 100).images[0].get_array().any()
+
+
+def test_a_spectrum_shows_the_fit_in_the_order_of_its_samples():
+    x = torch.linspace(1, 0, 40, dtype=torch.float64)
+    lines, y = spikes.Lines(x, background=0), 2 + 0.5 ** (((x - 0.4) / 0.05) ** 2)
+    (found,) = spikes.estimate(lines, y[None], separation=0.1)
+    _, fit, background = (
+        torch.as_tensor(line.get_ydata()) for line in spectrum(lines, y, found).lines
+    )
+    torch.testing.assert_close(fit, y.flip(0))
+    torch.testing.assert_close(background, torch.full_like(y, 2))

@@ -10,7 +10,13 @@ from torchsparse.plot.history import convergence
 from torchsparse.plot.microscopy import emitters, spot
 from torchsparse.plot.paths import path
 from torchsparse.plot.signals import signal_fit, spike_train
-from torchsparse.plot.spikes import back_projection, localizations, spike_estimate, trajectories
+from torchsparse.plot.spikes import (
+    back_projection,
+    localizations,
+    spectrum,
+    spike_estimate,
+    trajectories,
+)
 
 __all__ = [
     "back_projection",
@@ -21,6 +27,7 @@ __all__ = [
     "localizations",
     "path",
     "signal_fit",
+    "spectrum",
     "spike_estimate",
     "spike_train",
     "spot",

@@ -1,4 +1,4 @@
-"""Pictures of spikes: estimates, back-projections, descent trajectories and localisations."""
+"""Pictures of spikes: estimates, spectra, back-projections, trajectories and localisations."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,9 +9,9 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from torchsparse.plot.canvas import axes_or_new, to_numpy
-from torchsparse.spikes import Spikes
+from torchsparse.spikes import SpikeOperator, Spikes
 
-__all__ = ["back_projection", "localizations", "spike_estimate", "trajectories"]
+__all__ = ["back_projection", "localizations", "spectrum", "spike_estimate", "trajectories"]
 
 _RENDER_SIDE = 1000  # bins along the longer side, about what the picture can show
 
@@ -19,6 +19,8 @@ _RENDER_SIDE = 1000  # bins along the longer side, about what the picture can sh
 def spike_estimate(found: Spikes, truth: Tensor | None = None, ax: Axes | None = None) -> Axes:
     """Found spikes beside the ``(k, d)`` true positions: stems in 1-D, else the first two axes."""
     positions, amplitudes = to_numpy(found.positions), to_numpy(found.amplitudes)
+    if amplitudes.ndim == 2:  # snapshots
+        amplitudes = np.sqrt(np.mean(np.abs(amplitudes) ** 2, 0))
     if positions.shape[1] == 1:
         ax = axes_or_new(ax)
         heights = np.abs(amplitudes) if np.iscomplexobj(amplitudes) else amplitudes
@@ -32,6 +34,31 @@ def spike_estimate(found: Spikes, truth: Tensor | None = None, ax: Axes | None =
         sizes = 40 * moduli / moduli.max(initial=np.finfo(moduli.dtype).tiny)
         ax.scatter(positions[:, 0], positions[:, 1], sizes, color="C0", label="found")
     _mark_truth(ax, truth)
+    return _with_legend(ax)
+
+
+def spectrum(operator: SpikeOperator, y: Any, found: Spikes, ax: Axes | None = None) -> Axes:
+    """One ``(m,)`` record with its fit, and each spike on the background; real parts if complex."""
+    x = to_numpy(operator.coordinates(found.positions))
+    if x.shape[1] != 1 or tuple(y.shape) != (len(x),) or found.amplitudes.ndim != 1:
+        raise ValueError(
+            f"y must be one record along one axis, with shape ({len(x)},), found {tuple(y.shape)}"
+        )
+    shapes = [found.shapes[:, None]] if operator.shapes and found.shapes is not None else []
+    order = x[:, 0].argsort()
+    x, data = x[order, 0], to_numpy(y).real[order]
+    background = 0 * x if found.background is None else to_numpy(found.background).real[order]
+    parts = np.zeros((0, len(x)))
+    if len(found.positions):
+        each = operator(found.positions[:, None], found.amplitudes[:, None], *shapes)
+        parts = to_numpy(each).real[:, order]
+    ax = axes_or_new(ax)
+    ax.plot(x, data, ".", color="0.5", markersize=3, label="data")
+    for part in parts:
+        ax.fill_between(x, background, background + part, alpha=0.3, linewidth=0)
+    ax.plot(x, background + parts.sum(0), color="k", linewidth=1, label="fit")
+    ax.plot(x, background, "--", color="C3", linewidth=1, label="background")
+    ax.set(xlabel="sample position", ylabel="measurement")
     return _with_legend(ax)
 
 

@@ -140,6 +140,8 @@ def judge(task: Task, outcome: Outcome, curve: Curve | None = None) -> tuple[Fit
     ]
     firsts = torch.stack([found for found, *_ in findings]).byte().argmax(0).tolist()
     variances = _scaled(unit, variance)
+    if task.snapshots > 1:
+        variances = _with_amplitude_noise(spikes, variances)
     if curve is not None:
         curve = curve._replace(variances=_scaled(curve.variances, variance))
     each = torch.arange(len(firsts), device=variance.device).split(1)
@@ -159,6 +161,18 @@ def judge(task: Task, outcome: Outcome, curve: Curve | None = None) -> tuple[Fit
 def _scaled(unit: SpikeSet, variance: Tensor) -> SpikeSet:
     scaled = (part * variance.reshape(-1, *[1] * (part.ndim - 1)) for part in unit)
     return SpikeSet(*(part.nan_to_num(torch.inf, torch.inf) for part in scaled))
+
+
+def _with_amplitude_noise(spikes: SpikeSet, variances: SpikeSet) -> SpikeSet:
+    """Widen the variances of positions that many noisy snapshots share.
+
+    The fitted power ``P`` of a spike holds the variance ``V`` of its amplitudes, which adds to the
+    gradient's noise and not to the curvature. So ``1 / P`` becomes ``P / (P - V)²``.
+    """
+    power = spikes.moduli.square()
+    noise = variances.amplitudes.nan_to_num(posinf=0).sum(2)
+    factor = ratio(power, power - noise, torch.inf).square()
+    return variances._replace(positions=variances.positions * factor[..., None])
 
 
 def _determined(task: Task, outcome: Outcome) -> tuple[Fit, Tensor]:
