@@ -13,7 +13,7 @@ from torchsparse.core.linearization import stages
 class Level(NamedTuple):
     """``f_l`` and ``g_l``, with ``l`` counted from 1.
 
-    Both get copies of their input, which shields the kept states from modules that work in place.
+    Both get copies of their input, so that a module that works in place alters no kept state.
     """
 
     number: int
@@ -53,11 +53,11 @@ class Level(NamedTuple):
 
 def observations(levels: Sequence[Level], state: Tensor) -> list[Tensor]:
     """The forward recursion ``s_l = f_l(s_{l-1})``, giving ``g_l(s_l)`` of the observed levels."""
-    seen = []
+    observed = []
     for level in levels:
         state = level.advance(state)
-        seen.append(level.observe(state))
-    return [value for value in seen if value is not None]
+        observed.append(level.observe(state))
+    return [value for value in observed if value is not None]
 
 
 class Wrapped(nn.Module):

@@ -27,10 +27,10 @@ def check_state(
         raise ValueError(f"{name} is an empty batch; give at least one item")
 
 
-def first_failure(sound: Tensor) -> int | None:
-    """The first item that the ``(batch,)`` mask does not mark as sound."""
+def first_failure(stable: Tensor) -> int | None:
+    """The first item that the ``(batch,)`` mask does not mark as stable."""
     # Under vmap no value can be read, and the caller gets the non-finite numbers.
     with suppress(RuntimeError) if transformed() else nullcontext():
-        if not sound.is_meta and not sound.all():
-            return int(sound.int().argmin())
+        if not stable.is_meta and not stable.all():
+            return int(stable.int().argmin())
     return None

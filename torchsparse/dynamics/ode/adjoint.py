@@ -19,15 +19,15 @@ from torchsparse.dynamics.ode.probing import SMALLEST_SHARE, relative_tolerance
 from torchsparse.dynamics.ode.stepping import FIXED, IntegrationError, Method, Parts, rms
 
 # The errors of many steps add up to this many tolerances on a round trip without any instability.
-_DRIFT = 30
+_MAX_ROUND_TRIP_ERROR = 30
 # A state this many times larger than at both ends has left the trajectory; stop at once.
-_ESCAPE = 100
+_MAX_GROWTH = 100
 # About 4,000 intervals. A flow that needs more is too stiff for explicit steps anyway.
-_MOST_HALVINGS = 12
+_MAX_HALVINGS = 12
 
 
 class ContinuousAdjoint(torch.autograd.Function):
-    """Ties ``value``, the flow of ``s`` from ``begin`` to ``end``, to ``s`` and the parameters."""
+    """Attaches ``value``, the flow from ``begin`` to ``end``, to ``s`` and the parameters."""
 
     @staticmethod
     def forward(ctx: Any, run: Any, s: Tensor, *parameters: Tensor) -> Tensor:
@@ -71,10 +71,10 @@ def _pull_back(ctx: Any, first: Tensor, last: Tensor, seed: Tensor) -> Parts:
             with suppress(_LeftTrajectory):
                 state, *found = _backwards(method, derivatives, start, stop, a, low, high)
                 drift = rms((state - start) / method.tolerance(start)).max()
-                if method.name in FIXED or drift <= _DRIFT:
+                if method.name in FIXED or drift <= _MAX_ROUND_TRIP_ERROR:
                     return found
             needed = halvings + 1
-            if needed > _MOST_HALVINGS:
+            if needed > _MAX_HALVINGS:
                 raise IntegrationError
         half = (low + high) / 2
         middle = method.advance(derivatives.rate, start, low, half)
@@ -110,7 +110,7 @@ def _backwards(
     if method.name in FIXED:
         return method.integrate(rates, start, end, begin, lambda parts: parts)
     rtol, tiny = method.rtol, torch.finfo(seed.dtype).tiny
-    limit = _ESCAPE * (first.abs().max() + last.abs().max() + method.atol / rtol)
+    limit = _MAX_GROWTH * (first.abs().max() + last.abs().max() + method.atol / rtol)
     floor = (rtol * rms(seed)).clamp(min=tiny / rtol)
     scales = derivatives.scales(seed, (first, last), begin, end, rtol)
     floors = [

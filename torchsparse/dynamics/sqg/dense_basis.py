@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsparse.dynamics.spectral import HOST, Basis, Grid, Slopes, inverse_of
+from torchsparse.dynamics.sqg.spectral import HOST, Basis, Grid, Partials, inverse_of
 
 
 def _waves(points: int, length: float, cut: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -36,7 +36,7 @@ class DenseBasis(Basis):
 
         self._factors = constant(inversion, inversion**0, inversion, inversion**0)
         self.inversion = self._factors[0]
-        self._slopes = constant(y.T, y.T, dy.T, dy.T), constant(dx, dx, x, x)
+        self._partials = constant(y.T, y.T, dy.T, dy.T), constant(dx, dx, x, x)
         self._gradient = constant(y.T, dy.T).flatten(0, 1), constant(dx, x)
         self._to_grid = constant(y.T), constant(x)
         self._pair_to_modes = constant(y, y)
@@ -66,5 +66,5 @@ class DenseBasis(Basis):
         half = left.mm(spectrum.reshape(self._rows, -1))
         return half.view(2, -1, self._columns).bmm(right).view(2, self._ny, -1).unbind()
 
-    def slopes(self, spectrum: Tensor) -> Slopes:
-        return (self._values(4, self._factors * spectrum, *self._slopes),)
+    def partials(self, spectrum: Tensor) -> Partials:
+        return (self._values(4, self._factors * spectrum, *self._partials),)

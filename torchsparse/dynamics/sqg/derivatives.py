@@ -9,17 +9,21 @@ from torch import Tensor
 
 from torchsparse.core.linearization import Linearization
 from torchsparse.core.precision import full_precision
-from torchsparse.dynamics.dense_basis import DenseBasis
-from torchsparse.dynamics.integrator import Integrator
-from torchsparse.dynamics.tape import Store, Tape
-from torchsparse.dynamics.triads import to_plane_waves
+from torchsparse.dynamics.sqg.dense_basis import DenseBasis
+from torchsparse.dynamics.sqg.integrator import Integrator
+from torchsparse.dynamics.sqg.tape import Tape, TapeBuffer
+from torchsparse.dynamics.sqg.triads import to_plane_waves
 
-# Bytes of fields, or of tendency Jacobians, that a CPU steps together to stay in its cache.
-_BLOCK = 2**19
-# Other devices want all the work at once, within reason.
-_DEVICE_BLOCK = 2**26
-# The tendency's Jacobian pays up to this many modes (32 × 32), given a direction for every so many.
-_MOST_MODES, _MODES_PER_DIRECTION = 441, 12
+# Directions are stepped in blocks whose fields, or tendency Jacobians, fit in a CPU's L2 cache.
+_BLOCK_BYTES = 2**19
+# An accelerator is faster on larger blocks; this only bounds their memory.
+_DEVICE_BLOCK_BYTES = 2**26
+# Forming the tendency's Jacobian is faster than transforms up to this many modes (a 32 × 32 grid),
+_MAX_MODES = 441
+# provided that there is at least one direction for this many modes.
+_MODES_PER_DIRECTION = 12
+# With fewer directions in a block, a loop is faster than vmap.
+_MIN_VMAP_WIDTH = 8
 
 
 class Advance(torch.autograd.Function):
@@ -28,8 +32,10 @@ class Advance(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, b: Tensor, integrator: Integrator, memory: float) -> Tensor:
         value, tape = integrator.record(b, memory)
-        ctx.integrator, ctx.lengths = integrator, [len(slopes) for slopes in tape.slopes]
-        ctx.save_for_backward(b, *(s for slopes in tape.slopes for s in slopes), *tape.spectra)
+        ctx.integrator, ctx.lengths = integrator, [len(partials) for partials in tape.partials]
+        ctx.save_for_backward(
+            b, *(s for partials in tape.partials for s in partials), *tape.spectra
+        )
         return value
 
     @staticmethod
@@ -40,27 +46,31 @@ class Advance(torch.autograd.Function):
             _, tape = ctx.integrator.record(b)
         else:
             tape = Tape([tuple(islice(saved, length)) for length in ctx.lengths], list(saved))
-        return ctx.integrator.pull(tape, w), None, None
+        return ctx.integrator.adjoint(tape, w), None, None
 
 
 class SQGLinearization(Linearization):
     """Products with the Jacobian of SQG along one recorded trajectory."""
 
     def __init__(
-        self, integrator: Integrator, b: Tensor, memory: float, store: Store | None = None
+        self, integrator: Integrator, b: Tensor, memory: float, buffer: TapeBuffer | None = None
     ) -> None:
         self._integrator = integrator
         self._modes = integrator.basis.modulus.numel()
-        self._tiny = isinstance(integrator.basis, DenseBasis) and self._modes <= _MOST_MODES
-        self._block = (_BLOCK if b.device.type == "cpu" else _DEVICE_BLOCK) // b.element_size()
-        value, self._tape = integrator.record(b, memory, all_spectra=self._tiny, store=store)
+        self._has_matrices = isinstance(integrator.basis, DenseBasis) and self._modes <= _MAX_MODES
+        self._block = (
+            _BLOCK_BYTES if b.device.type == "cpu" else _DEVICE_BLOCK_BYTES
+        ) // b.element_size()
+        value, self._tape = integrator.record(
+            b, memory, all_spectra=self._has_matrices, buffer=buffer
+        )
         super().__init__(b, value)
 
     def jvp(self, v: Tensor) -> Tensor:
-        return self._integrator.push(self._tape, v)
+        return self._integrator.tangent(self._tape, v)
 
     def vjp(self, w: Tensor) -> Tensor:
-        return self._integrator.pull(self._tape, w)
+        return self._integrator.adjoint(self._tape, w)
 
     def jvp_many(self, v: Tensor) -> Tensor:
         return self._many(v, transposed=False)
@@ -71,12 +81,12 @@ class SQGLinearization(Linearization):
     def _many(self, fields: Tensor, transposed: bool) -> Tensor:
         if fields.shape[1] == 0:
             return fields.clone()
-        if self._tiny and fields.shape[1] * _MODES_PER_DIRECTION >= self._modes:
+        if self._has_matrices and fields.shape[1] * _MODES_PER_DIRECTION >= self._modes:
             with full_precision(fields):
                 return self._by_matrices(fields, transposed)
         product: Callable[[Tensor], Tensor] = self.vjp if transposed else self.jvp
         width = min(fields.shape[1], self._block // self.x.numel())
-        if width < 8:  # too few to repay the overhead of vmap
+        if width < _MIN_VMAP_WIDTH:
             return torch.stack([product(field) for field in fields.unbind(1)], 1)
         return torch.vmap(product, in_dims=1, out_dims=1, chunk_size=width)(fields)
 
@@ -99,4 +109,4 @@ class SQGLinearization(Linearization):
         decay = None if integrator.decay is None else integrator.decay.flatten()
         rows = integrator.evolve(rate, rows, decay)
         end = to_plane_waves(rows.view(len(flat), len(start), -1).transpose(0, 1))
-        return integrator.rebuild(integrator.basis, flat, start, end).reshape(fields.shape)
+        return integrator.updated_field(integrator.basis, flat, start, end).reshape(fields.shape)

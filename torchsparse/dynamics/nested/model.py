@@ -11,9 +11,9 @@ from torchsparse.core.checks import check_batched, check_number
 from torchsparse.core.linearization import AutogradLinearization, Linearization, Operator
 from torchsparse.core.modules import select_items, variant
 from torchsparse.core.shortcuts import offers
-from torchsparse.dynamics import recursion
 from torchsparse.dynamics.levels import Level, as_module, input_shape_of
-from torchsparse.dynamics.nested_linearization import NestedLinearization
+from torchsparse.dynamics.nested import recursion
+from torchsparse.dynamics.nested.linearization import NestedLinearization
 
 
 class Nested(nn.Module):
@@ -71,8 +71,8 @@ class Nested(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """The levels' observations, flattened and joined: ``(batch, total)``."""
-        seen = self._run(self._observed_levels(), x)
-        return torch.cat([value.reshape(len(x), -1) for value in seen], 1)
+        observed = self._run(self._observed_levels(), x)
+        return torch.cat([value.reshape(len(x), -1) for value in observed], 1)
 
     def states(self, x: Tensor) -> list[Tensor]:
         """``[s_1, ..., s_L]``, differentiable by the same recursion."""

@@ -1,6 +1,6 @@
 """The Jacobian of the SQG tendency as a matrix, for many directions on a tiny grid.
 
-Modes ``p`` and ``q`` feed mode ``k = p + q`` with strength ``c(k, p) = (p × k)(A_p - A_q)``, where
+Modes ``p`` and ``q`` feed mode ``k = p + q`` with weight ``c(k, p) = (p × k)(A_p - A_q)``, where
 ``A = 1 / (N |k|)``. On the plane waves ``cos k·x + sin k·x`` the Jacobian is therefore
 
     ``T[k, p] = c(k, p) even[k - p] + c(k, -p) odd[k + p]``,
@@ -14,7 +14,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsparse.dynamics.spectral import HOST, Grid, inverse_of
+from torchsparse.dynamics.sqg.spectral import HOST, Grid, inverse_of
 
 
 def _parts(spectrum: Tensor) -> tuple[Tensor, Tensor]:
@@ -44,17 +44,17 @@ class Triads:
         y64, x64 = y.double(), x.double()
         ky, kx, py, px = torch.meshgrid(y64, x64, y64, x64, indexing="ij")
         kept = ((ky - py).abs() <= cut_y) & ((kx - px).abs() <= cut_x)
-        strength = (px * ky - py * kx) * (inversion(py, px) - inversion(ky - py, kx - px)) * kept
-        strength = strength * unit_y * unit_x / (2 * math.sqrt(math.prod(grid.shape)))
+        coefficient = (px * ky - py * kx) * (inversion(py, px) - inversion(ky - py, kx - px)) * kept
+        coefficient = coefficient * unit_y * unit_x / (2 * math.sqrt(math.prod(grid.shape)))
         # Both spectra enter T symmetrically in k and p, so its transpose differs only in these.
-        plain = strength, strength.flip(2, 3)
+        plain = coefficient, coefficient.flip(2, 3)
         swapped = tuple(part.permute(2, 3, 0, 1) for part in plain)
-        self._strengths = [
+        self._coefficients = [
             [part.flatten(2).to(like).contiguous() for part in (even.flip(0), odd)]
             for even, odd in (plain, swapped)
         ]
 
-        # Tables over (kx, sum of y numbers, px). Entries beyond the cut meet a zero strength.
+        # Tables over (kx, sum of y numbers, px). Entries beyond the cut are multiplied by zero.
         row = (wide_y.clamp(-cut_y, cut_y)[:, None] + cut_y) * self._columns + cut_x
         even, odd = (row + (x + sign * x[:, None, None]).clamp(-cut_x, cut_x) for sign in (-1, 1))
         self._index = torch.stack([even, odd + len(y) * len(x)]).flatten().to(like.device)
@@ -71,6 +71,6 @@ class Triads:
         # Each row of T is a window of a table, so that the products below read contiguous runs.
         # Windows can only advance with ky, and the even part's go the other way: hence the flip.
         even, odd = tables.unfold(3, modes, self._columns).transpose(2, 3).unbind(1)
-        even_strength, odd_strength = self._strengths[transposed]
-        matrix = (even_strength * even).flip(1).addcmul_(odd_strength, odd)
+        even_coefficient, odd_coefficient = self._coefficients[transposed]
+        matrix = (even_coefficient * even).flip(1).addcmul_(odd_coefficient, odd)
         return matrix.reshape(batch, modes, modes)

@@ -5,23 +5,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.dynamics.spectral import Slopes
+from torchsparse.dynamics.sqg.spectral import Partials
 
 
 class Tape(NamedTuple):
-    """The Runge-Kutta stages of a run: slopes of the first ones and spectra of the last ones.
+    """The Runge-Kutta stages of a run: partials of the first ones and spectra of the last ones.
 
-    Together they cover every stage. A spectrum is six times smaller, and gives the slopes again.
+    Together they cover every stage. A spectrum is six times smaller, and gives the partials again.
     """
 
-    slopes: list[Slopes]
+    partials: list[Partials]
     spectra: list[Tensor]
 
 
-class Store:
+class TapeBuffer:
     """One block of memory for tapes that are used one after the other.
 
-    Slopes left where the FFTs put them fragment the heap, which can double a tape's footprint.
+    Partials left where the FFTs put them fragment the heap, which can double a tape's footprint.
     """
 
     def __init__(self) -> None:

@@ -1,6 +1,7 @@
 """Surface quasi-geostrophic flow on a doubly periodic rectangle."""
 
 import math
+import sys
 from collections.abc import Sequence
 from typing import Self
 
@@ -16,17 +17,23 @@ from torchsparse.core.precision import full_precision
 from torchsparse.core.shortcuts import offers
 from torchsparse.core.torch_private import transformed
 from torchsparse.core.trial import on_trial
-from torchsparse.dynamics.advection import Advection
-from torchsparse.dynamics.integrator import Integrator, Scheme, integrator_for
-from torchsparse.dynamics.spectral import Grid, inverse_of
-from torchsparse.dynamics.sqg_derivatives import Advance, SQGLinearization
+from torchsparse.dynamics.sqg.advection import Advection
+from torchsparse.dynamics.sqg.derivatives import Advance, SQGLinearization
+from torchsparse.dynamics.sqg.integrator import Integrator, Scheme, integrator_for
+from torchsparse.dynamics.sqg.spectral import Grid, inverse_of
+from torchsparse.dynamics.sqg.tape import TapeBuffer
 from torchsparse.dynamics.stability import check_state, first_failure
-from torchsparse.dynamics.tape import Store
 
 # RK4 is stable up to 2√2 on the imaginary axis, and the fastest kept mode turns 2π/3 per cell.
 _CFL_LIMIT = 2 * math.sqrt(2) / (2 * math.pi / 3)
-# Leaves room for the peak speed to triple, as it can when a smooth field turns turbulent.
+# Leaves a margin for the peak speed to triple, as it can when a smooth field turns turbulent.
 _CFL_ADVISED = 0.4
+# The flow cannot raise the standard deviation, so growth by this factor is numerical instability.
+_MAX_GROWTH = 2
+# The rounding error, in machine epsilons of its mean, that a uniform field may gather.
+_ROUNDING_EPSILONS = 1000
+# The linearizations of all levels are alive together, so each gets this share of ``memory``.
+_LINEARIZATION_SHARE = 1 / 8
 
 
 class SQG(nn.Module):
@@ -114,13 +121,14 @@ class SQG(nn.Module):
         if not offers(self, "linearize"):
             with torch.no_grad():
                 return AutogradLinearization(self, b)
-        result = SQGLinearization(self._integrator(b, self.steps), b.detach(), self.memory / 8)
+        memory = _LINEARIZATION_SHARE * self.memory
+        result = SQGLinearization(self._integrator(b, self.steps), b.detach(), memory)
         self._check_stable(b, result.value)
         return result
 
-    def record_into(self, b: Tensor, store: Store) -> Linearization:
+    def record_into(self, b: Tensor, buffer: TapeBuffer) -> Linearization:
         """``linearize`` for a backward pass that is done with each level before the next."""
-        result = SQGLinearization(self._integrator(b, self.steps), b, self.memory, store)
+        result = SQGLinearization(self._integrator(b, self.steps), b, self.memory, buffer)
         self._check_stable(b, result.value)
         return result
 
@@ -166,15 +174,15 @@ class SQG(nn.Module):
         return fft.irfft2(fft.rfft2(b) * factor, self.shape)
 
     def _check_stable(self, b: Tensor, value: Tensor) -> None:
-        item = None if on_trial() else first_failure(_bounded(b.detach(), value.detach()))
+        item = None if on_trial() else first_failure(_variance_bounded(b.detach(), value.detach()))
         if item is None:
             return
         start = state = check_tensor("b", b.detach()[item : item + 1])
         single, step = self._integrator(start, 1), 0
-        while step < self.steps and _bounded(start, state):
+        while step < self.steps and _variance_bounded(start, state):
             state, step = single.advance(state), step + 1
         cfl = float(self.cfl(start))
-        split = max(2, math.ceil(min(cfl / _CFL_ADVISED, 1e300)))
+        split = max(2, math.ceil(min(cfl / _CFL_ADVISED, sys.float_info.max)))
         raise BlowUpError(
             f"SQG blew up at step {step} of {self.steps} in item {item}: the CFL number starts at "
             f"{cfl:.3g} and must stay below {_CFL_LIMIT:.2f}; "
@@ -198,7 +206,7 @@ def _multipliers(scheme: Scheme, dtype: torch.dtype, device: torch.device) -> di
     psi = inverse_of(modulus, scheme.stratification)
     for k, points in zip((ky, kx), scheme.grid.shape, strict=True):
         if points % 2 == 0:
-            k[points // 2] = 0  # the Nyquist wave has no slope at the grid points
+            k[points // 2] = 0  # the Nyquist wave has a zero derivative at the grid points
     table = {
         "damping": scheme.damping(modulus),
         "psi": psi,
@@ -208,8 +216,9 @@ def _multipliers(scheme: Scheme, dtype: torch.dtype, device: torch.device) -> di
     return {name: value.to(device, dtype.to_complex()) for name, value in table.items()}
 
 
-def _bounded(before: Tensor, after: Tensor) -> Tensor:
-    """Whether each item kept its spread. The flow cannot raise it, so growth is instability."""
+def _variance_bounded(before: Tensor, after: Tensor) -> Tensor:
+    """Whether each item's standard deviation has grown by less than instability would cause."""
     mean = before.mean((1, 2), keepdim=True)
-    rounding = 1000 * torch.finfo(before.dtype).eps * math.sqrt(before[0].numel())
-    return norm(after - mean) <= 2 * norm(before - mean) + rounding * mean.abs().flatten()
+    rounding = _ROUNDING_EPSILONS * torch.finfo(before.dtype).eps * math.sqrt(before[0].numel())
+    limit = _MAX_GROWTH * norm(before - mean) + rounding * mean.abs().flatten()
+    return norm(after - mean) <= limit

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsparse.core import torch_private
 
 
-def unwatched(tensor: Tensor) -> bool:
+def allows_in_place(tensor: Tensor) -> bool:
     """Whether no differentiation, vmap or tracer will see what is now done to ``tensor``."""
     return not (
         torch.is_grad_enabled()
@@ -18,10 +18,10 @@ def unwatched(tensor: Tensor) -> bool:
     )
 
 
-def untracked(tensor: Tensor) -> AbstractContextManager:
-    """Skip autograd's bookkeeping in each operation, if ``tensor`` is unwatched.
+def skipping_autograd(tensor: Tensor) -> AbstractContextManager:
+    """Skip autograd's bookkeeping in each operation, if ``tensor`` allows work in place.
 
     That is a tenth of the time on small grids. Inference mode saves as much, but a backward pass
     may not keep its tensors.
     """
-    return torch_private.without_autograd_dispatch() if unwatched(tensor) else nullcontext()
+    return torch_private.without_autograd_dispatch() if allows_in_place(tensor) else nullcontext()

@@ -13,11 +13,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, fft
 
-# Constants are worked out on the host, since not every device has float64.
+# Constants are computed on the host, since not every device has float64.
 HOST = torch.device("cpu")
 
-# Grid values of (ψ_x, b_x, ψ_y, b_y), as one stack or as four tensors.
-Slopes = Sequence[Tensor]
+# Grid values of the partial derivatives (ψ_x, b_x, ψ_y, b_y), as one stack or as four tensors.
+Partials = Sequence[Tensor]
+PARTIALS = 4
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Basis(ABC):
     modulus: Tensor
     inversion: Tensor
 
-    def with_scratch(self, field: Tensor) -> "Basis":
+    def with_work_buffers(self, field: Tensor) -> "Basis":
         """A faster equivalent for one run on ``field``'s batch, with nothing to differentiate."""
         return self
 
@@ -73,7 +74,7 @@ class Basis(ABC):
         """Grid values of ``∂f/∂x`` and ``∂f/∂y``."""
 
     @abstractmethod
-    def slopes(self, spectrum: Tensor) -> Slopes:
+    def partials(self, spectrum: Tensor) -> Partials:
         """The gradients of buoyancy and of its stream function."""
 
     @abstractmethod

@@ -6,18 +6,18 @@ from functools import cached_property
 import torch
 from torch import Tensor, fft
 
-from torchsparse.dynamics.spectral import HOST, Basis, Grid, Slopes, inverse_of
+from torchsparse.dynamics.sqg.spectral import HOST, Basis, Grid, Partials, inverse_of
 
 # Up to this many bytes a field, a stack of four goes through its transforms in a core's cache.
-_CACHED = 2**17
+_MAX_STACKED_BYTES = 2**17
 _CACHE_LINE = 64
 
 
 class FourierBasis(Basis):
     """Spectra are ``(batch, ny, kept kx)``, contiguous along y.
 
-    Their dropped rows hold leftovers, which every factor on the way back to the grid wipes out.
-    That saves a pass per projection.
+    Rows beyond the cut are not zeroed by a projection, which saves a pass: every factor that is
+    applied before an inverse transform is zero there.
     """
 
     def __init__(self, grid: Grid, stratification: float, like: Tensor) -> None:
@@ -38,13 +38,15 @@ class FourierBasis(Basis):
         self._d_dx, self._d_dy = constant(1j * kx[None]), constant(1j * ky)
         self._to_psi = constant(inversion * keep)
 
-    def with_scratch(self, field: Tensor) -> Basis:
-        stacked = field.device.type != "cpu" or field.numel() * field.element_size() <= _CACHED
-        return _Stacked(self, field) if stacked else _OneByOne(self, field)
+    def with_work_buffers(self, field: Tensor) -> Basis:
+        stacked = (
+            field.device.type != "cpu" or field.numel() * field.element_size() <= _MAX_STACKED_BYTES
+        )
+        return _Stacked(self, field) if stacked else _Sequential(self, field)
 
     @cached_property
     def stacked_factors(self) -> Tensor:
-        """What turns a spectrum into those of its four slopes."""
+        """The multipliers that give the spectra of the four partial derivatives."""
         to_psi, keep = self._to_psi.mT, self._keep.mT.expand_as(self._to_psi.mT)
         factors = [f * d.mT for d in (self._d_dx, self._d_dy) for f in (to_psi, keep)]
         return torch.stack(factors).mT[:, None]
@@ -68,14 +70,14 @@ class FourierBasis(Basis):
     def gradient(self, spectrum: Tensor) -> Sequence[Tensor]:
         return self._gradient(spectrum, self._keep)
 
-    def slopes(self, spectrum: Tensor) -> Slopes:
+    def partials(self, spectrum: Tensor) -> Partials:
         psi_x, psi_y = self._gradient(spectrum, self._to_psi)
         b_x, b_y = self._gradient(spectrum, self._keep)
         return psi_x, b_x, psi_y, b_y
 
 
 class _Stacked(FourierBasis):
-    """For small fields, where calls are the cost: one call per pass, into padding that stays."""
+    """For small fields, limited by call overhead: one call per pass, on a zero-padded buffer."""
 
     def __init__(self, basis: FourierBasis, field: Tensor) -> None:
         vars(self).update(vars(basis))
@@ -94,12 +96,12 @@ class _Stacked(FourierBasis):
     def gradient(self, spectrum: Tensor) -> Sequence[Tensor]:
         return self._stack(spectrum, *self._two).unbind()
 
-    def slopes(self, spectrum: Tensor) -> Slopes:
+    def partials(self, spectrum: Tensor) -> Partials:
         return (self._stack(spectrum, *self._four),)
 
 
-class _OneByOne(FourierBasis):
-    """For large fields, where memory traffic is the cost: one at a time, in one work space."""
+class _Sequential(FourierBasis):
+    """For large fields, limited by memory traffic: one at a time, in shared work buffers."""
 
     def __init__(self, basis: FourierBasis, field: Tensor) -> None:
         vars(self).update(vars(basis))

@@ -11,21 +11,20 @@ from torch import Tensor, fft
 from torchsparse.core.checks import check_memory
 from torchsparse.core.constants import constants
 from torchsparse.core.precision import full_precision
-from torchsparse.dynamics.advection import Advection
-from torchsparse.dynamics.dense_basis import DenseBasis
-from torchsparse.dynamics.fourier_basis import FourierBasis
-from torchsparse.dynamics.modes import untracked, unwatched
 from torchsparse.dynamics.runge_kutta import STAGES, rk4
-from torchsparse.dynamics.spectral import HOST, Basis, Grid
-from torchsparse.dynamics.tape import Store, Tape
-from torchsparse.dynamics.triads import Triads
+from torchsparse.dynamics.sqg.advection import Advection
+from torchsparse.dynamics.sqg.dense_basis import DenseBasis
+from torchsparse.dynamics.sqg.fourier_basis import FourierBasis
+from torchsparse.dynamics.sqg.in_place import allows_in_place, skipping_autograd
+from torchsparse.dynamics.sqg.spectral import HOST, PARTIALS, Basis, Grid
+from torchsparse.dynamics.sqg.tape import Tape, TapeBuffer
+from torchsparse.dynamics.sqg.triads import Triads
 
 # The longest side on which matrix products beat FFTs.
-_DENSE_SIDE = 48
+_MAX_DENSE_SIDE = 48
 
-# The fields that a tape holds for one stage, and for one step.
-_SLOPES = 4
-FIELDS_PER_STEP = _SLOPES * STAGES
+# The fields that a tape holds for one step.
+FIELDS_PER_STEP = PARTIALS * STAGES
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Scheme:
 
     def damping(self, modulus: Tensor) -> Tensor:
         """The rate ``ν |k|^(2 order)`` at which each mode decays."""
-        # In this order a tiny viscosity and a huge power cannot overflow on their way to meet.
+        # |k|^(2 order) alone may overflow where its product with the viscosity does not.
         power = 2 * self.viscosity_order
         return (self.viscosity ** (1 / power) * modulus) ** power
 
@@ -71,27 +70,27 @@ class Integrator:
         self, rate: Callable[[Tensor], Tensor], state: Tensor, decay: Tensor | None
     ) -> Tensor:
         """All the steps, on a spectrum."""
-        with untracked(state):
+        with skipping_autograd(state):
             for _ in range(self.steps):
                 state = rk4(rate, state, self.scheme.dt, decay)
         return state
 
-    def rebuild(self, basis: Basis, field: Tensor, start: Tensor, end: Tensor) -> Tensor:
+    def updated_field(self, basis: Basis, field: Tensor, start: Tensor, end: Tensor) -> Tensor:
         """``field`` after the steps, given that its kept modes went from ``start`` to ``end``."""
         if self.decay is not None:
             start = start * self._whole_decay
             field = fft.irfft2(fft.rfft2(field) * self._field_decay, field.shape[-2:])
-        # Adding the change to the field carries the modes beyond the cut along.
+        # Adding the increment leaves the modes beyond the cut as they are.
         return field + basis.synthesise(end - start)
 
     def _advection(self, field: Tensor) -> Advection:
-        in_place = unwatched(field)
-        return Advection(self.basis.with_scratch(field) if in_place else self.basis, in_place)
+        in_place = allows_in_place(field)
+        return Advection(self.basis.with_work_buffers(field) if in_place else self.basis, in_place)
 
     def _run(self, basis: Basis, rate: Callable[[Tensor], Tensor], field: Tensor) -> Tensor:
         with full_precision(field):
             start = basis.analyse(field)
-            return self.rebuild(basis, field, start, self.evolve(rate, start, self.decay))
+            return self.updated_field(basis, field, start, self.evolve(rate, start, self.decay))
 
     def advance(self, b: Tensor) -> Tensor:
         """The buoyancy after all the steps."""
@@ -104,28 +103,28 @@ class Integrator:
         memory: float = math.inf,
         *,
         all_spectra: bool = False,
-        store: Store | None = None,
+        buffer: TapeBuffer | None = None,
     ) -> tuple[Tensor, Tape]:
-        """``advance``, and a tape that holds slopes for as many stages as fit ``memory`` bytes."""
+        """``advance``, and a tape with the partials of as many stages as fit ``memory`` bytes."""
         advection, tape = self._advection(b), Tape([], [])
-        room = int(min(self.stages, memory / (_SLOPES * b.numel() * b.element_size())))
-        size = (_SLOPES * room + self.stages - room) * b.numel() * b.element_size()
+        capacity = int(min(self.stages, memory / (PARTIALS * b.numel() * b.element_size())))
+        size = (PARTIALS * capacity + self.stages - capacity) * b.numel() * b.element_size()
         remedy = "split the steps over several levels of Nested, or the batch into parts"
         check_memory(f"the gradient of {self.steps} SQG steps", size, remedy, b.device)
-        places = None if store is None else store.take(room, _SLOPES * b.numel(), b)
+        places = None if buffer is None else buffer.take(capacity, PARTIALS * b.numel(), b)
 
         def rate(state: Tensor) -> Tensor:
-            slopes = advection.basis.slopes(state)
-            stage = len(tape.slopes)
-            fits = stage < room
+            partials = advection.basis.partials(state)
+            stage = len(tape.partials)
+            fits = stage < capacity
             if fits and places is not None:
-                place = places[stage].view(-1, *slopes[0].shape).unbind()
-                tape.slopes.append(list(map(Tensor.copy_, place, slopes)))
+                place = places[stage].view(-1, *partials[0].shape).unbind()
+                tape.partials.append(list(map(Tensor.copy_, place, partials)))
             elif fits:
-                tape.slopes.append(slopes)
+                tape.partials.append(partials)
             if all_spectra or not fits:
                 tape.spectra.append(state)
-            return advection.tendency_at(slopes, keep=fits and places is None)
+            return advection.tendency_at(partials, keep=fits and places is None)
 
         return self._run(advection.basis, rate, b), tape
 
@@ -136,17 +135,17 @@ class Integrator:
 
         def rate(state: Tensor) -> Tensor:
             stage = next(order)
-            if stage < len(tape.slopes):
-                return product(tape.slopes[stage], state)
-            return product(advection.basis.slopes(tape.spectra[stage - self.stages]), state)
+            if stage < len(tape.partials):
+                return product(tape.partials[stage], state)
+            return product(advection.basis.partials(tape.spectra[stage - self.stages]), state)
 
         return self._run(advection.basis, rate, field)
 
-    def push(self, tape: Tape, v: Tensor) -> Tensor:
+    def tangent(self, tape: Tape, v: Tensor) -> Tensor:
         """The tangent of ``advance`` applied to ``v``."""
         return self._replay(tape, v, transposed=False)
 
-    def pull(self, tape: Tape, w: Tensor) -> Tensor:
+    def adjoint(self, tape: Tape, w: Tensor) -> Tensor:
         """The adjoint of ``advance`` applied to ``w``."""
         return self._replay(tape, w, transposed=True)
 
@@ -155,7 +154,7 @@ class Integrator:
 def basis_for(grid: Grid, stratification: float, dtype: torch.dtype, device: torch.device) -> Basis:
     """The faster basis for this grid."""
     like = torch.empty(0, dtype=dtype, device=device)
-    if max(grid.shape) <= _DENSE_SIDE:
+    if max(grid.shape) <= _MAX_DENSE_SIDE:
         return DenseBasis(grid, stratification, like)
     # glibc hands freed blocks back to the system unless it has already freed a larger one, up to
     # 32 MB, and every FFT's output would then start with page faults. This one is never touched.

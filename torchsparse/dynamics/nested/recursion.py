@@ -15,10 +15,10 @@ from torchsparse.core.shortcuts import is_plain
 from torchsparse.core.snapshot import ParameterSnapshot
 from torchsparse.core.torch_private import transformed
 from torchsparse.core.trial import trial_points
-from torchsparse.dynamics.integrator import FIELDS_PER_STEP
 from torchsparse.dynamics.levels import Level, observations
 from torchsparse.dynamics.sqg import SQG
-from torchsparse.dynamics.tape import Store
+from torchsparse.dynamics.sqg.integrator import FIELDS_PER_STEP
+from torchsparse.dynamics.sqg.tape import TapeBuffer
 
 # The multiple of ``cache`` for the last level, whose tape the backward pass would allocate anyway.
 _LAST_LEVEL_ALLOWANCE = 4
@@ -39,7 +39,7 @@ def observe(
         return observations(levels, x)
 
     generators = random_state(x.device)
-    state, kept, seen, cached, store = x.detach(), [], [], {}, Store()
+    state, kept, observed, cached, buffer = x.detach(), [], [], {}, TapeBuffer()
     fields_to_end = list(accumulate(_fields_recorded(level.step) for level in reversed(levels)))
     # Gradients stay enabled, so that a trainable tensor the model does not own shows in the output.
     with snapshot.detached():
@@ -57,35 +57,35 @@ def observe(
                 and is_plain(level.step, SQG)
             ):
                 with level.named_in_errors(), torch.no_grad():
-                    cached[level.number] = level.step.record_into(state, store)
+                    cached[level.number] = level.step.record_into(state, buffer)
                 state = cached[level.number].value
             else:
                 state = level.advance(state)
             if (value := level.observe(state)) is not None:
-                seen.append(value)
+                observed.append(value)
     random = not all(map(torch.equal, generators, random_state(x.device)))
-    if random or snapshot.modified() or any(value.requires_grad for value in seen):
+    if random or snapshot.modified() or any(value.requires_grad for value in observed):
         # Running these steps again would not give the same function of the same inputs.
         set_random_state(x.device, generators)
         return observations(levels, x)
-    run = levels, snapshot, stride, cached, store, kept, seen
+    run = levels, snapshot, stride, cached, buffer, kept, observed
     return _Recursion.apply(run, x, *snapshot.trainable)
 
 
 def _fields_recorded(step: nn.Module) -> float:
-    """How many states' worth a step's linearization holds; infinite if that is not known."""
+    """The size of a step's linearization, in states; infinite if that is not known."""
     return FIELDS_PER_STEP * step.steps if is_plain(step, SQG) else math.inf
 
 
 class _Recursion(torch.autograd.Function):
-    """Ties observations already computed to ``x`` and the parameters."""
+    """Attaches observations already computed to the graph of ``x`` and the parameters."""
 
     @staticmethod
     def forward(ctx: Any, run: Any, x: Tensor, *parameters: Tensor) -> Any:
-        ctx.levels, ctx.snapshot, ctx.stride, ctx.cached, ctx.store, kept, seen = run
+        ctx.levels, ctx.snapshot, ctx.stride, ctx.cached, ctx.buffer, kept, observed = run
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(x, *kept)
-        return tuple(value.detach() for value in seen)
+        return tuple(value.detach() for value in observed)
 
     @staticmethod
     def backward(ctx: Any, *seeds: Gradient) -> tuple[Gradient, ...]:
@@ -117,8 +117,8 @@ def _sweep(ctx: Any, kept: Sequence[Tensor], seeds: Sequence[Gradient]) -> list[
     """``p_l = Df_l(s_{l-1})ᵀ (Dg_l(s_l)ᵀ w_l + p_{l+1})`` from the last level to the first."""
     parameters = [tensor.detach().requires_grad_() for tensor in ctx.snapshot.trainable]
     totals: list[Gradient] = [None] * len(parameters)
-    pending, adjoint, store = list(seeds), None, ctx.store
-    ctx.store = Store()  # so that the block goes with this pass, not with the graph
+    pending, adjoint, buffer = list(seeds), None, ctx.buffer
+    ctx.buffer = TapeBuffer()  # so that the block is freed after this pass, not with the graph
     with ctx.snapshot.restored(parameters):
         for level, before in _in_reverse(ctx.levels, kept, ctx.stride):
             seed = None if level.observer is None else pending.pop()
@@ -127,7 +127,7 @@ def _sweep(ctx: Any, kept: Sequence[Tensor], seeds: Sequence[Gradient]) -> list[
                 continue
             if step is None and is_plain(level.step, SQG):
                 with torch.no_grad():
-                    step = level.step.record_into(before, store)
+                    step = level.step.record_into(before, buffer)
             if step is None:
                 source = before.requires_grad_(level.number > 1 or ctx.needs_input_grad[1])
                 state = level.advance(source)

@@ -1,0 +1,5 @@
+"""Compositions of observed steps, and their adjoint recursion."""
+
+from torchsparse.dynamics.nested.model import Nested
+
+__all__ = ["Nested"]
