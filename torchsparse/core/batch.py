@@ -6,7 +6,7 @@ from torch import Tensor
 
 def total(x: Tensor) -> Tensor:
     """Sum over everything but the batch axis."""
-    return x.flatten(1).sum(1)
+    return (x if x.ndim == 2 else x.flatten(1)).sum(1)
 
 
 def as_real(x: Tensor) -> Tensor:
@@ -18,19 +18,20 @@ def from_real(flat: Tensor, like: Tensor) -> Tensor:
     """Undo :func:`as_real` on the last axis, giving items shaped and typed as those of ``like``."""
     if like.is_complex():
         return torch.view_as_complex(flat.unflatten(-1, (*like.shape[1:], 2)).contiguous())
-    return flat.unflatten(-1, like.shape[1:])
+    return flat if like.ndim == 2 else flat.unflatten(-1, like.shape[1:])
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product ``Re <a, b>`` of each item."""
     if a.is_complex() and b.is_complex():  # torch's complex reductions are several times slower
         a, b = as_real(a), as_real(b)
-    return torch.linalg.vecdot(a.flatten(1), b.flatten(1)).real
+    product = torch.linalg.vecdot(*(v if v.ndim == 2 else v.flatten(1) for v in (a, b)))
+    return product.real if product.is_complex() else product
 
 
 def energy(x: Tensor) -> Tensor:
     """``|x|²``, entry by entry, with a gradient at zero."""
-    return (x.conj() * x).real
+    return (x.conj() * x).real if x.is_complex() else x * x
 
 
 def norm(x: Tensor) -> Tensor:
@@ -40,7 +41,7 @@ def norm(x: Tensor) -> Tensor:
 
 def per_item(values: Tensor, like: Tensor) -> Tensor:
     """View ``(batch,)`` values so that they broadcast against ``like``."""
-    return values.reshape(-1, *[1] * (like.ndim - 1))
+    return values.reshape((-1,) + (1,) * (like.ndim - 1))
 
 
 def choose(mask: Tensor, yes: Tensor, no: Tensor) -> Tensor:

@@ -69,7 +69,8 @@ class Linearization:
         basis = from_real(torch.eye(size, dtype=like.real.dtype, device=like.device), like)
         width = max(1, _BLOCK // max(self.x.numel(), self.value.numel()))
         images = [product(part.expand(batch, *part.shape)) for part in basis.split(width)]
-        return torch.cat([as_real(i.flatten(0, 1)).unflatten(0, (batch, -1)) for i in images], 1)
+        joined = images[0] if len(images) == 1 else torch.cat(images, 1)
+        return as_real(joined.flatten(0, 1)).unflatten(0, (batch, -1))
 
 
 class AutogradLinearization(Linearization):

@@ -71,9 +71,12 @@ def geodesic_step(
         shift = torch.addcmul(model.least_damping * diagonal, per_item(damping, x), metric)
         solve = model.inverse(shift, None, diagonal)
         velocity, failed = finite_step(solve(-model.gradient))
+        image = -model.gradient.addcmul(shift, velocity)  # H v, from the system just solved
+        curvature = dot(velocity, image) / 2
     else:
         velocity, failed = finite_step(model.newton_step(damping, metric))
-    descent, curvature = -dot(model.gradient, velocity), model.bend(velocity) / 2
+        curvature = model.bend(velocity) / 2
+    descent = -dot(model.gradient, velocity)
     predicted = descent - curvature
     noise = rounding_error(model.misfit, total(diagonal * energy(x)) + model.data_energy())
 
@@ -83,7 +86,7 @@ def geodesic_step(
             clear = predicted > _CLEAR_GAIN * noise
             probe = per_item(length.masked_fill(clear, _PROBE), x)
             change = problem.predict(x.addcmul(probe, velocity)) - model.prediction
-            second = solve(model.apply(velocity) - model.pull(change) / probe) / probe
+            second = solve(image - model.pull(change) / probe) / probe
             size = (total(metric * energy(second)) / total(metric * energy(velocity))).sqrt()
             usable = torch.where(clear, size.isfinite(), size <= _MOST_ACCELERATION)
             acceleration = choose(usable, second, acceleration)

@@ -75,6 +75,11 @@ class Model:
     def gradient(self) -> Tensor:
         return self.local.vjp(self._slope)
 
+    @cached_property
+    def _weights(self) -> Tensor:
+        """``√C``."""
+        return _root(self._curvature) if self._curvature.requires_grad else self._curvature.sqrt()
+
     def data_energy(self) -> Tensor:
         """``<h(x), C h(x)>``, the scale of the rounding errors in the prediction."""
         return total(self._observed(energy(self.prediction)) * self._curvature)
@@ -155,7 +160,7 @@ class Model:
         diagonal = diagonal.where(diagonal > 0, 1.0)
         inverse = self.inverse(shift, free, diagonal)
         for _ in range(count):
-            b = self.local.vjp(_root(self._curvature) * _white(self._slope, generator))
+            b = self.local.vjp(self._weights * _white(self._slope, generator))
             b = (b + _root(shift) * _white(self.x, generator)) * free
             d = self._iterate(lambda v: self.apply(v) + shift * v, b, inverse)
             left = b - (self.apply(d) + shift * d) * free
@@ -194,7 +199,7 @@ class Model:
         size = as_real(self._slope).shape[1] * as_real(self.x).numel()
         remedy = "solve fewer items at a time, or use FISTA or GaussNewton(explicit=False)"
         check_memory("forming the Jacobians", 32 * size, remedy, self.x.device)
-        roots = as_real(_both_parts(_root(self._curvature), self._slope))
+        roots = as_real(_both_parts(self._weights, self._slope))
         return roots[..., None] * self.local.matrix()
 
     def _per_entry(self, real_coordinates: Tensor) -> Tensor:
@@ -205,7 +210,7 @@ class Model:
     def _probed_diagonal(self) -> Tensor:
         # The same probes for every item and every call keep a solve repeatable.
         generator = torch.Generator().manual_seed(0)
-        size, root = as_real(self._slope).shape[1], _root(self._curvature)
+        size, root = as_real(self._slope).shape[1], self._weights
         estimate = torch.zeros_like(self.x.real)
         for _ in range(_PROBES):
             signs = 2 * torch.randint(2, (1, size), generator=generator, device="cpu") - 1
@@ -232,7 +237,7 @@ class ExplicitModel(Model):
         # Normal equations square the condition number, which single precision cannot afford.
         return self._weighted_jacobian().to(widest(self.x))
 
-    @property
+    @cached_property
     def least_damping(self) -> float:  # type: ignore[override]
         outputs, inputs = self._matrix.shape[1:]
         # Woodbury's identity divides by the damping. A rounded Jacobian has singular values of
@@ -263,10 +268,13 @@ class ExplicitModel(Model):
         return total(self._times(self._pack(d)).square()).to(self.misfit.dtype)
 
     def diagonal(self) -> Tensor:
-        return self._per_entry(self._matrix.square().sum(1)).to(self.misfit.dtype)
+        outputs, inputs = self._matrix.shape[1:]
+        tall = inputs <= outputs
+        energies = self._gram.diagonal(dim1=1, dim2=2) if tall else self._matrix.square().sum(1)
+        return self._per_entry(energies.contiguous()).to(self.misfit.dtype)
 
     def pull(self, w: Tensor) -> Tensor:
-        weighted = as_real(_root(self._curvature) * self._observed(w)).to(self._matrix.dtype)
+        weighted = as_real(self._weights * self._observed(w)).to(self._matrix.dtype)
         return self._unpack(self._transpose_times(weighted))
 
     def _pack_real(self, values: Tensor) -> Tensor:
@@ -333,7 +341,7 @@ class SupportModel(ExplicitModel):
             units.scatter_(2, self._index[..., None], 1j)
             turned = self.local.jvp_many(units.unflatten(2, self.x.shape[1:]))
             columns = torch.stack([columns, turned], 2).flatten(1, 2)
-        columns = columns * _root(self._curvature)[:, None]
+        columns = columns * self._weights[:, None]
         return as_real(columns.flatten(0, 1)).unflatten(0, columns.shape[:2]).mT
 
     def _pack(self, v: Tensor) -> Tensor:
