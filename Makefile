@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint wheel bench api
+.PHONY: demo test lint wheel bench docs gallery
 
 demo: .venv/base.installed
 	$(BIN)/torchsparse demo
@@ -27,8 +27,11 @@ wheel: .venv/base.installed
 bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-api: .venv/base.installed
-	$(BIN)/python docs/generate_api.py
+docs: .venv/docs.installed
+	$(BIN)/mkdocs build --strict
+
+gallery: .venv/dev.installed
+	$(BIN)/python docs/tools/gallery.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
@@ -24,6 +24,8 @@ def test_example_runs_and_reports(script, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out.strip()
+    assert re.search(r"^\s*assert ", script.read_text("utf-8"), re.MULTILINE)
+    assert Path(f"{script.stem}.png").exists()
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
@@ -44,8 +46,3 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w\- ]", "", h).lower().replace(" ", "-") for h in headings
             ]
-
-
-def test_the_api_reference_is_current():
-    generated = runpy.run_path(str(ROOT / "docs" / "generate_api.py"))["reference"]()
-    assert (ROOT / "docs" / "api.md").read_text("utf-8") == generated, "run `make api`"

@@ -23,6 +23,7 @@ STORED = Path(__file__).resolve().with_name("stored")
 
 
 def write_interface():
+    # This script runs against the release, which lists its names there.
     page = (Path(torchsparse.__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
     names = [name.removeprefix("torchsparse.") for name in re.findall(r"(?m)^### (.*)", page)]
     items = {name: attrgetter(name)(torchsparse) for name in names}

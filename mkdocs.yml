@@ -1,0 +1,79 @@
+site_name: torchsparse
+site_description: Sparse unknowns from nonlinear measurements, in PyTorch
+use_directory_urls: false
+strict: true
+exclude_docs: tools/
+validation:
+  anchors: warn
+  omitted_files: warn
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.tabs, navigation.footer, content.code.copy]
+  palette:
+    primary: blue grey
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_options: { warnings: false }
+            filters: ["!^_", "!^extra_repr$"]
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            docstring_section_style: list
+
+# The home page, the gallery, the reference pages and the formulas.
+hooks:
+  - docs/tools/hooks.py
+
+markdown_extensions:
+  - admonition
+  - tables
+  - toc: { permalink: true, toc_depth: 2 }
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+extra_css: [style.css]
+
+nav:
+  - Start:
+      - index.md
+      - tutorial.md
+      - alternatives.md
+      - changelog.md
+  - Jobs:
+      - assimilation.md
+      - ocean.md
+      - ocean-files.md
+      - linear.md
+      - deconvolution.md
+      - certified.md
+      - spikes.md
+      - microscopy.md
+      - paths.md
+      - learning.md
+  - Core:
+      - solvers.md
+      - which-solver.md
+      - uncertainty.md
+      - own-model.md
+      - dynamics.md
+      - files.md
+      - writing-a-solver.md
+  - Gallery: [gallery/index.md]
+  - Reference: [reference.md]
+  - About:
+      - performance.md
+      - papers.md
+      - architecture.md
+      - contributing.md
