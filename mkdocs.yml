@@ -59,6 +59,7 @@ nav:
       - deconvolution.md
       - certified.md
       - spikes.md
+      - spectra.md
       - microscopy.md
       - paths.md
       - learning.md

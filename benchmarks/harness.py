@@ -30,10 +30,9 @@ class Row:
 
     def cells(self) -> list[str]:
         speedup = self.theirs / self.ours
-        met = "met" if speedup >= self.target else "**missed**"
         times = [seconds(self.ours), seconds(self.theirs)]
         factor = f"{speedup:,.0f}×" if speedup >= 100 else f"{speedup:.2f}×"
-        return [self.job, self.peer, *times, factor, f"{self.target:.3g}× {met}", self.note]
+        return [self.job, self.peer, *times, factor, self.note]
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -89,6 +88,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def speed_table(rows: Iterable[Row]) -> str:
-    """The table of ratios."""
-    header = ["job", "beside", "ours", "theirs", "speed-up", "target", "accuracy, compile time"]
-    return table(header, (row.cells() for row in rows))
+    """The table of ratios, and the rows that are slower than aimed at."""
+    header = ["job", "beside", "ours", "theirs", "speed-up", "accuracy, compile time"]
+    rows = list(rows)
+    short = [f"{r.job} ({r.peer}): {r.target:.3g}×" for r in rows if r.theirs < r.target * r.ours]
+    notes = "".join(f"\n- {line}" for line in short)
+    return table(header, (row.cells() for row in rows)) + (notes and f"\n\nBelow the aim:{notes}")

@@ -7,7 +7,7 @@ import torch
 from tests.synchronisation import count_synchronisations
 from torchsparse import ConvergenceWarning, Status
 from torchsparse.homotopy import lasso, lasso_path, linf_l1, linf_l1_path, recovery_certificate
-from torchsparse.homotopy.follow import Outlook, Segment, follow
+from torchsparse.homotopy.follow import RatioTest, Segment, follow
 
 both = pytest.mark.parametrize("solve", [linf_l1, lasso])
 
@@ -126,9 +126,11 @@ class Circling:
     def __init__(self, curable):
         self.curable = curable
 
-    def look(self, t, tie, least_index):
+    def ratio_test(self, t, tie, least_index):
         return (
-            Outlook(0.0, Status.CONVERGED) if least_index and self.curable else Outlook(1.0, None)
+            RatioTest(0.0, Status.CONVERGED)
+            if least_index and self.curable
+            else RatioTest(1.0, None)
         )
 
     def segment(self):

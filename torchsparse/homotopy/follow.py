@@ -1,4 +1,4 @@
-"""The loop that both homotopies share: look ahead, record, pivot, and never go round in circles."""
+"""The loop that both homotopies share: ratio test, record, pivot, and never go round in circles."""
 
 import math
 from collections.abc import Callable
@@ -19,7 +19,7 @@ _REFACTORISE_EVERY = 100
 _RELAXATIONS = 4
 
 
-class Outlook(NamedTuple):
+class RatioTest(NamedTuple):
     """How the present segment ends.
 
     Attributes:
@@ -57,7 +57,7 @@ class Pivoting(Protocol):
     signature: int
     tolerance: float
 
-    def look(self, t: float, tie: bool, least_index: bool) -> Outlook:
+    def ratio_test(self, t: float, tie: bool, least_index: bool) -> RatioTest:
         """Find the end of the segment that starts at ``t``.
 
         ``tie`` says that the last segment had no length, and ``least_index`` that the method has
@@ -65,7 +65,7 @@ class Pivoting(Protocol):
         """
 
     def segment(self) -> Segment:
-        """The segment just looked along."""
+        """The segment just tested."""
 
     def pivot(self) -> None:
         """Cross the boundary just found."""
@@ -102,19 +102,19 @@ def follow(method: Pivoting, max_iter: int | None, progress: bool) -> Trace:
     seen: set[int] = set()
     with progress_bar("path", progress, unit=" pivots") as bar:
         while True:
-            outlook = method.look(t, tie, least_index=cycled_at < math.inf and t >= cycled_at)
-            if method.updates and (outlook.doubtful or outlook.end or math.isnan(outlook.t)):
+            test = method.ratio_test(t, tie, least_index=cycled_at < math.inf and t >= cycled_at)
+            if method.updates and (test.doubtful or test.end or math.isnan(test.t)):
                 method.refactorise()
                 continue
-            if math.isnan(outlook.t):
+            if math.isnan(test.t):
                 status = Status.STALLED
                 break
-            tie = outlook.t >= t * (1 - TIE)
-            t = t if tie else outlook.t
+            tie = test.t >= t * (1 - TIE)
+            t = t if tie else test.t
             segments.append(method.segment())
             ends.append(t)
-            if outlook.end or len(ends) > limit:
-                status = outlook.end or Status.MAX_ITER
+            if test.end or len(ends) > limit:
+                status = test.end or Status.MAX_ITER
                 break
             if method.signature in seen:
                 # An active set came back. The methods' rules end that in exact arithmetic; if it

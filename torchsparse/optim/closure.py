@@ -11,7 +11,8 @@ from torchsparse.core.linearization import Linearization
 from torchsparse.core.loss import Loss
 from torchsparse.core.problem import Problem
 from torchsparse.optim.runs import ClosureRuns
-from torchsparse.solvers.newton.quadratic import BareLoss, Model
+from torchsparse.solvers.newton.explicit import BareLoss
+from torchsparse.solvers.newton.quadratic import Model
 
 # Each iteration of a refit's conjugate gradients costs one run of the closure.
 _CG_ITER = 12
@@ -138,7 +139,7 @@ class _SecantModel(Model):
     def _unshared(self, shift: Tensor, diagonal: Tensor) -> Tensor:
         return torch.ones_like(diagonal[:, :1])
 
-    def bend(self, d: Tensor) -> Tensor:
+    def curvature_along(self, d: Tensor) -> Tensor:
         return dot(d, self.apply(d)).abs()
 
     def diagonal(self) -> Tensor:
@@ -147,4 +148,4 @@ class _SecantModel(Model):
         signs = (2 * torch.randint(2, self.x.shape, generator=generator, device="cpu") - 1).to(
             self.x
         )
-        return (self.bend(signs) / signs.numel()).expand(self.x.shape)
+        return (self.curvature_along(signs) / signs.numel()).expand(self.x.shape)

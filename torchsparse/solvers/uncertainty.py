@@ -16,9 +16,10 @@ from torchsparse.core.result import Result
 from torchsparse.core.trial import solving
 from torchsparse.penalties import L2
 from torchsparse.solvers.base import check_problem
+from torchsparse.solvers.newton.explicit import ExplicitModel, SupportModel
 from torchsparse.solvers.newton.linear_solvers import ConjugateGradient, LinearSolver, rows_of
 from torchsparse.solvers.newton.marquardt import positive_metric
-from torchsparse.solvers.newton.quadratic import ExplicitModel, Model, SupportModel
+from torchsparse.solvers.newton.quadratic import Model
 
 # The most unknowns and Jacobian entries of one item for which the exact covariance is formed.
 _EXACT_UNKNOWNS, _EXACT_ENTRIES = 4096, 2**25

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from torchsparse.core.result import Status
-from torchsparse.homotopy.follow import Outlook, Segment
+from torchsparse.homotopy.follow import RatioTest, Segment
 from torchsparse.homotopy.inputs import DOUBLE, Precision, Scaled
 from torchsparse.homotopy.kernels import span
 
@@ -52,15 +52,15 @@ class LassoPivots:
         self._events, self._parts = np.empty((5, m + slots)), (np.empty(slots), np.empty(n))
         self._span = self._basis, self._mixing, self._coordinates, self._residual
 
-    def look(self, t: float, tie: bool, least_index: bool) -> Outlook:
-        while (outlook := self._look(t, tie, least_index)) is None:
+    def ratio_test(self, t: float, tie: bool, least_index: bool) -> RatioTest:
+        while (test := self._ratio_test(t, tie, least_index)) is None:
             self._skipped[self._event[0]] = True
-        return outlook
+        return test
 
-    def _look(self, t: float, tie: bool, least_index: bool) -> Outlook | None:
+    def _ratio_test(self, t: float, tie: bool, least_index: bool) -> RatioTest | None:
         # The data's precision applies to b. A large x only adds the rounding of our own arithmetic.
         margins = self._size_of_b, DOUBLE.slack / self._precision.slack
-        self._line, end, position, side, length, least, growth = span.look(
+        self._line, end, position, side, length, least, growth = span.ratio_test(
             *(self._atoms, *self._span, self._known, self._drift, self._active, self._skipped),
             *(self._halves, self._events, *self._parts, self.size, self._base, t),
             *(self.tolerance * margins[0], self.tolerance * margins[1], tie, least_index),
@@ -71,16 +71,16 @@ class LassoPivots:
         self._t = min(t, end)
         if self._goal is not None and least**2 + (growth * end) ** 2 <= self._goal:
             weight = math.sqrt(self._goal - least**2) / growth if self.size else end
-            return Outlook(weight, Status.CONVERGED)
+            return RatioTest(weight, Status.CONVERGED)
         if end == 0:
             room = self._precision.reach * self._size_of_b
             met = self._goal is None or least <= math.sqrt(self._goal) + room
-            return Outlook(0.0, Status.CONVERGED if met else Status.INFEASIBLE)
+            return RatioTest(0.0, Status.CONVERGED if met else Status.INFEASIBLE)
         if position >= self.shape[1] or math.isnan(end):
-            return Outlook(end, None)
+            return RatioTest(end, None)
         if not self.updates and not length > self._precision.pivot:
             return None
-        return Outlook(end, None, not length > _NEARLY_DEPENDENT)
+        return RatioTest(end, None, not length > _NEARLY_DEPENDENT)
 
     def segment(self) -> Segment:
         self.misfits.append(self._misfit)

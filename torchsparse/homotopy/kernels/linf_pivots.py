@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from torchsparse.core.result import Status
-from torchsparse.homotopy.follow import Outlook, Segment
+from torchsparse.homotopy.follow import RatioTest, Segment
 from torchsparse.homotopy.inputs import Precision, Scaled
 from torchsparse.homotopy.kernels import simplex
 
@@ -58,18 +58,28 @@ class LinfPivots:
             *(self._columns, self._rows, self._inverse, self._gap, self._change),
         )
 
-    def look(self, t: float, tie: bool, least_index: bool) -> Outlook:
-        self._line, self._record, end, position, side, choice, rate, length, tight = simplex.look(
-            *(*self._state, self._factors, self._order, self._shift, self._events, self.size, t),
-            *(self.tolerance, self._smallest_pivot, self._least_gap, tie, self._stalling),
+    def ratio_test(self, t: float, tie: bool, least_index: bool) -> RatioTest:
+        self._line, self._record, end, position, side, choice, rate, length, tight = (
+            simplex.ratio_test(
+                *(
+                    *self._state,
+                    self._factors,
+                    self._order,
+                    self._shift,
+                    self._events,
+                    self.size,
+                    t,
+                ),
+                *(self.tolerance, self._smallest_pivot, self._least_gap, tie, self._stalling),
+            )
         )
         self.event, self._step = (position, side), (choice, rate)
         if math.isnan(end):
-            return Outlook(end, None)
+            return RatioTest(end, None)
         if end == 0 or choice < 0:
-            return Outlook(end, Status.INFEASIBLE if end else Status.CONVERGED)
+            return RatioTest(end, Status.INFEASIBLE if end else Status.CONVERGED)
         self._unstable = max(length, 1.0) > _GROWTH * min(rate, 1.0)
-        return Outlook(end, None, self._unstable or tight)
+        return RatioTest(end, None, self._unstable or tight)
 
     def segment(self) -> Segment:
         return Segment(self._record[0], self._line[:2], self._record[1], self._line[2])

@@ -82,7 +82,7 @@ def _dual_ratio_test(
 
 
 @kernel
-def look(
+def ratio_test(
     A: Array,
     cost: Array,
     data: Array,
@@ -191,7 +191,7 @@ def pivot(
     choice: int,
     rate: float,
 ) -> tuple[int, int]:
-    """Move the dual and exchange what ``look`` found; return the new size and signature."""
+    """Move the dual and exchange what ``ratio_test`` found; return the new size and signature."""
     n, m = A.shape
     negative, target = divmod(choice, gap.shape[1])
     sign, distance = 1 - 2 * negative, max(gap[negative, target], 0.0) / rate

@@ -51,7 +51,7 @@ def split(basis: Array, size: int, vector: Array, inside: Array, outside: Array)
 
 
 @kernel
-def look(
+def ratio_test(
     atoms: Array,
     basis: Array,
     mixing: Array,
@@ -140,7 +140,7 @@ def enter(
     sign: int,
     length: float,
 ) -> int:
-    """Add the column that ``look`` split, and return the signature of the active set."""
+    """Add the column that ``ratio_test`` split, and return the signature of the active set."""
     active[0, size], active[1, size] = column, sign
     pull = sign * halves[column] / length
     for slot in range(size):

@@ -14,8 +14,9 @@ from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.consistency import require_match
 from torchsparse.solvers.gradient.proximal import feasible, proximal_update
 from torchsparse.solvers.greedy import pursuit
+from torchsparse.solvers.newton.explicit import local_model
 from torchsparse.solvers.newton.marquardt import MOST_DAMPING, positive_metric, stationarity
-from torchsparse.solvers.newton.quadratic import Model, local_model
+from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.newton.subproblem import Surrogate
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, settle, starting
 
@@ -155,4 +156,4 @@ class IHT(Solver[ThresholdState]):
         else:
             leading = penalty.prox(direction, 1 / metric) != 0
         direction = direction * (leading | (model.x != 0))
-        return ratio(dot(model.gradient, direction), model.bend(direction), 1.0)
+        return ratio(dot(model.gradient, direction), model.curvature_along(direction), 1.0)

@@ -13,13 +13,13 @@ from torchsparse.penalties import Sparsity
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.consistency import require_match
 from torchsparse.solvers.gradient.proximal import feasible
+from torchsparse.solvers.newton.explicit import local_model
 from torchsparse.solvers.newton.marquardt import (
     LEAST_DAMPING,
     Advance,
     marquardt_step,
     positive_metric,
 )
-from torchsparse.solvers.newton.quadratic import local_model
 from torchsparse.solvers.newton.subproblem import Surrogate
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
 

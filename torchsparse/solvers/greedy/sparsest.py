@@ -12,7 +12,7 @@ from torchsparse.penalties import Sparsity
 from torchsparse.solvers.base import check_problem
 from torchsparse.solvers.greedy.omp import OMP
 from torchsparse.solvers.greedy.pursuit import first_damping, refit
-from torchsparse.solvers.newton.quadratic import local_model
+from torchsparse.solvers.newton.explicit import local_model
 from torchsparse.solvers.regularization.selection import misfit_status, search_weight
 
 # Gauss-Newton steps after an atom is dropped, which moves a nonlinear fit only a little.

@@ -75,7 +75,7 @@ def geodesic_step(
         curvature = dot(velocity, image) / 2
     else:
         velocity, failed = finite_step(model.newton_step(damping, metric))
-        curvature = model.bend(velocity) / 2
+        curvature = model.curvature_along(velocity) / 2
     descent = -dot(model.gradient, velocity)
     predicted = descent - curvature
     noise = rounding_error(model.misfit, total(diagonal * energy(x)) + model.data_energy())

@@ -15,7 +15,8 @@ from torchsparse.solvers.newton.background import (
     DataSpaceModel,
     background_term,
 )
-from torchsparse.solvers.newton.quadratic import ExplicitModel, Model, is_small
+from torchsparse.solvers.newton.explicit import ExplicitModel
+from torchsparse.solvers.newton.quadratic import Model, is_small
 from torchsparse.solvers.newton.tridiagonal import TridiagonalModel
 
 

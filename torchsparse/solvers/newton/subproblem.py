@@ -109,7 +109,7 @@ def minimise_model(
 
     def change(point: Tensor) -> Tensor:
         d = point - x
-        quadratic = model.bend(d) + total(shift * energy(d))
+        quadratic = model.curvature_along(d) + total(shift * energy(d))
         return dot(model.gradient, d) + quadratic / 2 + total(surrogate.elementwise(point) - cost)
 
     reached = torch.zeros_like(model.misfit)

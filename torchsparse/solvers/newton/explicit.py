@@ -1,0 +1,170 @@
+"""The Gauss-Newton model from an explicit Jacobian: of the whole unknown, or of a support."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.batch import (
+    as_real,
+    from_real,
+    ratio,
+    standard_normal,
+    total,
+)
+from torchsparse.core.linalg import cholesky, factor_positive, widest
+from torchsparse.core.linearization import Operator
+from torchsparse.core.problem import Problem
+from torchsparse.solvers.newton.quadratic import EXPLICIT_ENTRIES, Model, both_parts
+
+
+class ExplicitModel(Model):
+    """The same model from the Jacobian, solved in the smaller of data and unknown space."""
+
+    direct = True
+
+    @cached_property
+    def _matrix(self) -> Tensor:
+        # Normal equations square the condition number, which single precision cannot afford.
+        return self._weighted_jacobian().to(widest(self.x))
+
+    @cached_property
+    def least_damping(self) -> float:  # type: ignore[override]
+        outputs, inputs = self._matrix.shape[1:]
+        # Woodbury's identity divides by the damping. A rounded Jacobian has singular values of
+        # about eps in place of zeros, which the damping must cover.
+        solvable = 50 * torch.finfo(self._matrix.dtype).eps * (1 if inputs <= outputs else 1e3)
+        return max(solvable, (30 * torch.finfo(self.x.dtype).eps) ** 2)
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        return self._matrix.mT @ self._matrix
+
+    def _pack(self, v: Tensor) -> Tensor:
+        return as_real(v).to(self._matrix.dtype)
+
+    def _unpack(self, flat: Tensor) -> Tensor:
+        return from_real(flat.to(self.x.real.dtype), self.x)
+
+    def _times(self, flat: Tensor) -> Tensor:
+        return (flat[:, None] @ self._matrix.mT)[:, 0]
+
+    def _transpose_times(self, flat: Tensor) -> Tensor:
+        return (flat[:, None] @ self._matrix)[:, 0]
+
+    def apply(self, d: Tensor) -> Tensor:
+        return self._unpack(self._transpose_times(self._times(self._pack(d))))
+
+    def bend(self, d: Tensor) -> Tensor:
+        return total(self._times(self._pack(d)).square()).to(self.misfit.dtype)
+
+    def diagonal(self) -> Tensor:
+        outputs, inputs = self._matrix.shape[1:]
+        tall = inputs <= outputs
+        energies = self._gram.diagonal(dim1=1, dim2=2) if tall else self._matrix.square().sum(1)
+        return self._per_entry(energies.contiguous()).to(self.misfit.dtype)
+
+    def pull(self, w: Tensor) -> Tensor:
+        weighted = as_real(self._weights * self._observed(w)).to(self._matrix.dtype)
+        return self._unpack(self._transpose_times(weighted))
+
+    def _pack_real(self, values: Tensor) -> Tensor:
+        return self._pack(both_parts(values.to(self.misfit.dtype), self.x))
+
+    def _normal_matrix(self, shift: Tensor, on: Tensor | None) -> Tensor:
+        if on is None:
+            return self._gram + shift.diag_embed()
+        return self._gram * (on[:, None] * on[..., None]) + shift.where(on > 0, 1.0).diag_embed()
+
+    def _inverse_root(self, shift: Tensor, free: Tensor) -> Tensor:
+        """``R`` with ``Rᵀ R = (H + shift)⁻¹`` on the entries ``free``."""
+        on = self._pack_real(free)
+        lower, failed = cholesky(self._normal_matrix(self._pack_real(shift), on))
+        root = torch.linalg.solve_triangular(lower, on.diag_embed(), upper=False)
+        return root.masked_fill(failed[:, None, None], torch.nan)
+
+    def root(self, shift: Tensor, free: Tensor) -> Tensor:
+        """``(batch, k, *shape)`` directions whose outer products sum to the inverse."""
+        return torch.stack([*map(self._unpack, self._inverse_root(shift, free).unbind(1))], 1)
+
+    def variance(self, shift: Tensor, free: Tensor) -> Tensor:
+        parts = self._unpack(self._inverse_root(shift, free).square().sum(1))
+        return parts.real + parts.imag if parts.is_complex() else parts
+
+    def draw(self, count: int, generator: torch.Generator, shift: Tensor, free: Tensor) -> Tensor:
+        root = self._inverse_root(shift, free)
+        noise = standard_normal(root.new_empty(count, *root.shape[:2]), generator)
+        return torch.stack(
+            [self._unpack(draw) for draw in (noise.transpose(0, 1) @ root).unbind(1)]
+        )
+
+    def inverse(self, shift: Tensor, free: Tensor | None, diagonal: Tensor) -> Operator:
+        shift, on = self._pack_real(shift), None if free is None else self._pack_real(free)
+        outputs, inputs = self._matrix.shape[1:]
+        if inputs <= outputs:
+            solve = factor_positive(self._normal_matrix(shift, on))
+            return lambda b: self._unpack(solve(self._pack(b if free is None else b * free)))
+        # Woodbury's identity moves the system to data space.
+        variances = ratio(torch.ones_like(shift) if on is None else on, shift)
+        system = (self._matrix * variances[:, None]) @ self._matrix.mT
+        system.diagonal(dim1=1, dim2=2).add_(1)
+        solve = factor_positive(system)
+
+        def inverse(b: Tensor) -> Tensor:
+            target = self._pack(b)
+            multipliers = solve(self._times(variances * target))
+            return self._unpack(variances * (target - self._transpose_times(multipliers)))
+
+        return inverse
+
+
+class SupportModel(ExplicitModel):
+    """The model for moves within a support of at most ``width`` entries, from their columns."""
+
+    def __init__(self, problem: Problem, x: Tensor, support: Tensor, width: int) -> None:
+        super().__init__(problem, x)
+        self._index = support.flatten(1).to(torch.uint8).topk(width, sorted=False).indices
+
+    def _weighted_jacobian(self) -> Tensor:
+        columns = self.local.columns(self._index)
+        if self.x.is_complex():
+            units = self.x.new_zeros(*self._index.shape, math.prod(self.x.shape[1:]))
+            units.scatter_(2, self._index[..., None], 1j)
+            turned = self.local.jvp_many(units.unflatten(2, self.x.shape[1:]))
+            columns = torch.stack([columns, turned], 2).flatten(1, 2)
+        columns = columns * self._weights[:, None]
+        return as_real(columns.flatten(0, 1)).unflatten(0, columns.shape[:2]).mT
+
+    def _pack(self, v: Tensor) -> Tensor:
+        return super()._pack(v.flatten(1).gather(1, self._index))
+
+    def _unpack(self, flat: Tensor) -> Tensor:
+        zeros = torch.zeros_like(self.x).flatten(1)
+        values = from_real(flat.to(self.x.real.dtype), zeros[:, : self._index.shape[1]])
+        return zeros.scatter(1, self._index, values).view(self.x.shape)
+
+    def diagonal(self) -> Tensor:
+        packed = self._unpack(self._matrix.square().sum(1))
+        return (packed.real + packed.imag) / 2 if packed.is_complex() else packed
+
+
+class BareLoss:
+    """An operator whose output is the cost itself, so that it has no residuals to linearise."""
+
+    def local_model(self, problem: Problem, x: Tensor) -> Model:
+        """Its own quadratic model at ``x``."""
+        raise NotImplementedError
+
+
+def local_model(
+    problem: Problem, x: Tensor, support: Tensor | None = None, width: int | None = None
+) -> Model:
+    """The cheapest model for moves within ``support``, or for a look at gradient and diagonal."""
+    if isinstance(problem.operator, BareLoss):
+        return problem.operator.local_model(problem, x)
+    if support is not None and width is not None:
+        width = min(width, x[0].numel())
+        if width * (x[0].numel() + problem.y[0].numel()) <= 8 * EXPLICIT_ENTRIES:
+            return SupportModel(problem, x, support, width)
+    return Model(problem, x)
