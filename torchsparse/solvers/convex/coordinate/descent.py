@@ -178,7 +178,7 @@ class Descent:
         start = self.x[i, index]
         found = minimise_by_pivoting(A, b, start, *constants)
         # The exact minimiser may be so large that it fits worse once it is rounded for the caller.
-        rounded = np.stack([found, start]).astype(self.group.dtype)
+        rounded: np.ndarray = np.stack([found, start]).astype(self.group.dtype)
         values = ((b - rounded @ A.T) ** 2).sum(1) + 2 * abs(rounded) @ own.half[0, index]
         if self.group.dtype == np.float64 or values[0] <= values[1] * (1 + _RISE):
             self.x[i, index] = found

@@ -4,6 +4,8 @@ A Gram matrix squares the condition number, and fails beyond about 1e5. Here eac
 by a singular value decomposition, which is slower and holds to about 1e12.
 """
 
+from typing import Any
+
 import numpy as np
 
 # With unit columns, singular values and cosines below this are rounding.
@@ -17,7 +19,7 @@ def minimise_by_pivoting(
 ) -> np.ndarray:
     """The minimiser of ``||b - A x||² + 2 Σ half |x|`` within the bounds, starting from ``x``."""
     if len(A) > A.shape[1] + 1:
-        triangle = np.linalg.qr(np.column_stack([A, b]), mode="r")
+        triangle: Any = np.linalg.qr(np.column_stack([A, b]), mode="r")
         A, b = triangle[:, :-1], triangle[:, -1]
     # Powers of two scale without rounding, so an entry at a bound stays exactly there.
     norms = np.linalg.norm(A, axis=0)
