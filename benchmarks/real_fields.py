@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import itertools
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,7 @@ HEADER = ["case", "hidden pixels", "error", "DINEOF", "in the 90% interval", "qu
 
 
 def dineof(case: Case) -> str:
-    """Its least error over four settings, chosen on the truth, at the pixels that it fills."""
+    """Its least error over two settings, chosen on the truth, at the pixels that it fills."""
     from pydineof import run_2D
 
     axes = dict(zip(case.truth.dims[1:], "yx", strict=True))
@@ -29,7 +28,8 @@ def dineof(case: Case) -> str:
     most, errors = len(given) - 7, []  # its Krylov space must lie between modes + 5 and images
     if most < 1:
         return "too few images"
-    for modes, alpha in itertools.product({min(most, 3), min(most, 12)}, (0.0, 0.1)):
+    modes = min(most, 12)  # of which its own cross-validation keeps the best number
+    for alpha in (0.0, 0.1):  # without and with its filter in time
         with contextlib.redirect_stdout(io.StringIO()):
             filled = run_2D(given, case.sea.rename(axes), modes, modes + 6, alpha=alpha, seed=0)
         filled = filled.reindex_like(given).transpose(*given.dims)

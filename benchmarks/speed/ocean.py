@@ -1,4 +1,4 @@
-"""Time and memory of ``ocean.assimilate``, at the demo's size and ten times it."""
+"""Time and memory of ``ocean.assimilate``, error maps included, on the demo and the Alboran Sea."""
 
 from pathlib import Path
 
@@ -26,9 +26,9 @@ def _measure(source: int | Path, device: torch.device) -> list[str]:
 
 def report(device: torch.device, data: Path | None = None) -> str:
     """A table of whole runs with defaults; with ``data``, on the Alboran Sea file too."""
-    sources: list[int | Path] = [64, 200]
+    sources: list[int | Path] = [64]
     if data is not None:
-        sources.append(data / "alboranSST_small.nc")
+        sources.append(data / "ocean" / "alboranSST_small.nc")
     rows = [harness.in_fresh_process(_measure, source, device) for source in sources]
     header = ["`ocean.assimilate`", "values", "time", "peak memory", "of which the run", "dynamics"]
     return harness.table(header, rows)

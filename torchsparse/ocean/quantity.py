@@ -118,6 +118,14 @@ class Quantity:
         """From the scale of the analysis to the field's units and range."""
         return self.clip(values if self.transform == "linear" else np.exp(values))
 
+    def deviation(self, values: np.ndarray, error: np.ndarray) -> np.ndarray:
+        """The standard error of ``inverse(values)``: to first order, and within the range."""
+        centre = self.inverse(values)
+        error = error * centre if self.transform == "log" else error
+        low, high = self.limits
+        room = np.maximum(centre - low, high - centre)
+        return np.minimum(error, room)
+
     def clip(self, values: np.ndarray) -> np.ndarray:
         """The nearest values within the limits."""
         return values.clip(*self.limits)

@@ -120,7 +120,7 @@ def _complete_sea(
     inverse, width = quantity.inverse, spread * analysis.width
     images = {
         "field": inverse(field),
-        "error": (inverse(field + error) - inverse(field - error)) / 2,
+        "error": quantity.deviation(field, error),
         "low": inverse(field - width),
         "high": inverse(field + width),
         "rejected": rejected,

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from torchsparse.plot.canvas import axes_or_new, literal, new_figure
 
@@ -148,14 +148,14 @@ def completion(
     Returns:
         That array of axes.
     """
-    from torchsparse.io.netcdf.axes import coordinate, find_axes, is_dated
+    from torchsparse.io.netcdf.axes import coordinate, find_axes, is_dated, times_of
 
     result = completed["field" if observed.name is None else observed.name]
     columns = {"observed": observed, "completed": result, **(others or {})}
     time = find_axes(observed).time
-    times = None if time is None else coordinate(observed, time)
+    times = times_of(observed) if time is None else coordinate(observed, time)
     if images is None:
-        order = [0] if times is None else np.argsort(times.values)
+        order = [0] if time is None or times is None else np.argsort(times.values)
         images = list(dict.fromkeys(order[len(order) * i // 6] for i in (1, 3, 5)))
     error = completed.get(f"{result.name}_error")
     if ax is not None and np.size(ax) == len(images) * len(columns):
@@ -186,7 +186,7 @@ def completion(
             rows, places = np.nonzero(flags > 0)
             row[0].plot(x.values[places], y.values[rows], "kx", markersize=3, markeredgewidth=0.5)
         if times is not None:
-            when = str(times.values[index]).replace("T", " ")
+            when = str(times.values.flat[index]).replace("T", " ")
             titles[0] += f", {when[:16].removesuffix(' 00:00') if is_dated(times) else when}"
         for panel, title in zip(row, [*titles, "standard error"], strict=False):
             panel.set_title(literal(title), loc="left", fontsize=10)
@@ -195,7 +195,7 @@ def completion(
     for scaled, group in (result, panels[:, : len(columns)]), (error, panels[:, len(columns) :]):
         if scaled is not None:
             mesh, slender = group[0, 0].collections[0], 18 * group.shape[1]
-            mesh.figure.colorbar(
+            bar = mesh.figure.colorbar(
                 mesh,
                 ax=group,
                 label=_label(scaled),
@@ -204,4 +204,14 @@ def completion(
                 shrink=0.9,
                 pad=0.02,
             )
+            _thin_ticks(bar.ax, log, 3 * group.shape[1])
     return panels
+
+
+def _thin_ticks(scale: Axes, log: bool, count: int) -> None:
+    """Label a horizontal colour scale sparsely enough that the numbers do not touch."""
+    low, high = scale.get_xlim()
+    decades = log and high > 30 * low
+    scale.xaxis.set_major_locator(LogLocator(numticks=count + 2) if decades else MaxNLocator(count))
+    scale.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    scale.xaxis.set_minor_formatter(NullFormatter())

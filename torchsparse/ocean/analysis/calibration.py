@@ -16,11 +16,8 @@ from torchsparse.ocean.analysis.interpolation import Estimate, Interpolation
 _DRAWS = 8  # from the posterior, for one map of its variance
 _COVERAGE = 0.9
 _GAUSSIAN_WIDTH = 1.645  # of that interval on either side, in standard deviations
-# Held-out pixels helped to fit the prior and this regression. On real temperature and chlorophyll,
-# errors in gaps that had no part in either were larger by about this factor.
-_MARGIN = 1.15
 _GROSS = 0.002  # this share of the errors may be faults of the sensor, and is clipped
-_CLASSES = 6  # of predicted error, within which held-out pixels are weighted like the real gaps
+_CLASSES = 4  # of the posterior's deviation, each with its own quantile
 _PATCH = 100  # held-out pixels that count as one independent error
 # What is assumed of the regression without data, and the independent errors that this is worth.
 _PRIOR = np.array([0.0, 1.0, 0.3, 0.3, 0.0, 0.0])
@@ -105,46 +102,44 @@ def predictors(problem: Interpolation, still: Estimate, field: np.ndarray, seed:
     return Predictors(variance, noise.item(), features)
 
 
-def _weights(held_out: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Under these the held-out pixels' predicted errors are distributed as the wanted ones."""
-    if not wanted.size:
-        return np.ones_like(held_out)
-    kind = np.searchsorted(np.quantile(wanted, np.arange(1, _CLASSES) / _CLASSES), held_out)
-    # A class with few pixels must not decide everything.
-    weights = 1 / (np.bincount(kind)[kind] + len(kind) / _CLASSES**2)
-    return weights / weights.mean()
+def spans(held_out: np.ndarray, gaps: np.ndarray) -> bool:
+    """Whether held-out pixels are as uncertain as nine tenths of the gaps, from their features."""
+    return bool((gaps[:, 1] > np.quantile(held_out[:, 1], 0.99)).sum() <= len(gaps) / 10)
 
 
 def calibrate(
-    final: Predictors, gaps: np.ndarray, features: np.ndarray, errors: np.ndarray
+    final: Predictors, features: np.ndarray, errors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The field's standard error, and the half-width of a 90% interval for a measurement.
 
     Args:
         final: Of the analysis with all pixels.
-        gaps: Where that had no data.
         features: Of held-out pixels, each in the analysis that lacked it, ``(n, 6)``.
         errors: At those pixels, ``(n,)``. With none, the posterior is taken at its word.
     """
     share = np.sqrt(final.variance / (final.variance + final.noise))
-    if not errors.any():
+    if np.count_nonzero(errors) < _CLASSES:
         deviation = np.exp(final.features[..., 1])
         return share * deviation, _GAUSSIAN_WIDTH * deviation
-    weights = _weights(features[:, 1], final.features[gaps, 1])
     sizes = abs(errors).clip(max=np.quantile(abs(errors), 1 - _GROSS))
-    centre = np.r_[0, np.average(features[:, 1:], 0, weights)]
+    centre = np.r_[0, features[:, 1:].mean(0)]
     design, prior = features - centre, _PRIOR.copy()
-    prior[0] = np.log(np.average(sizes / np.exp(design @ prior), weights=weights))
+    prior[0] = np.log(np.mean(sizes / np.exp(design @ prior)))
 
     def cost(beta: np.ndarray) -> tuple[float, np.ndarray]:
         """A Laplace likelihood, which heavy tails do not sway, and the prior."""
         level, pull = design @ beta, _PRIOR_WEIGHT * _PATCH * (beta - prior)
         scaled = sizes * np.exp(-level)
-        value = weights @ (level + scaled) + pull @ (beta - prior) / 2
-        return value / len(sizes), ((weights * (1 - scaled)) @ design + pull) / len(sizes)
+        value = (level + scaled).sum() + pull @ (beta - prior) / 2
+        return value / len(sizes), ((1 - scaled) @ design + pull) / len(sizes)
 
     beta = minimize(cost, prior, jac=True, method="L-BFGS-B").x
     scaled = sizes / np.exp(design @ beta)
-    scale = _MARGIN * np.exp(final.features @ beta.astype(np.float32) - centre @ beta)
-    width = np.quantile(scaled, _COVERAGE, weights=weights, method="inverted_cdf")
-    return share * scale * np.sqrt(np.average(scaled**2, weights=weights)), scale * width
+    scale = np.exp(final.features @ beta.astype(np.float32) - centre @ beta)
+    # Tails differ near data and far from it. A class has few independent errors, so its quantile
+    # goes only halfway from the common one.
+    classes = np.array_split(np.argsort(features[:, 1]), _CLASSES)
+    own = [np.quantile(scaled[members], _COVERAGE) for members in classes]
+    width = np.interp(final.features[..., 1], [np.median(features[c, 1]) for c in classes], own)
+    width = (width + np.quantile(scaled, _COVERAGE)) / 2
+    return share * scale * np.sqrt(np.mean(scaled**2)), scale * width

@@ -16,6 +16,7 @@ from torchsparse.ocean.analysis.transport import Transport
 from torchsparse.solvers import LBFGS
 
 _ITERATIONS = 40  # in one descent; validation, and not a tolerance, decides how many there are
+_SPARSE_SHARE = 0.1  # of the coefficients; misplaced fronts make large corrections common
 _FORGOTTEN = 1.5  # the images cannot tell higher rates of forgetting apart
 # The preconditioner takes this share of the data's mean weight: gaps have none, pixels far more.
 _DATA_SHARE = 0.15
@@ -55,7 +56,7 @@ def _model_error(prior: SpaceTime, transport: Transport, start: Motion) -> tuple
 
 
 def descend(
-    y: Tensor, noise: Tensor, still: Estimate, share: float, transport: Transport, start: Motion
+    y: Tensor, noise: Tensor, still: Estimate, transport: Transport, start: Motion
 ) -> Motion:
     """Lower the objective in the states and the flow, in single precision.
 
@@ -67,7 +68,6 @@ def descend(
         y: ``(time, ny, nx)`` on the grid, NaN where not observed.
         noise: The variance of each pixel's error, shaped as ``y``.
         still: The analysis without motion. It gives the prior, ``m`` and the transient parts.
-        share: Of the coefficients at the start that have a sparse part.
         transport: The maps ``f_l``.
         start: Where to begin.
     """
@@ -107,7 +107,7 @@ def descend(
 
     zero = y.new_zeros(1, y.numel() + 3)
     initial = coefficients(zero).nan_to_num(0, 0, 0)
-    cost = CoefficientCost.exceeded_by(initial[0, weights > 0], share)
+    cost = CoefficientCost.exceeded_by(initial[0, weights > 0], _SPARSE_SHARE)
     model = Term(lambda x: cost.root(coefficients(x)))
     # Huber's threshold is in deviations of the noise, so the data are whitened beforehand.
     gain = weights.sqrt()

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 import torch
@@ -24,6 +23,9 @@ from torchsparse.ocean.analysis.validation import INFLATION, Validation
 _FINAL_INFLATIONS = (INFLATION, INFLATION, INFLATION / 2, INFLATION / 6)
 # Small scenes have few independent errors, and can afford to hide pixels several times.
 _FOLD_VALUES, _MOST_FOLDS = 100_000, 3
+# Held-out pixels helped to fit the prior, and errors in real gaps are larger by about this factor.
+# With motion the last descents gain as much on the analysis that was scored.
+_MARGIN = 1.08
 # Hidden pixels, the problem without them, its analysis without motion, and the images to score.
 _Fold = tuple[np.ndarray, Interpolation, Estimate, Tensor]
 
@@ -128,11 +130,15 @@ def analyse(
     settings.report("estimating the errors")
     final = calibration.predictors(whole, still, smooth, seed)
     checked = tried if tried and moved else trial.still
-    first = hidden.numpy(force=True), trial.kept, trial.still, checked.field
-    # A further fit of the motion for each set of gaps would cost too much.
-    folds = chain([first], () if moved else _wide_folds(whole, cost, seen, sea, seed))
-    scores = _held_out_errors(values, folds if trial.hidden.any() else (), sea, seed)
-    error, width = calibration.calibrate(final, sea & ~_cropped(whole.seen, sea), *scores)
+    features, errors = np.empty((0, calibration.FEATURES)), np.empty(0)
+    if trial.hidden.any():
+        first = hidden.numpy(force=True), trial.kept, trial.still, checked.field
+        features, errors = _held_out_errors(values, [first], sea, seed)
+        # A further fit of the motion for each set of wider gaps would cost too much.
+        if not moved and not calibration.spans(features, final.features[sea & ~seen]):
+            wide = _held_out_errors(values, _wide_folds(whole, cost, seen, sea, seed), sea, seed)
+            features, errors = np.r_[features, wide[0]], np.r_[errors, wide[1]]
+    error, width = calibration.calibrate(final, features, errors * (1 if moved else _MARGIN))
     draws = np.empty((settings.samples, *values.shape), np.float32)
     for draw, found in zip(draws, whole.errors(settings.samples, (seed, 1)), strict=True):
         draw[:] = found[:, : sea.shape[0], : sea.shape[1]] / np.sqrt(final.variance)
@@ -178,7 +184,7 @@ def _with_motion(
         return tried, None
     for inflation in _FINAL_INFLATIONS:
         noise = whole.noise + (inflation * trial.error(tried.field)) ** 2
-        moved = descend(whole.y, noise, still, trial.share, transport, moved)
+        moved = descend(whole.y, noise, still, transport, moved)
     return tried, moved
 
 

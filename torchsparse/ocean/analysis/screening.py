@@ -17,19 +17,20 @@ _BEFORE_AND_AFTER = np.array([(-1, 0, 0), (1, 0, 0)])
 
 
 def _confirmed(y: np.ndarray, departure: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Whether two neighbours agree with each of ``(n, 3)`` pixels, or its only neighbour does.
+    """Whether a neighbour bears out each of ``(n, 3)`` pixels.
 
-    One in the same image agrees if its value is nearer to the pixel's than half the departure. The
-    same place in the image before or after agrees if it departs at least half as far.
+    An adjacent one does if its value is nearer than half the departure, or than the adjacent values
+    are to each other, as at a front. The same place in the image before or after does if it departs
+    at least half as far.
     """
 
     def around(images: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         return np.pad(images, 1, constant_values=np.nan)[tuple((places[:, None] + offsets + 1).T)]
 
     own, beside = departure[tuple(places.T)], around(y, _ADJACENT)
-    agreeing = (abs(beside - y[tuple(places.T)]) < abs(own) / 2).sum(0)
-    agreeing += (around(departure, _BEFORE_AND_AFTER) / own > 1 / 2).sum(0)
-    return agreeing >= np.isfinite(beside).sum(0).clip(1, 2)
+    spread = np.fmax.reduce(beside) - np.fmin.reduce(beside)
+    alike = abs(beside - y[tuple(places.T)]) < np.maximum(abs(own) / 2, spread)
+    return alike.any(0) | (around(departure, _BEFORE_AND_AFTER) / own > 1 / 2).any(0)
 
 
 def outliers(problem: Interpolation, gaussian: Estimate) -> Tensor:

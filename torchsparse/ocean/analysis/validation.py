@@ -109,7 +109,7 @@ class Validation:
             report(f"analysing with motion, model error {_MODEL_ERRORS[level]:g}")
             noise = self.kept.noise + (INFLATION * before) ** 2
             last = replace(last, model_error=_MODEL_ERRORS[level])
-            last = descend(self.kept.y, noise, self.still, self.share, transport, last)
+            last = descend(self.kept.y, noise, self.still, transport, last)
             error = self.error(last.field)
             if not done or error < self.error(best.field):
                 best = last
