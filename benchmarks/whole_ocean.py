@@ -21,7 +21,7 @@ from scipy import ndimage
 
 CLOUD = 0.7
 CLOUD_WIDTH = 6  # pixels
-TILED = ["--region", "0,12,36,42", "--period", "2005-04-01,2005-04-03", "--tile", "30"]
+TILED = ["--region", "0,9,37,42", "--period", "2005-04-01,2005-04-02", "--tile", "30"]
 
 
 def cloudy_file(data: Path, folder: Path) -> xr.DataArray:
@@ -70,7 +70,7 @@ def cluster(folder: Path) -> None:
                 raise SystemExit("the command ended before it could be disturbed")
             time.sleep(0.1)
 
-    finish(start(folder, "alone.nc", *TILED))
+    finish(start(folder, "alone.nc", *TILED, "--plot", str(folder / "alone.png")))
     loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with LocalCluster(
         n_workers=2, threads_per_worker=1, dashboard_address=None, silence_logs=50, **loopback

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from torchsparse.cli.main import main
-from torchsparse.io.netcdf import regrid
+from torchsparse.io.netcdf import Selection, read_field, regrid
 from torchsparse.ocean import assimilate
 from torchsparse.ocean.geometry import Geometry
 
@@ -76,8 +76,7 @@ def test_swaths_of_several_files_are_gathered_with_their_masks(tmp_path, monkeyp
     assert result.ssh.where(result.lat > -29.8).isnull().all()
 
 
-@pytest.mark.parametrize("spelling", ["--land mask.nc", "--land mask.nc:m", "mask.nc --land m"])
-def test_tracks_are_mapped_with_a_mask_from_another_file(tmp_path, monkeypatch, spelling):
+def test_tracks_are_mapped_with_a_mask_from_another_file(tmp_path, monkeypatch):
     lat, lon = np.tile(np.linspace(-31, -29, 20), 4), 179.1 + np.repeat(np.arange(4) * 0.4, 20)
     time = START + np.arange(-2, 400, 5)[:80].astype("m8[m]")
     coords = {"time": time, "latitude": ("time", lat), "longitude": ("time", lon)}
@@ -87,12 +86,15 @@ def test_tracks_are_mapped_with_a_mask_from_another_file(tmp_path, monkeypatch, 
     coords = {"lat": np.arange(-89.5, 90), "lon": np.arange(-179.5, 180)}
     mask = xr.DataArray(np.zeros((180, 360)), coords, name="m")
     mask.where(abs(mask.lon + 178.5) > 0.1, 1).to_netcdf(tmp_path / "mask.nc")
-    line = f"a.nc {spelling} --resolution 0.2 --region 179,-178.4,-31,-29"
+    line = "a.nc --land mask.nc --resolution 0.2 --region 179,-178.4,-31,-29"
     result = run(tmp_path, line, monkeypatch)
     assert result.time.values == [START + np.timedelta64(12, "h")]
     assert (result.sla.notnull() == (result.lon < 181)).all()
     assert abs(result.sla - plane(result.lat, result.lon)).where(result.lon < 180.4).max() < 0.01
     assert "anomaly" in result.u.long_name
+    for names, land in (["a.nc"], "mask.nc:m"), (["a.nc", "mask.nc"], "m"):
+        _, sea = read_field([tmp_path / name for name in names], Selection(land=land))
+        assert (sea == (mask.lon != -178.5)).all()
 
 
 def test_a_rotated_grid_keeps_its_axes_its_mapping_and_its_licence(tmp_path, monkeypatch):

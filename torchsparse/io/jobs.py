@@ -4,6 +4,7 @@ import builtins
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import warnings
 from collections import deque
@@ -156,9 +157,10 @@ def _start_worker(lifeline: Any, threads: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with_parent, daemon=True).start()
-    import torch
-
-    torch.set_num_threads(threads)
+    for library in ("OMP", "MKL"):  # torch reads these when a job first imports it
+        os.environ[f"{library}_NUM_THREADS"] = str(threads)
+    if "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(threads)
 
 
 @contextmanager
