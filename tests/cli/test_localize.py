@@ -134,8 +134,9 @@ def test_beads_give_z_and_drift_is_removed():
     )
     assert (found["x [nm]"] % 1600 - 800).abs().max() < 25
     site = (found["y [nm]"] // 1600 * 4 + found["x [nm]"] // 1600).long()
-    assert (found["z [nm]"] - 200 * depths[site]).square().mean().sqrt() < 20
-    assert found["uncertainty_z [nm]"].max() < 20
+    error = (found["z [nm]"] - 200 * depths[site]).square().mean().sqrt()
+    assert error < 20
+    assert found["uncertainty_z [nm]"].mean() == pytest.approx(error, rel=0.5)
 
 
 def test_a_file_that_breaks_off_gives_its_frames_and_a_warning(tmp_path, capsys):

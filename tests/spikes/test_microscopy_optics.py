@@ -135,6 +135,14 @@ def test_the_edge_of_the_illumination_is_no_emitter(edge):
     assert pooled(localize(data.frames, 1.1), data.positions).jaccard >= 0.95
 
 
+@pytest.mark.parametrize("dark", [20, 40, 60, 110])
+def test_dark_frames_do_not_lower_the_noise_of_lit_ones(dark):
+    lit = (torch.arange(dark + 15) >= dark)[:, None]
+    light = {"photons": 7000.0 * lit, "background": 0.05 + 20 * lit[:, None]}
+    frames = diffraction_movie(len(lit), (48, 48), camera="emccd", **light).frames
+    assert measure_camera(frames.numpy(), 1.1).noise.slope == pytest.approx(2 * 30, rel=0.2)
+
+
 def test_hot_and_noisy_pixels_are_found_and_measured():
     rng = np.random.default_rng(0)
     frames = diffraction_movie(80, (32, 32), camera="ideal", spacing=32).frames.numpy()

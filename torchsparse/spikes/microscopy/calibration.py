@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchsparse.spikes.microscopy.camera import Camera, mask_clipped, measure_camera
-from torchsparse.spikes.microscopy.spot import GAUSSIAN, Spot
+from torchsparse.spikes.microscopy.spot import GAUSSIAN, LEAST_SPREAD, Spot
 
 if TYPE_CHECKING:
     from torchsparse.spikes.microscopy.frame import Fits
     from torchsparse.spikes.microscopy.learning import Shapes
 
 _ENOUGH, _CLEAR = 30, 10  # so many emitters, of this signal-to-noise ratio, settle the spot
-_SPARSE = 0.15  # the crowding below which most emitters are isolated
+_SPARSE, _CROWDED = 0.15, 0.5  # the crowding below which most emitters are isolated, and overlap
 _PLAIN_SPREAD, _VARIED = 0.02, 0.08  # of the widths: as good as fixed, and clearly not
 _REAL_MISMATCH = 0.15  # at least, for a spot that is not one fixed Gaussian, unless in a crowd
 _CORRECTION = 0.6, 2.0  # the factors by which the stated width may change
@@ -138,6 +138,8 @@ class Calibrator:
         fixed = self._given is not None
         profile, mismatch = refine_profile(spot, fits, shapes.typical, crowding, fixed)
         new = replace(spot, shape=shapes.mean, spread=shapes.spread)
+        if crowding > _CROWDED and np.linalg.eigvalsh(new.spread)[-1] < _VARIED**2:
+            new = replace(new, spread=LEAST_SPREAD**2 * np.eye(3))  # unresolved pairs explain it
         if profile is not None:
             new = new.with_profile(profile).standardized()
         if not first and crowding < _SPARSE:  # emitters that absorb the misfit would hide it

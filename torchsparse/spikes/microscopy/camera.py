@@ -21,12 +21,14 @@ class NoiseCurve:
     """A pixel's variance in counts²: ``base + slope · max(counts - level, 0)``.
 
     Shot noise makes the variance linear in the counts whatever the camera's offset and gain. The
-    slope is the gain, or twice the gain behind an EMCCD's multiplying register.
+    slope is the gain, or twice the gain behind an EMCCD's multiplying register. ``guessed`` says
+    that the frames had too few bright pixels to measure it.
     """
 
     level: float
     base: float
     slope: float
+    guessed: bool = False
 
     def __call__(self, counts: np.ndarray) -> np.ndarray:
         variance = counts * self.slope
@@ -126,10 +128,11 @@ def measure_noise(frames: np.ndarray, sigma: float) -> NoiseCurve:
     # Few bright pixels leave the slope open, and too low a slope makes false emitters. Within its
     # error, prefer that of a camera with no offset, or that which the noise's skew shows.
     error = math.sqrt(2 * max(_CORRELATION / stride**2, 1) / (information + 1e-300))
+    guessed = bool(error > 0.5 * slope)
     if error > 0.1 * slope:
         no_offset = base / max(means[0], math.sqrt(base))
         slope = max(slope, min(max(no_offset, _slope_from_skew(frames)), slope + 2 * error))
-    return NoiseCurve(float(means[0]), float(base), float(slope))
+    return NoiseCurve(float(means[0]), float(base), float(slope), guessed)
 
 
 def mask_clipped(frames: np.ndarray) -> tuple[np.ndarray, float]:
@@ -157,9 +160,16 @@ def _variance_points(levels: np.ndarray, squares: np.ndarray) -> np.ndarray:
         cuts.append(count - rest)
         rest //= 2
     points: list[np.ndarray] = []
-    for level, values in zip(np.split(levels, cuts), np.split(squares, cuts), strict=True):
-        cap = _OUTLIER * np.median(values[:: 1 + len(values) // 2000]) / _MEDIAN_SQUARE
-        point = np.array([level.mean(), np.minimum(values, cap or np.inf).mean(), len(values)])
+    groups = np.split(squares, cuts)
+    typical = [np.median(values[:: 1 + len(values) // 2000]) / _MEDIAN_SQUARE for values in groups]
+    brighter = [*typical[1:], typical[-1]]
+    for level, values, own, above in zip(
+        np.split(levels, cuts), groups, typical, brighter, strict=True
+    ):
+        # A group can straddle dark and lit frames; its lit pixels are no outliers.
+        lit = level > level[: len(level) // 2 + 1].mean() + 3 * math.sqrt(own)
+        caps = _OUTLIER * np.where(lit, max(own, above), own) if own else np.inf
+        point = np.array([level.mean(), np.minimum(values, caps).mean(), len(values)])
         # Groups that only noise tells apart have one true level.
         if points and point[0] - points[-1][0] <= math.sqrt(min(point[1], points[-1][1])):
             last = points.pop()

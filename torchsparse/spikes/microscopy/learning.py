@@ -133,14 +133,15 @@ def measure_clutter(fits: list[Fits], width: float) -> float:
 
 
 def refine_noise(noise: NoiseCurve, fits: list[Fits]) -> NoiseCurve:
-    """Lower a curve that the fits' χ² shows to be too high.
+    """Correct a curve that the fits' χ² contradicts.
 
     Narrow spots leak into the detail from which it was measured, and with few bright pixels its
-    slope is a cautious guess. A high χ² may be the spot's fault, so the curve is never raised.
+    slope is a cautious guess. A high χ² may be the spot's fault, so only a guess is raised.
     """
     chi2 = np.concatenate([fit.chi2 for fit in fits])
     ratio = np.median(chi2) / _MEDIAN_CHI2 * (1 + 0.6 / math.sqrt(len(chi2)))  # at its highest
-    if len(chi2) < 10 or ratio > 0.92:
+    raised = noise.guessed and np.median(chi2) > 1.1
+    if len(chi2) < 10 or (ratio > 0.92 and not raised):
         return noise
     squares = [np.minimum(f.residual**2 / f.variance, 16)[np.isfinite(f.variance)] for f in fits]
     base = float(np.concatenate(squares).mean())
@@ -150,7 +151,11 @@ def refine_noise(noise: NoiseCurve, fits: list[Fits]) -> NoiseCurve:
     counts = np.median(np.concatenate(peaks)) * np.exp(-np.linspace(0.2, 2.9, 8))
     counts += max(np.median(np.concatenate([fit.backgrounds for fit in fits])), 0)
     share = np.mean(1 - 1 / (1 + noise.slope / math.sqrt(noise.base) * counts))
-    slope = np.clip((ratio - (1 - share) * base) / max(share, 1e-3), max(ratio / 2, 0.05), 1)
+    slope = np.clip(
+        (ratio - (1 - share) * base) / max(share, 1e-3),
+        max(min(ratio / 2, 1), 0.05),
+        3 if raised else 1,
+    )
     return NoiseCurve(noise.level, noise.base * base, noise.slope * float(slope))
 
 
