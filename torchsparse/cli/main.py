@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import Any
 
 from torchsparse import __version__
+from torchsparse.cli.threads import add_threads_option, limited_threads, short_waits
 
 # Each of these is a module of this package with `configure(parser)` and `run(args)`.
 _COMMANDS = {
@@ -54,7 +55,10 @@ def _dispatch(name: str, arguments: list[str]) -> None:
         command = import_module(f"torchsparse.cli.{name}")
         parser = Parser(prog=f"torchsparse {name}", description=_COMMANDS[name])
         command.configure(parser)
-        command.run(parser.parse_args(arguments))
+        add_threads_option(parser)
+        args = parser.parse_args(arguments)
+        with limited_threads(args.threads, args.get("workers", 1)):
+            command.run(args)
     else:
         raise ValueError(f"no command {name!r}; choose from {', '.join(_COMMANDS | _TRAINING)}")
 
@@ -84,7 +88,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             if name in ("-h", "--help", "--version"):
                 print(f"torchsparse {__version__}" if name == "--version" else _usage())
             else:
-                _dispatch(name, arguments)
+                with short_waits():  # before torch loads, which is when OpenMP reads its settings
+                    _dispatch(name, arguments)
             sys.stdout.flush()
     except BrokenPipeError:
         # The reader has left, as `head` does. Python would complain again in its last flush.

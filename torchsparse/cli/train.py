@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -12,6 +13,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchsparse import learned
 from torchsparse.cli.options import show_progress
+from torchsparse.cli.threads import add_threads_option, limited_threads
 from torchsparse.cli.train_checkpoints import find_best, find_last, run_folder, with_checkpoints
 from torchsparse.cli.train_config import inline_configs, reworded
 from torchsparse.io.atomic import check_outputs, same_file
@@ -61,7 +63,8 @@ class _SaveConfig(SaveConfigCallback):
 
 
 class _Command(LightningCLI):
-    def __init__(self, argv: Sequence[str]) -> None:
+    def __init__(self, argv: Sequence[str], cleanup: ExitStack) -> None:
+        self._cleanup = cleanup
         words, self._sources = inline_configs(argv)
         self._name = words[0]
         for name in learned.__all__:  # the parser knows a class by its short name once it is loaded
@@ -93,6 +96,7 @@ class _Command(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         for name in ("operator", "shape", "bounds"):
             parser.link_arguments(f"data.{name}", f"model.init_args.{name}", apply_on="instantiate")
+        add_threads_option(parser)
         if self._name == "predict":
             text = "the .npy file to write; predictions.npy in default_root_dir by default"
             parser.add_argument("-o", "--output", type=str | None, default=None, help=text)
@@ -100,6 +104,7 @@ class _Command(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         self.config = parser.parse_args(args)
         options = self.config[self._name]
+        self._cleanup.enter_context(limited_threads(options.threads))
         self._root = Path(options.trainer.default_root_dir or ".")
         # Kept from LightningCLI, which would build whatever classes the file names.
         self._checkpoint = self._find_checkpoint(options.ckpt_path, run_folder(options.trainer))
@@ -186,11 +191,11 @@ def run(argv: Sequence[str]) -> None:
         logs[log] = log.level
         log.setLevel(logging.WARNING)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), ExitStack() as cleanup:
             warnings.filterwarnings("ignore", category=DeprecationWarning)
             for message in _ADVICE:
                 warnings.filterwarnings("ignore", message)
-            _Command(argv)
+            _Command(argv, cleanup)
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise ValueError(reworded(str(error))) from error
     finally:
