@@ -1,6 +1,7 @@
 """Find the few disturbed sites of a Lorenz-96 state from a quarter of the sites at five times."""
 
 import torch
+from matplotlib.figure import Figure
 
 import torchsparse as ts
 from torchsparse import dynamics
@@ -23,3 +24,12 @@ result = ts.solvers.sparsest(ts.Problem(model, y, shape=40), epsilon=1.5 * 50 * 
 for site in result.x[0].nonzero()[:, 0]:
     print(f"site {site}: found {result.x[0, site]:+.3f}, true {x[0, site]:+.3f}")
 assert torch.equal(result.x != 0, x != 0)
+assert (result.x - x).abs().max() < 0.05
+
+ax = Figure(figsize=(7, 3.5), layout="constrained").subplots()
+ax.stem(x[0], linefmt="C0-", markerfmt="C0o", basefmt="C0-", label="true")
+ax.plot(result.x[0], "C1x", label="found")
+ax.plot(range(0, 40, 4), [-2.0] * 10, "k^", label="observed sites")
+ax.set(xlabel="site", ylabel="disturbance of the initial state")
+ax.legend()
+ax.figure.savefig("lorenz96.png")
