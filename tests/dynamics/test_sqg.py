@@ -1,6 +1,7 @@
 import math
 import pickle
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -228,3 +229,15 @@ def test_a_subclass_is_linearized_with_its_own_equations():
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("shape", SHAPES[1:])
+def test_work_buffers_carry_nothing_between_runs_or_threads(shape):
+    model, fields = flow(shape), noise(4, 2, *shape)
+    with torch.inference_mode(), trial_points():
+        model(fields[0] * math.nan)
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(model, fields))
+    for b, threaded in zip(fields, together, strict=True):
+        close(model(b), textbook(model, b))
+        close(threaded, model(b))

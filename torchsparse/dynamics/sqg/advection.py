@@ -4,8 +4,6 @@ With ``J(f, g) = f_x g_y - f_y g_x`` and ``ψ = A b``, the tendency is ``J(b, ψ
 need only the four partial derivatives ``ψ_x, b_x, ψ_y, b_y`` of the point they are taken at.
 """
 
-from collections.abc import Sequence
-
 from torch import Tensor
 
 from torchsparse.dynamics.sqg.spectral import Basis, Partials
@@ -57,5 +55,5 @@ class Advection:
         return self._plus(with_psi, with_b, self.basis.inversion, value=-1)
 
 
-def _unstacked(partials: Partials) -> Sequence[Tensor]:
+def _unstacked(partials: Partials) -> Partials:
     return partials[0].unbind() if len(partials) == 1 else partials

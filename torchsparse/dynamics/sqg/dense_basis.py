@@ -23,6 +23,10 @@ class DenseBasis(Basis):
 
     Spectra are real, ``(ky, batch, kx)``, and grid values ``(ny, batch * nx)``. With the batch
     between the two transformed axes, each pass is one matrix product for all items.
+
+    Attributes:
+        matrices: The waves and their derivatives along y, as columns; the same along x, as rows;
+            and the left and right factors of the projection.
     """
 
     def __init__(self, grid: Grid, stratification: float, like: Tensor) -> None:
@@ -41,6 +45,7 @@ class DenseBasis(Basis):
         self._to_grid = constant(y.T), constant(x)
         self._pair_to_modes = constant(y, y)
         self._to_modes = constant(y)[0], constant(x.T)[0]
+        self.matrices = *constant(y.T, dy.T), *constant(x, dx), *self._to_modes
 
     def _values(self, count: int, spectra: Tensor, left: Tensor, right: Tensor) -> Tensor:
         half = spectra.reshape(count, -1, self._columns).bmm(right)

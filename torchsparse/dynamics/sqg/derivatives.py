@@ -1,7 +1,7 @@
 """The tangent and adjoint of SQG, as autograd and the solvers ask for them."""
 
 from collections.abc import Callable
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import torch
@@ -32,10 +32,12 @@ class Advance(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, b: Tensor, integrator: Integrator, memory: float) -> Tensor:
         value, tape = integrator.record(b, memory)
-        ctx.integrator, ctx.lengths = integrator, [len(partials) for partials in tape.partials]
-        ctx.save_for_backward(
-            b, *(s for partials in tape.partials for s in partials), *tape.spectra
-        )
+        ctx.integrator, ctx.lengths = integrator, None
+        if isinstance(tape.partials, Tensor):
+            ctx.save_for_backward(b, tape.partials)
+        else:
+            ctx.lengths = [len(partials) for partials in tape.partials]
+            ctx.save_for_backward(b, *chain(*tape.partials), *tape.spectra)
         return value
 
     @staticmethod
@@ -44,6 +46,8 @@ class Advance(torch.autograd.Function):
         b = next(saved)
         if torch.is_grad_enabled():  # a second derivative needs the tape's dependence on b
             _, tape = ctx.integrator.record(b)
+        elif ctx.lengths is None:
+            tape = Tape(next(saved), [])
         else:
             tape = Tape([tuple(islice(saved, length)) for length in ctx.lengths], list(saved))
         return ctx.integrator.adjoint(tape, w), None, None

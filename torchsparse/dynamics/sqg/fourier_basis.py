@@ -1,5 +1,6 @@
 """The kept modes by FFTs that skip the dropped columns."""
 
+import threading
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -11,6 +12,10 @@ from torchsparse.dynamics.sqg.spectral import HOST, Basis, Grid, Partials, inver
 # Up to this many bytes a field, a stack of four goes through its transforms in a core's cache.
 _MAX_STACKED_BYTES = 2**17
 _CACHE_LINE = 64
+# The work buffers of a thread's last run serve its next one, since fresh memory costs a page fault
+# for every 4 kB. They are not kept for fields above this size: 1024² in float64.
+_MAX_KEPT_BYTES = 2**23
+_last_run = threading.local()
 
 
 class FourierBasis(Basis):
@@ -39,10 +44,14 @@ class FourierBasis(Basis):
         self._to_psi = constant(inversion * keep)
 
     def with_work_buffers(self, field: Tensor) -> Basis:
-        stacked = (
-            field.device.type != "cpu" or field.numel() * field.element_size() <= _MAX_STACKED_BYTES
-        )
-        return _Stacked(self, field) if stacked else _Sequential(self, field)
+        size = field.numel() * field.element_size()
+        kind = _Sequential if field.is_cpu and size > _MAX_STACKED_BYTES else _Stacked
+        if not field.is_cpu or size > _MAX_KEPT_BYTES or torch.jit.is_tracing():
+            return kind(self, field)
+        if getattr(_last_run, "key", None) != (self, field.shape):
+            with torch.inference_mode(False):
+                _last_run.basis, _last_run.key = kind(self, field), (self, field.shape)
+        return _last_run.basis
 
     @cached_property
     def stacked_factors(self) -> Tensor:

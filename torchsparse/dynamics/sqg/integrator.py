@@ -16,8 +16,8 @@ from torchsparse.dynamics.sqg.advection import Advection
 from torchsparse.dynamics.sqg.dense_basis import DenseBasis
 from torchsparse.dynamics.sqg.fourier_basis import FourierBasis
 from torchsparse.dynamics.sqg.in_place import allows_in_place, skipping_autograd
-from torchsparse.dynamics.sqg.spectral import HOST, PARTIALS, Basis, Grid
-from torchsparse.dynamics.sqg.tape import Tape, TapeBuffer
+from torchsparse.dynamics.sqg.spectral import PARTIALS, Basis, Grid, Partials
+from torchsparse.dynamics.sqg.tape import MAX_RECYCLED_BYTES, Tape, TapeBuffer, recycled_stages
 from torchsparse.dynamics.sqg.triads import Triads
 
 # The longest side on which matrix products beat FFTs.
@@ -50,9 +50,16 @@ class Integrator:
     Fields are ``(batch, ny, nx)``. Autograd and ``torch.func`` can differentiate all of it.
     """
 
-    def __init__(self, scheme: Scheme, steps: int, dtype: torch.dtype, device: torch.device):
+    def __init__(
+        self,
+        scheme: Scheme,
+        steps: int,
+        dtype: torch.dtype,
+        device: torch.device,
+        basis: Basis | None = None,
+    ) -> None:
         self.scheme, self.steps, self.stages = scheme, steps, STAGES * steps
-        self.basis = basis_for(scheme.grid, scheme.stratification, dtype, device)
+        self.basis = basis or basis_for(scheme.grid, scheme.stratification, dtype, device)
         self.decay: Tensor | None = None
         if scheme.viscosity:
             kept = scheme.damping(self.basis.modulus) * scheme.dt
@@ -70,9 +77,10 @@ class Integrator:
         self, rate: Callable[[Tensor], Tensor], state: Tensor, decay: Tensor | None
     ) -> Tensor:
         """All the steps, on a spectrum."""
+        in_place = allows_in_place(state)
         with skipping_autograd(state):
             for _ in range(self.steps):
-                state = rk4(rate, state, self.scheme.dt, decay)
+                state = rk4(rate, state, self.scheme.dt, decay, in_place=in_place)
         return state
 
     def updated_field(self, basis: Basis, field: Tensor, start: Tensor, end: Tensor) -> Tensor:
@@ -97,6 +105,14 @@ class Integrator:
         advection = self._advection(b)
         return self._run(advection.basis, advection.tendency, b)
 
+    def _capacity(self, b: Tensor, memory: float) -> int:
+        """The number of stages whose partials fit ``memory``. Refuses a tape that is too large."""
+        capacity = int(min(self.stages, memory / (PARTIALS * b.numel() * b.element_size())))
+        size = (PARTIALS * capacity + self.stages - capacity) * b.numel() * b.element_size()
+        remedy = "split the steps over several levels of Nested, or the batch into parts"
+        check_memory(f"the gradient of {self.steps} SQG steps", size, remedy, b.device)
+        return capacity
+
     def record(
         self,
         b: Tensor,
@@ -106,27 +122,35 @@ class Integrator:
         buffer: TapeBuffer | None = None,
     ) -> tuple[Tensor, Tape]:
         """``advance``, and a tape with the partials of as many stages as fit ``memory`` bytes."""
-        advection, tape = self._advection(b), Tape([], [])
-        capacity = int(min(self.stages, memory / (PARTIALS * b.numel() * b.element_size())))
-        size = (PARTIALS * capacity + self.stages - capacity) * b.numel() * b.element_size()
-        remedy = "split the steps over several levels of Nested, or the batch into parts"
-        check_memory(f"the gradient of {self.steps} SQG steps", size, remedy, b.device)
+        advection = self._advection(b)
+        recorded: list[Partials] = []
+        spectra: list[Tensor] = []
+        capacity = self._capacity(b, memory)
         places = None if buffer is None else buffer.take(capacity, PARTIALS * b.numel(), b)
+        recycles = b.is_cpu and isinstance(self.basis, FourierBasis) and allows_in_place(b)
+        old = recycled_stages() if recycles and buffer is None else []
 
         def rate(state: Tensor) -> Tensor:
+            del old[-1:]
             partials = advection.basis.partials(state)
-            stage = len(tape.partials)
+            stage = len(recorded)
             fits = stage < capacity
             if fits and places is not None:
                 place = places[stage].view(-1, *partials[0].shape).unbind()
-                tape.partials.append(list(map(Tensor.copy_, place, partials)))
+                recorded.append(list(map(Tensor.copy_, place, partials)))
             elif fits:
-                tape.partials.append(partials)
+                recorded.append(partials)
             if all_spectra or not fits:
-                tape.spectra.append(state)
+                spectra.append(state)
             return advection.tendency_at(partials, keep=fits and places is None)
 
-        return self._run(advection.basis, rate, b), tape
+        value = self._run(advection.basis, rate, b)
+        old[:] = (
+            recorded[::-1]
+            if PARTIALS * capacity * b.numel() * b.element_size() <= MAX_RECYCLED_BYTES
+            else []
+        )
+        return value, Tape(recorded, spectra)
 
     def _replay(self, tape: Tape, field: Tensor, transposed: bool) -> Tensor:
         advection = self._advection(field)
@@ -156,9 +180,6 @@ def basis_for(grid: Grid, stratification: float, dtype: torch.dtype, device: tor
     like = torch.empty(0, dtype=dtype, device=device)
     if max(grid.shape) <= _MAX_DENSE_SIDE:
         return DenseBasis(grid, stratification, like)
-    # glibc hands freed blocks back to the system unless it has already freed a larger one, up to
-    # 32 MB, and every FFT's output would then start with page faults. This one is never touched.
-    torch.empty(31 * 2**20, dtype=torch.uint8, device=HOST)
     return FourierBasis(grid, stratification, like)
 
 

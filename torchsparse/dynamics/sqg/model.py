@@ -18,6 +18,7 @@ from torchsparse.core.shortcuts import offers
 from torchsparse.core.torch_private import transformed
 from torchsparse.core.trial import on_trial
 from torchsparse.dynamics.sqg.advection import Advection
+from torchsparse.dynamics.sqg.compiled import compiled_integrator_for, suits_kernel
 from torchsparse.dynamics.sqg.derivatives import Advance, SQGLinearization
 from torchsparse.dynamics.sqg.integrator import Integrator, Scheme, integrator_for
 from torchsparse.dynamics.sqg.spectral import Grid, inverse_of
@@ -166,7 +167,8 @@ class SQG(nn.Module):
 
     def _integrator(self, b: Tensor, steps: int) -> Integrator:
         check_state("b", b, self.shape)
-        return integrator_for(self._scheme, steps, b.dtype, b.device)
+        build = compiled_integrator_for if suits_kernel(b) else integrator_for
+        return build(self._scheme, steps, b.dtype, b.device)
 
     def _filter(self, b: Tensor, name: str) -> Tensor:
         check_state("b", b, self.shape)
@@ -178,7 +180,7 @@ class SQG(nn.Module):
         if item is None:
             return
         start = state = check_tensor("b", b.detach()[item : item + 1])
-        single, step = self._integrator(start, 1), 0
+        single, step = integrator_for(self._scheme, 1, b.dtype, b.device), 0
         while step < self.steps and _variance_bounded(start, state):
             state, step = single.advance(state), step + 1
         cfl = float(self.cfl(start))

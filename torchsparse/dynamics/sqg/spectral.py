@@ -17,7 +17,7 @@ from torch import Tensor, fft
 HOST = torch.device("cpu")
 
 # Grid values of the partial derivatives (ψ_x, b_x, ψ_y, b_y), as one stack or as four tensors.
-Partials = Sequence[Tensor]
+Partials = Sequence[Tensor] | Tensor
 PARTIALS = 4
 
 
