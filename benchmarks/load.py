@@ -16,7 +16,7 @@ from contextlib import contextmanager, nullcontext
 
 from torchsparse.cli.threads import limited_threads, short_waits
 
-SHAPE = 10, 200, 300  # the images, rows and columns of a regional scene
+SHAPE = 10, 64, 96  # the images, rows and columns of a regional scene
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 # For each case, --threads and whether waits are shortened.
 CASES = {
@@ -80,7 +80,7 @@ def report(busy: int, duration: float) -> str:
         with busy_processes(count):
             results = {case: measure(case, duration) for case in CASES}
         for case, (threads, wall, cpu) in results.items():
-            waiting = max(0.0, 1 - results["one thread"][1] / wall)
+            waiting = max(0.0, 1 - results["one thread"][1] / wall) if threads > 1 else 0
             rows.append([count, case, int(threads), seconds(wall), seconds(cpu), f"{waiting:.0%}"])
     return table(["busy processes", "case", "threads", "time", "CPU time", "waiting"], rows)
 

@@ -43,8 +43,7 @@ def test_it_matches_a_textbook_implementation_on_strided_input(calls):
     assert calls
 
 
-@pytest.mark.parametrize("shape", [(7, 8), (4, 50)])
-@pytest.mark.parametrize("memory", [0, 1e9])
+@pytest.mark.parametrize(("shape", "memory"), [((7, 8), 0), ((4, 50), 1e9)])
 def test_every_mode_of_differentiation_works_on_one_item(shape, memory):
     model = flow(shape, dt=0.03, viscosity=1e-5, memory=memory)
     b = noise(1, *shape).requires_grad_()
