@@ -93,6 +93,17 @@ def test_a_sparse_matrix_gives_what_its_dense_form_gives(bounds):
     assert found.gap.max() < 1e-5
 
 
+def test_more_violators_than_a_sweep_takes_and_empty_columns(monkeypatch):
+    monkeypatch.setattr(descent, "_LEAST_SPARSE_ENTERING", 16)
+    A = torch.randn(300, 1000, dtype=F64) * (torch.rand(300, 1000) < 0.02)
+    A[:, [0, 500, -1]] = 0
+    matrix, y = scipy.sparse.csc_array(A.numpy()), torch.randn(2, 300, dtype=F64)
+    result = solve(ts.Problem(ops.Matrix(matrix), y, penalties.L1(6.0)))
+    assert_close(result.x, lasso(A, y, 6.0), atol=1e-5, rtol=0)
+    np.testing.assert_allclose(design.column_energy(matrix), A.square().sum(0))
+    assert not design.column_energy(scipy.sparse.csc_array((3, 2))).any()
+
+
 def test_more_nonzeros_than_a_gram_matrix_holds(monkeypatch):
     for module in (descent, design):
         monkeypatch.setattr(module, "MOST_COLUMNS", 20)

@@ -105,10 +105,12 @@ class SparseMatrix(Matrix):
         )
 
 
-def _from_scipy(A: Any) -> tuple[Any, Tensor, Tensor]:
-    A = A.astype(A.dtype if A.dtype.kind in "fc" else np.float64, copy=False).tocsc(copy=True)
-    A.sum_duplicates()
-    return A.data, torch.from_numpy(A.indices), torch.from_numpy(A.indptr)
+def _from_scipy(A: Any) -> tuple[Tensor, Tensor, Tensor]:
+    dtype = A.dtype.newbyteorder("=") if A.dtype.kind in "fc" else np.float64
+    own = A.astype(dtype, copy=False).tocsc(copy=True)
+    if not (A.format == "csc" and A.has_canonical_format):  # a copy forgets that it is
+        own.sum_duplicates()
+    return torch.from_numpy(own.data), torch.from_numpy(own.indices), torch.from_numpy(own.indptr)
 
 
 def _from_torch(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchsparse.core.result import Status
 from torchsparse.solvers.convex.coordinate import kernels
-from torchsparse.solvers.convex.coordinate.design import MOST_COLUMNS, Group
+from torchsparse.solvers.convex.coordinate.design import MOST_COLUMNS, Group, column_energy
 from torchsparse.solvers.convex.coordinate.pivoting import minimise_by_pivoting
 from torchsparse.solvers.convex.coordinate.sweeps import minimise_by_sweeps
 
@@ -14,9 +14,10 @@ _EPS = float(np.finfo(np.float64).eps)
 _EXACT_FIT = 1e-13  # a residual of this share of the data is rounding
 # An item brings this many columns into the working set, or as many as it has nonzeros. Sparse
 # columns cost less to sweep than to choose, so more are taken.
-_LEAST_ENTERING, _LEAST_SPARSE_ENTERING = 64, 2048
-# Sweeps solve a working set to this share of the present error.
-_SWEEP_SHARE = 1e-3
+_LEAST_ENTERING, _LEAST_SPARSE_ENTERING = 64, 4096
+# Sweeps solve a working set to a share of the present error: if it leaves violators out, if it has
+# them all, and if it also has every column whose correlation is `_NEAR` its limit.
+_ROUGH_SHARE, _SWEEP_SHARE, _FINAL_SHARE, _NEAR = 1e-1, 1e-3, 1e-8, 0.8
 # Solves on one working set that may miss the tolerance before a sturdier method takes over.
 _RETRIES = 2
 # Limits of the sturdier methods: nonzeros for a Gram matrix, and entries for pivoting.
@@ -72,11 +73,12 @@ class Descent:
             self._measure()
         self.history = [self.objective]
 
-    def _assess(self, within: bool) -> None:
+    def _assess(self, within: bool, residual: np.ndarray | None = None) -> None:
         group, design, x = self.group, self.design, self.x
-        self._within = within
-        self.residual = residual = design.residual(group.data, x, within)
-        self._correlation = np.ascontiguousarray(residual @ design.matrix)
+        if residual is None:
+            residual = design.residual(group.data, x, within)
+        self._within, self.residual = within, residual
+        self._correlation = design.correlation(residual)
         self._misfit = np.einsum("ij,ij->i", residual, residual)
         if design.ridge is not None:
             self._correlation -= design.ridge * x
@@ -183,24 +185,42 @@ class Descent:
         if self.group.dtype == np.float64 or values[0] <= values[1] * (1 + _RISE):
             self.x[i, index] = found
 
+    def _swept_columns(self, i: int, half: np.ndarray) -> tuple[np.ndarray, float]:
+        """An item's working set, and the share of its error that the sweeps may leave."""
+        support, violations = self.x[i] != 0, self._violations[i]
+        size = np.count_nonzero(support)
+        room = max(_LEAST_SPARSE_ENTERING, size)
+        outside = np.flatnonzero((violations > self.tol) & ~support)
+        if len(outside) > room:
+            support[outside[violations[outside].argpartition(-room)[-room:]]] = True
+            return np.flatnonzero(support), _ROUGH_SHARE
+        support[outside] = True
+        # With the columns that may violate next, this set is likely to be the last.
+        near = np.flatnonzero(support | (abs(self._correlation[i]) > _NEAR * half))
+        if len(near) <= size + room:
+            return near, _FINAL_SHARE
+        return np.flatnonzero(support), _SWEEP_SHARE
+
     def _sweep(self, items: np.ndarray) -> None:
         from scipy.sparse import csc_array
 
         design, x, reached, errors = self.design, self.x, self.objective, self.error
         ridge = np.zeros(x.shape[1]) if design.ridge is None else design.ridge
+        residual = self.residual.copy()
         for i in items:
-            own, support = self.group.part(slice(i, i + 1)), x[i] != 0
-            entering = self._entering(np.array([i]), support, _LEAST_SPARSE_ENTERING)[0]
-            index = np.flatnonzero(support | entering)
-            A = csc_array(design.matrix[:, index])
-            half, low, high = (a[0, index] for a in (own.half, own.low, own.high))
+            own = self.group.part(slice(i, i + 1))
+            index, share = self._swept_columns(i, own.half[0])
+            A = design.matrix[:, index]
+            A = A if design.sparse else csc_array(A)
+            half, low, high = (a[0].take(index) for a in (own.half, own.low, own.high))
             unit = half + kernels.SHARE_OF_RESIDUAL * self._norms[index] * self._misfit[i] ** 0.5
-            energy = A.power(2).sum(0) + ridge[index]
+            energy = column_energy(A) + ridge[index]
             constants = np.stack([half, low, high, ridge[index], energy, unit])
-            tol = max(_SWEEP_SHARE * min(float(errors[i]), 1.0), kernels.INNER_SHARE * self.tol)
+            tol = max(share * min(float(errors[i]), 1.0), kernels.INNER_SHARE * self.tol)
             x[i, index], met = minimise_by_sweeps(A, own.data[0], x[i, index], constants, tol)
+            residual[i] = own.data[0] - A @ x[i, index]
             self._misses[i] += not met
-        self._assess(within=False)
+        self._assess(within=False, residual=residual)
         used = x.any(0)
         if self._misses.max() >= _RETRIES and np.count_nonzero(used) <= _GRAM_NONZEROS:
             design.clear()

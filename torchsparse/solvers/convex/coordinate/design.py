@@ -26,6 +26,15 @@ _NEARLY_ALL = 0.7
 _FEW = 0.2
 
 
+def column_energy(A: Any) -> np.ndarray:
+    """The squared norm of each column of a dense or compressed-column matrix."""
+    if isinstance(A, np.ndarray):
+        return np.einsum("ij,ij->j", A, A)
+    energy, filled = np.zeros(A.shape[1]), np.flatnonzero(np.diff(A.indptr))
+    energy[filled] = np.add.reduceat(A.data**2, A.indptr[filled])
+    return energy
+
+
 class Design:
     """A dense or compressed-column matrix, and the Gram matrix of a growing working set.
 
@@ -52,9 +61,17 @@ class Design:
     @cached_property
     def norms(self) -> np.ndarray:
         """The norm of each column, ridge included."""
-        A = self.matrix
-        energy = A.power(2).sum(0) if self.sparse else np.einsum("ij,ij->j", A, A)
+        energy = column_energy(self.matrix)
         return np.sqrt(energy if self.ridge is None else energy + self.ridge)
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.matrix.T  # SciPy checks the indices at each transposition
+
+    def correlation(self, residual: np.ndarray) -> np.ndarray:
+        """``Aᵀ residual`` for each row."""
+        found = (self._transposed @ residual.T).T if self.sparse else residual @ self.matrix
+        return np.ascontiguousarray(found)
 
     def extend(self, new: np.ndarray) -> None:
         """Add columns that are not in the working set yet."""
@@ -85,6 +102,8 @@ class Design:
         """``data - A x`` for each row; ``within`` says that ``x`` is zero off the working set."""
         if self.complete or not within:
             used = np.flatnonzero(x.any(0))
+            if not len(used):
+                return data + np.zeros((len(x), 1))
             if len(used) > _FEW * len(self.held):
                 return data - x @ self.matrix.T
             return data - x[:, used] @ self.matrix.T[used]

@@ -85,7 +85,7 @@ def assess(
         found[2, i], found[3, i] = max(shrink * ((2 - shrink) * misfit[i] + 2 * inner), 0.0), shrink
 
 
-@kernel(**VECTORISED)
+@kernel  # on short columns, vector gathers are slower than single loads
 def sweep_sparse(
     values: np.ndarray,
     rows: np.ndarray,
