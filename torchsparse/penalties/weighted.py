@@ -15,7 +15,8 @@ def _modulus(x: Tensor) -> Tensor:
     """``|x|``. That of a complex number has a slope at zero in torch, but takes thrice the time."""
     if not x.is_complex() or torch.is_grad_enabled():
         return x.abs()
-    return x.real.square().addcmul_(x.imag, x.imag).sqrt_()
+    squares = torch.view_as_real(x.resolve_conj()).square()
+    return torch.add(*squares.unbind(-1)).sqrt_()
 
 
 class Weighted(Penalty):

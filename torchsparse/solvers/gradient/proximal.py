@@ -152,7 +152,7 @@ class ProximalGradient(Solver[ProximalState]):
 
         with torch.no_grad():
             # This vector lies in the subdifferential of J at x.
-            residual = _dual_norm(torch.addcdiv(change, move, steps, value=-1), scale)
+            residual = _dual_norm(torch.addcmul(change, move, -1 / steps), scale)
             residual = residual.maximum(eps * size / step / 4)
             reference = _dual_norm(gradient, scale) + _SHARE_OF_X * ratio(size, longest)
             error = settle(ratio(residual, reference), tiny)
