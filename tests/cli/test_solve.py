@@ -152,3 +152,18 @@ def test_a_failure_in_the_last_output_removes_the_first(folder, monkeypatch):
     monkeypatch.setattr(solve, "_save_npy", disk_full)
     assert run("--rho 1 --path p.csv -o x.npy") == 2
     assert sorted(path.name for path in folder.iterdir()) == ["A.csv", "b.csv"]
+
+
+@pytest.mark.parametrize("flags", ["--penalty tv", "--solver primal-dual"])
+def test_total_variation_is_that_of_cvxpy(flags):
+    np.savetxt("A.csv", A[:, :12], delimiter=",")
+    np.savetxt("b.csv", b := A[:, :12] @ np.repeat([1.0, -1.0, 2.0], 4) + B / 10)
+    x = cvxpy.Variable(12)
+    cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(A[:, :12] @ x - b) + 5 * cvxpy.tv(x))).solve()
+    np.testing.assert_allclose(solved(f"{flags} --weight 5"), x.value, atol=1e-3)
+
+
+def test_basis_pursuit_is_that_of_cvxpy():
+    x = cvxpy.Variable(50)
+    cvxpy.Problem(cvxpy.Minimize(cvxpy.norm1(x)), [cvxpy.norm2(A @ x - B) <= 0.5]).solve()
+    np.testing.assert_allclose(solved("--solver basis-pursuit --misfit 0.25"), x.value, atol=1e-3)

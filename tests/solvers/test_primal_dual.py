@@ -119,6 +119,22 @@ def test_deblurring_without_a_matrix_in_any_units():
     assert_close(1e3 * other.x.double(), result.x, atol=5e-3, rtol=0)
 
 
+@pytest.mark.parametrize("counts", [False, True])
+def test_a_large_image_that_is_mostly_at_its_bound(counts):
+    blur, x = ops.Blur(torch.ones(3, 3, dtype=F64) / 9), cp.Variable(23**2)
+    mean = (30 * blur(square(23))).relu()
+    y = torch.poisson(mean) if counts else noisy(mean, 1.0)
+    loss = losses.Poisson() if counts else None
+    result = ts.solve(ts.Problem(blur, y, TV(0.5), bounds=(0, None), loss=loss))
+    A = blur(torch.eye(23**2, dtype=F64).view(-1, 23, 23)).flatten(1).T.numpy()
+    prediction, data = (A > 0.1) / 9 @ x, y.flatten().numpy()
+    misfit = (
+        2 * cp.sum(cp.kl_div(data, prediction)) if counts else cp.sum_squares(prediction - data)
+    )
+    assert_certified(result, misfit + 0.5 * total_variation(x, (23, 23)), [x >= 0], tol=1e-4)
+    assert (result.x == 0).sum() > 23**2 / 4
+
+
 def test_a_batch_gives_what_a_loop_gives():
     operator = ops.Matrix(torch.randn(15, 24, dtype=F64))
     y, weights = noisy(operator(STEPS).expand(3, -1), 0.1), torch.tensor([[30.0], [0.5], [1e5]])
