@@ -57,10 +57,9 @@ def comparisons(device: torch.device, large: bool = False) -> Iterator[Row]:
                 runs = {"ours": ours[job], "theirs": theirs}
                 yield _row(f"{job}, {side}² {dtype}", "pyqg-jax, jitted", runs, flow, 1, device)
 
-        side = 512 if large else 256
-        flow, b = _case(side, dtype, device)
+        flow, b = _case(512, dtype, device)
         runs = {"ours": partial(flow, b), "theirs": bare_ffts(b, 4 * flow.steps)}
-        yield _row(f"forward, {side}² {dtype}", "five bare FFTs", runs, flow, 1, device)
+        yield _row(f"forward, 512² {dtype}", "five bare FFTs", runs, flow, 1, device)
 
         for side, target in ((16, 3), (256, 2)):
             flow, b = _case(side, dtype, device)
