@@ -45,7 +45,7 @@ def test_a_real_unknown_behind_complex_data():
     [
         (lambda: ts.Problem(IDENTITY, Y[0]), r"y\[None\]"),
         (lambda: ts.Problem(IDENTITY, Y / 0), "y contains Inf"),
-        (lambda: ts.Problem(IDENTITY, Y.numpy()), "torch.as_tensor"),
+        (lambda: ts.Problem(IDENTITY, Y.tolist()), "torch.as_tensor"),
         (lambda: ts.Problem(IDENTITY, Y.long()), "float32, float64 or complex"),
         (lambda: ts.Problem(IDENTITY, Y[:0]), "y is empty"),
         (lambda: ts.Problem(Y, Y), "operators.Matrix"),
