@@ -63,7 +63,7 @@ class Solver(nn.Module, Generic[S]):
         """Refuse terms that the algorithm would ignore, and whatever ``check`` refuses."""
         if problem.penalized_terms and not self.takes_penalized_terms:
             raise ValueError(
-                f"{type(self).__name__} does not take TV or terms with a penalty; use PrimalDual"
+                f"{type(self).__name__} does not take terms with a penalty, or TV; use PrimalDual"
             )
         for term in problem.penalized_terms:
             require_match(self, problem, "prox", term.penalty)
