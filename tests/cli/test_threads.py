@@ -37,7 +37,7 @@ def test_the_flag_limits_every_pool_for_the_command_alone(environment):
     seen, before = [], (pools(), dict(os.environ))
     environment.setattr(demo, "run", lambda _: seen.extend([pools(), dict(os.environ)]))
     assert main(["demo", "--threads", "2"]) == 0
-    assert set(seen[0]) == {2}
+    assert seen[0][0] == max(seen[0]) == 2  # a library built without threads stays at one
     assert seen[1]["NUMBA_NUM_THREADS"] == "2"
     assert (pools(), dict(os.environ)) == before
 
