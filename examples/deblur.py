@@ -26,6 +26,6 @@ assert after < before / 3
 figure = new_figure(9, 3.3)
 panels = {"truth": truth, "blurred, with noise": y[0], "restored": result.x[0]}
 for ax, (title, image) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-    ax.imshow(image, cmap="gray", vmin=0, vmax=1)
+    ax.imshow(image.numpy(), cmap="gray", vmin=0, vmax=1)
     ax.set(title=title, xticks=[], yticks=[])
 figure.savefig("deblur.png")

@@ -37,6 +37,6 @@ assert after < 0.8 * before
 figure = new_figure(9, 3.3)
 panels = {"truth": truth, "missing lines as zero": plain, "sparse wavelets": image}
 for ax, (title, panel) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-    ax.imshow(panel.abs(), cmap="gray", vmin=0, vmax=1)
+    ax.imshow(panel.abs().numpy(), cmap="gray", vmin=0, vmax=1)
     ax.set(title=title, xticks=[], yticks=[])
 figure.savefig("mri.png")

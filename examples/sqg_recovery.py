@@ -20,7 +20,7 @@ limit = max(float(state[0].abs().max()) for state in truth)
 for row, name, states in zip(axes, ("true", "recovered"), (truth, found), strict=True):
     row[0].set_ylabel(name)
     for level, (ax, state) in enumerate(zip(row, states, strict=True), 1):
-        image = ax.imshow(state[0], cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower")
+        image = ax.imshow(state[0].numpy(), cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower")
         ax.set_title(f"time {level}" if name == "true" else "")
 figure.colorbar(image, ax=axes, label="buoyancy")
 figure.savefig("sqg_recovery.png")

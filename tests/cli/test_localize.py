@@ -122,6 +122,7 @@ def test_a_given_spot_needs_no_sigma():
     assert float(row["sigma [nm]"]) == pytest.approx(110, abs=1)
 
 
+@pytest.mark.filterwarnings("always:the drift in z")
 def test_beads_give_z_and_drift_is_removed():
     planes = torch.linspace(-2.5, 2.5, 21)[:, None]
     optics = {"astigmatism": 1.2, "jitter": 0.0, "camera": "ideal"}
@@ -147,6 +148,7 @@ def test_a_file_that_breaks_off_gives_its_frames_and_a_warning(tmp_path, capsys)
     assert "4 whole frames" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("always:the spots have a sigma")
 def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
     save("in.tif", diffraction_movie(10, (32, 32)).frames)
     monkeypatch.setattr(movie, "BLOCK", 2 * 32 * 32)

@@ -28,6 +28,7 @@ class Term:
         penalty: One of ``torchsparse.penalties``, in place of the sum of squares.
 
     Example:
+        >>> import torch
         >>> prior = Term(torch.nn.Identity(), torch.tensor([[1.0, 1.0]]), covariance=4.0)
         >>> prior(torch.tensor([[3.0, 1.0]]))
         tensor([1.])

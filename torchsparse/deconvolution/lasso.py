@@ -118,7 +118,11 @@ class Lasso:
     def _iterate(self, h: Taps) -> tuple[np.ndarray, int]:
         y, weights = (torch.from_numpy(v)[None] for v in (self.y, self.filter.weights))
         problem = Problem(
-            h.operator(), y, L1(self.weight), weights=weights, bounds=(self.low, self.high)
+            h.operator(),
+            y,
+            L1(y.new_tensor(self.weight)),
+            weights=weights,
+            bounds=(self.low, self.high),
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the caller judges by the gap

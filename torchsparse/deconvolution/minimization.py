@@ -52,7 +52,8 @@ def state_problem(
     model = nn.Sequential()
     if settings.taps is None:
         poles = np.exp(-1 / times)
-        model.append(AR(np.column_stack([poles.sum(1), -poles.prod(1)])[:, : times.shape[1]]))
+        coefficients = np.column_stack([poles.sum(1), -poles.prod(1)])[:, : times.shape[1]]
+        model.append(AR(torch.from_numpy(coefficients.copy())))
     else:
         model.append(FIR(settings.taps[0].tolist(), settings.taps[1]))
     if settings.chi is not None:
@@ -84,9 +85,9 @@ def solve_convex(
     warn_unconverged("deconvolve", status, stacklevel=5)
     first, last, lowest, counts = like.new_tensor(rows).T
     history = torch.stack([first, last], 1)
-    x = like.new_tensor(np.stack(spikes))
+    found = like.new_tensor(np.stack(spikes))
     return Result(
-        x, last, tuple(status), counts.long(), history, lowest, relative_gap(last, lowest)
+        found, last, tuple(status), counts.long(), history, lowest, relative_gap(last, lowest)
     )
 
 

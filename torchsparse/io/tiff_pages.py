@@ -109,7 +109,8 @@ def _from_series(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries, broke
 
 def _from_pages(tiff: tifffile.TiffFile, broken: bool) -> Series:
     """The whole pages at the start of a file whose header cannot be taken at its word."""
-    first, pages = tiff.pages.first, []
+    first = tiff.pages.first
+    pages: list[tifffile.TiffPage | tifffile.TiffFrame] = []
     with suppress(tifffile.TiffFileError, StructError, IndexError):
         while (page := tiff.pages[len(pages)]).shape == first.shape and _is_whole(page):
             pages.append(page)

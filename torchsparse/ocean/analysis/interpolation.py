@@ -25,7 +25,9 @@ from torchsparse.solvers.uncertainty import posterior
 # the last of it gathers in the few largest scales.
 _RELATIVE, _NORM_FOR_FIELD, _NORM_FOR_DRAWS = 1e-2, 0.2, 0.5
 _FEWEST = 2500  # pixels; smaller problems keep the relative tolerance of this many
-_MOST_STEPS = 500
+# A smooth field with little noise and a strong trend can need very many steps. Single precision
+# gives way to double sooner.
+_MOST_STEPS = {torch.float64: 2000, torch.float32: 500}
 _FEW = 0.02  # a preconditioner that loses more of its pixels is made anew
 _NEIGHBOURS = 3.7  # the factor of a rule for the preconditioner that balances measured costs
 _BATCH_VALUES = 200_000  # small problems are drawn from several at a time
@@ -104,7 +106,7 @@ class Interpolation:
             self.problem(y, noise, covariance),
             dual=None if start is None else start.multipliers[self.seen][None],
             preconditioner=self.preconditioner,
-            max_iter=_MOST_STEPS,
+            max_iter=_MOST_STEPS[y.dtype],
             tol=_RELATIVE if rough else self._tolerance(_NORM_FOR_FIELD),
             warn=False,
         )
@@ -146,7 +148,7 @@ class Interpolation:
         problem = problem.replace(y=problem.y.expand(batch, -1))
         tol = self._tolerance(_NORM_FOR_DRAWS)
         solver = ConjugateGradient(
-            _MOST_STEPS, space="data", preconditioner=self.preconditioner, tol=tol
+            _MOST_STEPS[dtype], space="data", preconditioner=self.preconditioner, tol=tol
         )
         around_zero = posterior(problem, problem.start(None), linear_solver=solver)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

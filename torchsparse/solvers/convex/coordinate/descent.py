@@ -188,7 +188,7 @@ class Descent:
     def _swept_columns(self, i: int, half: np.ndarray) -> tuple[np.ndarray, float]:
         """An item's working set, and the share of its error that the sweeps may leave."""
         support, violations = self.x[i] != 0, self._violations[i]
-        size = np.count_nonzero(support)
+        size = int(np.count_nonzero(support))
         room = max(_LEAST_SPARSE_ENTERING, size)
         outside = np.flatnonzero((violations > self.tol) & ~support)
         if len(outside) > room:
