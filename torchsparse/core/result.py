@@ -83,10 +83,15 @@ def relative_gap(objective: Tensor, lower_bound: Tensor, negligible: Tensor | fl
 
 def warn_unconverged(method: str, status: Sequence[Status], stacklevel: int = 3) -> None:
     """Warn once for all the items that stopped short."""
-    counts = Counter(item for item in status if item is not Status.CONVERGED)
-    if counts:
-        causes = "; ".join(f"{n} of {len(status)} items: {s.message}" for s, n in counts.items())
-        warnings.warn(f"{method} stopped short. {causes}.", ConvergenceWarning, stacklevel)
+    causes = [None if item is Status.CONVERGED else item.message for item in status]
+    warn_stopped_short(method, causes, stacklevel + 1)
+
+
+def warn_stopped_short(method: str, causes: Sequence[str | None], stacklevel: int = 3) -> None:
+    """Warn once, with the count of items for each cause; None stands for an item that converged."""
+    if counts := Counter(cause for cause in causes if cause):
+        listed = "; ".join(f"{n} of {len(causes)} items: {cause}" for cause, n in counts.items())
+        warnings.warn(f"{method} stopped short. {listed}.", ConvergenceWarning, stacklevel)
 
 
 def warn_zero_solution(count: int, batch: int, remedy: str, stacklevel: int = 3) -> None:

@@ -1,15 +1,13 @@
 """The default estimator: its arguments and its results."""
 
 import math
-import warnings
-from collections import Counter
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from torchsparse.core.checks import as_constant, as_data, check_count, check_number, check_tensor
-from torchsparse.core.errors import ConvergenceWarning
+from torchsparse.core.result import warn_stopped_short
 from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.fitting.misfit import check_data
 from torchsparse.spikes.operators.base import Box, SpikeOperator
@@ -109,15 +107,8 @@ def estimate(
             for item, answer, factor in zip(part, solve(task, max_iter), scale, strict=True):
                 found[item] = report(answer, factor, y.shape[1:])
     results = [found[item] for item in range(len(y))]
-    _warn(results)
+    warn_stopped_short("estimate", [None if r.converged else r.message for r in results])
     return results
-
-
-def _warn(found: list[Spikes]) -> None:
-    counts = Counter(item.message for item in found if not item.converged)
-    if counts:
-        causes = "; ".join(f"{n} of {len(found)} items: {text}" for text, n in counts.items())
-        warnings.warn(f"estimate stopped short. {causes}.", ConvergenceWarning, stacklevel=4)
 
 
 def _check_amplitudes(

@@ -117,10 +117,10 @@ class GaussNewton(Solver[NewtonState]):
         self.linear_solver = linear_solver
         self.damping = damping
 
-    # Solvers pickled by release 0.1 lack these two.
     def __setstate__(self, state: dict[str, object]) -> None:
-        known = "linear_solver" in state or "linear_solver" in state["_modules"]  # type: ignore[operator]
-        super().__setstate__(state if known else {**state, "linear_solver": None, "damping": None})
+        if "damping" not in state:  # pickled by release 0.1
+            state = {**state, "linear_solver": None, "damping": None}
+        super().__setstate__(state)
 
     def check(self, problem: Problem) -> None:
         require_majorizer(self, problem)
