@@ -90,7 +90,7 @@ def gradient_cost(device: torch.device, large: bool) -> str:
         differences = (side**2 + 1) * times["forward"]
         cells = [seconds(times["forward"]), seconds(times["gradient"]), f"{ratio:.2f}"]
         rows.append([f"{side}²", flow.steps, *cells, f"{uncached:.2f}", f"{differences:,.0f} s"])
-    header = ["grid", "steps a level", "forward", "gradient", "ratio (target 3)", "with `cache=0`"]
+    header = ["grid", "steps a level", "forward", "gradient", "ratio", "with `cache=0`"]
     return table([*header, "finite differences, (unknowns + 1) × forward"], rows)
 
 

@@ -214,7 +214,7 @@ def find_jumps(window: Window, x: Tensor, found: Climate) -> tuple[Tensor, Tenso
         evidence, _ = search.select(search.fit(x, support))
         search.recalibrate(evidence)
         x, support = evidence.x, evidence.support
-    evidence, changing = search.select(search.relocate(evidence) if window.dense else evidence)
+    evidence, changing = search.select(search.relocate(evidence))
     x, support = evidence.x, search.shaped(evidence.support)
     for inflation in later:
         x = solve_roughly(window, window.weak(inflation, support), x).x
