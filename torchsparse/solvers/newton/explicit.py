@@ -16,7 +16,7 @@ from torchsparse.core.batch import (
 from torchsparse.core.linalg import cholesky, factor_positive, widest
 from torchsparse.core.linearization import Operator
 from torchsparse.core.problem import Problem
-from torchsparse.solvers.newton.quadratic import EXPLICIT_ENTRIES, NARROW, Model, both_parts
+from torchsparse.solvers.newton.quadratic import EXPLICIT_ENTRIES, Model, both_parts
 
 
 class ExplicitModel(Model):
@@ -163,8 +163,6 @@ def local_model(
     """The cheapest model for moves within ``support``, or for a look at gradient and diagonal."""
     if isinstance(problem.operator, BareLoss):
         return problem.operator.local_model(problem, x)
-    if width is None and x[0].numel() <= NARROW:
-        width = x[0].numel()
     if support is not None and width is not None:
         width = min(width, x[0].numel())
         if width * (x[0].numel() + problem.y[0].numel()) <= 8 * EXPLICIT_ENTRIES:

@@ -23,7 +23,7 @@ from torchsparse.core.problem import Problem
 # Beyond a Jacobian of this size, products with it cost less than forming and factorising it.
 EXPLICIT_ENTRIES = 2**19
 # A Jacobian this narrow takes about as many products as one run of conjugate gradients.
-NARROW = 32
+_NARROW = 32
 # Conjugate-gradient steps that add a Hessian correction to an exact inverse.
 _CORRECTION_STEPS = 8
 # Random products in the estimate of a diagonal.
@@ -34,7 +34,7 @@ _PROBE_VARIANCE = 0.284
 
 def is_small(outputs: int, inputs: int) -> bool:
     """Whether one item's Jacobian is worth forming. The batch size has no say in this."""
-    return outputs * inputs <= EXPLICIT_ENTRIES or min(outputs, inputs) <= NARROW
+    return outputs * inputs <= EXPLICIT_ENTRIES or min(outputs, inputs) <= _NARROW
 
 
 def _root(values: Tensor) -> Tensor:
