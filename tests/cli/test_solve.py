@@ -93,6 +93,7 @@ def test_complex_values_from_one_mat_file():
     )
 
 
+@pytest.mark.filterwarnings("always:.* samples are missing")
 def test_a_blank_row_stops_the_command_until_a_flag_settles_it(folder, capsys):
     (folder / "b.csv").write_text("\n".join("" if i == 7 else str(v) for i, v in enumerate(B)))
     assert run("--rho 0.01") == 2
@@ -101,6 +102,7 @@ def test_a_blank_row_stops_the_command_until_a_flag_settles_it(folder, capsys):
 
 
 @pytest.mark.parametrize("solver", ["auto", "lasso"])
+@pytest.mark.filterwarnings("always:x is zero")
 def test_a_weight_that_leaves_nothing_names_the_largest(capsys, solver):
     assert not solved(f"--weight 1e5 --solver {solver}").any()
     (line,) = capsys.readouterr().err.splitlines()

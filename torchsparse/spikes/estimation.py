@@ -107,7 +107,8 @@ def estimate(
             for item, answer, factor in zip(part, solve(task, max_iter), scale, strict=True):
                 found[item] = report(answer, factor, y.shape[1:])
     results = [found[item] for item in range(len(y))]
-    warn_stopped_short("estimate", [None if r.converged else r.message for r in results])
+    causes = [None if found.converged else found.message for found in results]
+    warn_stopped_short("estimate", causes, stacklevel=4)
     return results
 
 
