@@ -177,6 +177,7 @@ def test_a_checkpoint_runs_no_code_through_the_command_line(capsys):
     assert not Path("made").exists()
 
 
+@pytest.mark.filterwarnings("always:.* has no last.ckpt")
 def test_a_killed_run_resumes_to_the_same_result():
     flags = f"{SMALL} --trainer.max_epochs=12 --ckpt_path=last"
     process = start("torchsparse fit", flags)
@@ -217,6 +218,7 @@ def loaded(capsys, line):
     return Path(path).resolve(), printed.err
 
 
+@pytest.mark.filterwarnings("always:the latest run")
 def test_last_and_best_are_those_of_the_latest_run(capsys):
     # Maximising the loss makes the best epoch of the user's callback the first.
     own = "--trainer.callbacks+=ModelCheckpoint --trainer.callbacks.monitor=val_loss"
