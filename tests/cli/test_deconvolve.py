@@ -45,7 +45,7 @@ def test_a_long_filter_gets_a_local_method_and_no_certificate(signal, capsys):
     assert "certified gap: none" in err
 
 
-@pytest.mark.filterwarnings("always:the data reach")
+@pytest.mark.filterwarnings("always:the data reach", "always:the answer presses")
 def test_warns_of_data_in_other_units(signal, capsys):
     np.savetxt("d.csv", 1000 * TRUTH)
     assert main(["deconvolve", "d.csv", *MODEL, "-o", "x.csv"]) == 0
@@ -102,7 +102,7 @@ def test_many_traces_in_their_own_units(traces, tmp_path, capsys):
     assert "trace 2 (=b): decay" in capsys.readouterr().out
 
 
-@pytest.mark.filterwarnings("always:the trace seems to lie")
+@pytest.mark.filterwarnings("always:the trace seems to lie", "always:.* samples hold a spike")
 def test_a_model_stated_in_full_gets_no_baseline_but_a_warning(traces, capsys):
     taps = ",".join(map(str, np.exp(-np.arange(100) / 20)))
     flags = ["--taps", taps, "--penalty", "l1", "--weight", "2", "--bounds", "0,9", "-o", "x.csv"]
