@@ -132,6 +132,8 @@ def test_lbfgs_solves_rosenbrock_alone_as_in_a_batch():
     problem = ts.Problem(residuals, torch.zeros(3, 4, dtype=F64))
     result = solvers.LBFGS()(problem, start)
     assert_close(result.x, torch.ones_like(start))
+    assert_close(result.history[:, 0].numpy(), scipy.optimize.rosen(start.numpy().T))
+    assert (result.history.diff() <= 0).all()
     assert (
         solvers.LBFGS()(problem.replace(y=problem.y[:1]), start[:1]).iterations
         == result.iterations[0]
