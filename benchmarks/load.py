@@ -14,7 +14,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
-from torchsparse.cli.threads import limited_threads, short_waits
+from torchsparse.cli.flags.threads import limited_threads, short_waits
 
 SHAPE = 10, 64, 96  # the images, rows and columns of a regional scene
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

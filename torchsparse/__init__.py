@@ -6,9 +6,9 @@ Names load on first use, so that a solver never pays for cvxpy, Lightning, xarra
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchsparse.core.lazy import exported as _exported
-from torchsparse.core.moved import install as _install_moved
-from torchsparse.core.version import VERSION as _VERSION
+from torchsparse.core.runtime.lazy import exported as _exported
+from torchsparse.core.runtime.moved import install as _install_moved
+from torchsparse.core.runtime.version import VERSION as _VERSION
 
 if TYPE_CHECKING:
     from torchsparse.core.errors import ConvergenceWarning as ConvergenceWarning

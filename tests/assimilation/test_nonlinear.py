@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torchsparse as ts
 from torchsparse import operators as ops
 from torchsparse.assimilation import FourDVar
-from torchsparse.core.linearization import AutogradLinearization
+from torchsparse.core.derivatives.linearization import AutogradLinearization
 from torchsparse.core.trial import solving
 from torchsparse.dynamics import Lorenz96
 

@@ -2,7 +2,7 @@ from typing import Literal
 
 import pytest
 
-from torchsparse.cli.options import Parser, add_common_options, parse_numbers
+from torchsparse.cli.flags.options import Parser, add_common_options, parse_numbers
 
 
 def parse(*words):

@@ -1,10 +1,10 @@
-"""A failure here means that a private interface has changed: mend cli/parser_private.py."""
+"""A failure here means that a private interface has changed: mend cli/flags/parser_private.py."""
 
 import re
 
 from jsonargparse import ArgumentParser
 
-from torchsparse.cli.parser_private import declared_options, read_as_values, type_name
+from torchsparse.cli.flags.parser_private import declared_options, read_as_values, type_name
 
 
 def test_jsonargparse_still_lists_options_with_their_types():

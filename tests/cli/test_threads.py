@@ -7,7 +7,8 @@ import pytest
 import torch
 from threadpoolctl import threadpool_info
 
-from torchsparse.cli import demo, threads
+from torchsparse.cli import demo
+from torchsparse.cli.flags import threads
 from torchsparse.cli.main import _COMMANDS, main
 
 

@@ -1,7 +1,7 @@
 import torch
 from torch.testing import assert_close
 
-from torchsparse.core.linalg import conjugate_gradient, solve_positive
+from torchsparse.core.numerics.linalg import conjugate_gradient, solve_positive
 
 
 def systems():

@@ -1,4 +1,4 @@
-"""A failure here means that torch changed a private interface: mend core/torch_private.py."""
+"""A failure here means that torch changed a private interface: mend torch_private.py."""
 
 import copy
 
@@ -8,7 +8,7 @@ from torch import nn
 from torch.autograd import forward_ad
 from torch.nn.modules import module as registry
 
-from torchsparse.core import torch_private as private
+from torchsparse.core.runtime import torch_private as private
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.func import functional_call
 
 from torchsparse import operators as ops
-from torchsparse.core.batch import as_real, from_real
+from torchsparse.core.derivatives.linearization import AutogradLinearization
 from torchsparse.core.errors import BlowUpError
-from torchsparse.core.linearization import AutogradLinearization
+from torchsparse.core.numerics.batch import as_real, from_real
 from torchsparse.core.trial import trial_points
 from torchsparse.dynamics import SQG, Lorenz96, Nested
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from torchsparse.core.linearization import linearize
+from torchsparse.core.derivatives.linearization import linearize
 from torchsparse.dynamics import SQG, Nested, ODEFlow
 
 MODELS = {

@@ -10,9 +10,9 @@ from torch import nn
 from torch.testing import assert_close
 
 from torchsparse import operators as ops
-from torchsparse.core.batch import as_real, from_real
-from torchsparse.core.linearization import linearize
+from torchsparse.core.derivatives.linearization import linearize
 from torchsparse.core.modules import select_items
+from torchsparse.core.numerics.batch import as_real, from_real
 
 F64, C128 = torch.float64, torch.complex128
 

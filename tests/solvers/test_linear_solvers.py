@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import torchsparse as ts
 from torchsparse import covariances, penalties, solvers
 from torchsparse import operators as ops
-from torchsparse.core.tridiagonal import BlockCholesky
+from torchsparse.core.numerics.tridiagonal import BlockCholesky
 
 pytestmark = pytest.mark.filterwarnings("error::torchsparse.ConvergenceWarning")
 F64 = torch.float64

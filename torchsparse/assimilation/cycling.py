@@ -14,8 +14,8 @@ from torchsparse.assimilation.smoothing import smooth, uncertainty
 from torchsparse.assimilation.trajectory import Framewise, FramewiseLinearization
 from torchsparse.assimilation.weak import Settings
 from torchsparse.assimilation.window import Window
-from torchsparse.core.batch import choose, ratio, standard_normal, total
 from torchsparse.core.covariance import Covariance
+from torchsparse.core.numerics.batch import choose, ratio, standard_normal, total
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.result import Status
 from torchsparse.core.term import Term

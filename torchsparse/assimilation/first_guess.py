@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from torchsparse.assimilation.trajectory import Parts
 from torchsparse.assimilation.window import Window
-from torchsparse.core.batch import ratio, standard_normal, total
-from torchsparse.core.linalg import cholesky
+from torchsparse.core.numerics.batch import ratio, standard_normal, total
+from torchsparse.core.numerics.linalg import cholesky
 from torchsparse.core.problem import Problem
 from torchsparse.core.term import Term
 from torchsparse.solvers import ConjugateGradient, GaussNewton

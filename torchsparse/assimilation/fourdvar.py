@@ -17,16 +17,16 @@ from torchsparse.assimilation.penalized import joint_problem
 from torchsparse.assimilation.smoothing import Fit, smooth, uncertainty, with_floor
 from torchsparse.assimilation.weak import Settings
 from torchsparse.assimilation.window import Window
-from torchsparse.core.batch import cast
 from torchsparse.core.checks import as_constant, as_data, check_count, check_number, check_shape
 from torchsparse.core.covariance import Covariance
+from torchsparse.core.derivatives.linearization import Operator
 from torchsparse.core.errors import ConvergenceWarning
-from torchsparse.core.linearization import Operator
 from torchsparse.core.modules import store
+from torchsparse.core.numerics.batch import cast
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
-from torchsparse.core.progress import progress_bar
 from torchsparse.core.result import Status, warn_unconverged
+from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.core.trial import solving, trial_points
 from torchsparse.penalties import L0
 

@@ -16,10 +16,10 @@ from torchsparse.assimilation.adapters import (
     on_many,
 )
 from torchsparse.assimilation.window import Window, is_dense
-from torchsparse.core.batch import cast, standard_normal
 from torchsparse.core.checks import as_constant, check_broadcast
 from torchsparse.core.covariance import Covariance, Diagonal
-from torchsparse.core.linalg import widest
+from torchsparse.core.numerics.batch import cast, standard_normal
+from torchsparse.core.numerics.linalg import widest
 from torchsparse.dynamics.levels import as_module, input_shape_of
 
 if TYPE_CHECKING:

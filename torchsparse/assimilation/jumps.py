@@ -21,7 +21,7 @@ from torchsparse.assimilation.weak import (
     whitened_size,
 )
 from torchsparse.assimilation.window import Window
-from torchsparse.core.batch import choose, ratio, standard_normal, total
+from torchsparse.core.numerics.batch import choose, ratio, standard_normal, total
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.newton.tridiagonal import TridiagonalModel
 

@@ -12,8 +12,8 @@ from torchsparse.assimilation.first_guess import Climate, climate, first_guess, 
 from torchsparse.assimilation.penalized import OnJumps, joint_layout, joint_problem, joint_unknown
 from torchsparse.assimilation.weak import Settings, linear_solver, solve_weak
 from torchsparse.assimilation.window import Window
-from torchsparse.core.batch import choose, total
 from torchsparse.core.covariance import Diagonal
+from torchsparse.core.numerics.batch import choose, total
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.result import Status
 from torchsparse.core.term import Term

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchsparse.core.linearization import Linearization, linearize
+from torchsparse.core.derivatives.linearization import Linearization, linearize
 
 
 class Parts(NamedTuple):

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchsparse.assimilation.trajectory import ErrorsLinearization, Layout
 from torchsparse.assimilation.window import Window
-from torchsparse.core.batch import ratio
 from torchsparse.core.covariance import Factor
-from torchsparse.core.linearization import Linearization, Operator
+from torchsparse.core.derivatives.linearization import Linearization, Operator
+from torchsparse.core.numerics.batch import ratio
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result
 from torchsparse.core.stack import StackLinearization

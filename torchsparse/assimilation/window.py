@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from torchsparse.assimilation.trajectory import Entries, Layout, ModelErrors, Observations
 from torchsparse.core.covariance import Covariance, Diagonal
+from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.modules import variant
 from torchsparse.core.problem import Problem
-from torchsparse.core.shortcuts import is_plain
 from torchsparse.core.term import Term
 from torchsparse.dynamics import Nested
 

@@ -5,7 +5,7 @@ Names load on first use, so that :class:`Chain` does not import cvxpy.
 
 from typing import TYPE_CHECKING, Any
 
-from torchsparse.core.lazy import exported as _exported
+from torchsparse.core.runtime.lazy import exported as _exported
 
 if TYPE_CHECKING:
     from torchsparse.certified.chain import Chain

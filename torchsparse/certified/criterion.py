@@ -11,13 +11,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchsparse.core.batch import cast
-from torchsparse.core.linearization import Operator, stages
+from torchsparse.core.derivatives.linearization import Operator, stages
+from torchsparse.core.derivatives.shortcuts import is_plain, offers
 from torchsparse.core.loss import LeastSquares
 from torchsparse.core.modules import variant
+from torchsparse.core.numerics.batch import cast
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
-from torchsparse.core.shortcuts import is_plain, offers
 from torchsparse.operators import FIR, Mask, Saturation, Subsample
 
 LOCAL_SOLVERS = "a local solver (solvers.GaussNewton, solvers.IHT or solvers.ReweightedL1)"

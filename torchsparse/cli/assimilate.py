@@ -11,8 +11,8 @@ from typing import Any, Literal
 
 from jsonargparse import Namespace
 
-from torchsparse.cli.job_options import add_job_options, job_runner
-from torchsparse.cli.options import (
+from torchsparse.cli.flags.job_options import add_job_options, job_runner
+from torchsparse.cli.flags.options import (
     Parser,
     add_common_options,
     parse_numbers,

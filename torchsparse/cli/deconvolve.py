@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
-from torchsparse.cli.options import (
+from torchsparse.cli.flags.options import (
     Parser,
     add_common_options,
     parse_numbers,
     resolve_device,
     show_progress,
 )
-from torchsparse.cli.table_options import add_table_options, table_format
+from torchsparse.cli.flags.table_options import add_table_options, table_format
 from torchsparse.io.atomic import atomic_path, check_outputs
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from jsonargparse import Namespace
 
 from torchsparse.cli.assimilate import summary
-from torchsparse.cli.options import Parser, add_common_options, resolve_device, show_progress
+from torchsparse.cli.flags.options import Parser, add_common_options, resolve_device, show_progress
 from torchsparse.io.atomic import atomic_path, check_outputs
 
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 from jsonargparse import Namespace
 
-from torchsparse.cli.job_options import add_job_options, job_runner
-from torchsparse.cli.options import (
+from torchsparse.cli.flags.job_options import add_job_options, job_runner
+from torchsparse.cli.flags.options import (
     Parser,
     add_common_options,
     parse_numbers,
@@ -54,7 +54,7 @@ def run(args: Namespace) -> None:
     import torch
 
     from torchsparse.cli.localize_output import SpotReport, write_emitters
-    from torchsparse.core.progress import progress_bar
+    from torchsparse.core.runtime.progress import progress_bar
     from torchsparse.io.tiff import TiffStack
     from torchsparse.spikes.microscopy.localization import fit_movie
 

@@ -11,7 +11,7 @@ from importlib import import_module
 from typing import Any
 
 from torchsparse import __version__
-from torchsparse.cli.threads import add_threads_option, limited_threads, short_waits
+from torchsparse.cli.flags.threads import add_threads_option, limited_threads, short_waits
 
 # Each of these is a module of this package with `configure(parser)` and `run(args)`.
 _COMMANDS = {
@@ -50,7 +50,7 @@ def _dispatch(name: str, arguments: list[str]) -> None:
     if name in _TRAINING:
         import_module("torchsparse.cli.train").run([name, *arguments])
     elif name in _COMMANDS:
-        from torchsparse.cli.options import Parser
+        from torchsparse.cli.flags.options import Parser
 
         command = import_module(f"torchsparse.cli.{name}")
         parser = Parser(prog=f"torchsparse {name}", description=_COMMANDS[name])

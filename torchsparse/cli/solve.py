@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
-from torchsparse.cli.options import Parser, add_common_options, resolve_device
+from torchsparse.cli.flags.options import Parser, add_common_options, resolve_device
+from torchsparse.cli.flags.table_options import add_table_options, table_format
 from torchsparse.cli.solve_request import PENALTIES, SOLVERS, interpret
-from torchsparse.cli.table_options import add_table_options, table_format
 from torchsparse.io.atomic import atomic_path, check_outputs
 
 if TYPE_CHECKING:

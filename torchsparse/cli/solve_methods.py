@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torchsparse import homotopy, penalties, solvers
-from torchsparse.cli.options import show_progress
+from torchsparse.cli.flags.options import show_progress
 from torchsparse.cli.solve_request import ITERATIVE, PENALTY_CLASSES, Request
 from torchsparse.core.checks import check_memory
+from torchsparse.core.derivatives.structure import is_sparse
 from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status
-from torchsparse.core.structure import is_sparse
 from torchsparse.operators import Matrix
 from torchsparse.solvers.automatic import best_solver
 from torchsparse.solvers.regression import Regression

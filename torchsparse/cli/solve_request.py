@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from jsonargparse import Namespace
 
-from torchsparse.cli.options import parse_numbers
+from torchsparse.cli.flags.options import parse_numbers
 
 # Each iterative solver's class, and its penalty when none is named.
 ITERATIVE = {

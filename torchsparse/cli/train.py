@@ -12,8 +12,8 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI, SaveCon
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchsparse import learned
-from torchsparse.cli.options import show_progress
-from torchsparse.cli.threads import add_threads_option, limited_threads
+from torchsparse.cli.flags.options import show_progress
+from torchsparse.cli.flags.threads import add_threads_option, limited_threads
 from torchsparse.cli.train_checkpoints import find_best, find_last, run_folder, with_checkpoints
 from torchsparse.cli.train_config import inline_configs, reworded
 from torchsparse.io.atomic import check_outputs, same_file

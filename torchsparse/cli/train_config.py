@@ -6,7 +6,7 @@ from pathlib import Path
 
 import yaml
 
-from torchsparse.cli.config import MAX_CONFIG_BYTES, entries
+from torchsparse.cli.flags.config import MAX_CONFIG_BYTES, entries
 from torchsparse.io.text import read_text, reading
 
 _PACKAGE = Path(__file__).parent.parent

@@ -7,9 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import cast, standard_normal
 from torchsparse.core.checks import as_constant, check_broadcast, check_count, check_shape
 from torchsparse.core.modules import store, variant
+from torchsparse.core.numerics.batch import cast, standard_normal
 from torchsparse.core.penalty import select_rows
 
 

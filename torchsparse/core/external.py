@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse.core.checks import check_batched
-from torchsparse.core.linearization import Linearization
+from torchsparse.core.derivatives.linearization import Linearization
 
 
 class ExternalOperator(nn.Module):

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import energy
-from torchsparse.core.linearization import AutogradLinearization, Operator
-from torchsparse.core.shortcuts import offers
+from torchsparse.core.derivatives.linearization import AutogradLinearization, Operator
+from torchsparse.core.derivatives.shortcuts import offers
+from torchsparse.core.numerics.batch import energy
 
 
 def _gradient(function: Operator, x: Tensor) -> Tensor:

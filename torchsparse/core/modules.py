@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
-from torchsparse.core.linearization import Operator
-from torchsparse.core.shortcuts import is_plain, offers
-from torchsparse.core.torch_private import unshare_tables
+from torchsparse.core.derivatives.linearization import Operator
+from torchsparse.core.derivatives.shortcuts import is_plain, offers
+from torchsparse.core.runtime.torch_private import unshare_tables
 
 M = TypeVar("M", bound=nn.Module)
 

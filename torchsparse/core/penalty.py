@@ -5,8 +5,8 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import total
 from torchsparse.core.modules import variant
+from torchsparse.core.numerics.batch import total
 
 #: Lower and upper limits that broadcast against the unknown; an open side is infinite.
 Bounds = tuple[Tensor, Tensor]

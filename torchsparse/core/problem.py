@@ -9,8 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core import structure
-from torchsparse.core.batch import as_real, cast, from_real, total
 from torchsparse.core.checks import (
     as_constant,
     as_data,
@@ -21,11 +19,13 @@ from torchsparse.core.checks import (
     has_finite_sum,
 )
 from torchsparse.core.covariance import Covariance, Diagonal, as_covariance
-from torchsparse.core.linearization import Linearization, Operator, linearize
+from torchsparse.core.derivatives import structure
+from torchsparse.core.derivatives.linearization import Linearization, Operator, linearize
+from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.loss import FunctionLoss, LeastSquares, as_loss
 from torchsparse.core.modules import select_items
+from torchsparse.core.numerics.batch import as_real, cast, from_real, total
 from torchsparse.core.penalty import NO_PENALTY, Bounds, Penalty, check_penalty, clip, select_rows
-from torchsparse.core.shortcuts import is_plain
 from torchsparse.core.stack import Residual, Stack, join
 from torchsparse.core.term import Term
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import as_real, from_real
-from torchsparse.core.linearization import Composite, Linearization, Operator, linearize
+from torchsparse.core.derivatives.linearization import Composite, Linearization, Operator, linearize
+from torchsparse.core.numerics.batch import as_real, from_real
 from torchsparse.core.term import Term
 
 

@@ -6,12 +6,12 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from torchsparse.core import structure
-from torchsparse.core.batch import cast, energy, total
 from torchsparse.core.checks import as_data, check_broadcast
 from torchsparse.core.covariance import Covariance, DiagonalFactor, Factor, as_covariance
-from torchsparse.core.linearization import Linearization, Operator, linearize
+from torchsparse.core.derivatives import structure
+from torchsparse.core.derivatives.linearization import Linearization, Operator, linearize
 from torchsparse.core.modules import select_items
+from torchsparse.core.numerics.batch import cast, energy, total
 from torchsparse.core.penalty import Penalty, check_penalty, select_rows
 
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import dot, norm, per_item, ratio
 from torchsparse.core.checks import check_batched, check_shape, check_tensor
-from torchsparse.core.linearization import AutogradLinearization, Operator, linearize
+from torchsparse.core.derivatives.linearization import AutogradLinearization, Operator, linearize
+from torchsparse.core.numerics.batch import dot, norm, per_item, ratio
 
 
 def _random(like: Tensor, generator: torch.Generator) -> Tensor:

@@ -6,11 +6,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast
 from torchsparse.core.checks import as_constant, check_memory
 from torchsparse.core.covariance import Covariance, Factor
-from torchsparse.core.linalg import cholesky
 from torchsparse.core.modules import store, variant
+from torchsparse.core.numerics.batch import cast
+from torchsparse.core.numerics.linalg import cholesky
 
 
 class Dense(Covariance):

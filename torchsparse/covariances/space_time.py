@@ -6,11 +6,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast, standard_normal
 from torchsparse.core.checks import as_constant, check_broadcast, check_shape
 from torchsparse.core.covariance import Covariance, Factor
-from torchsparse.core.linalg import cholesky
 from torchsparse.core.modules import store, variant
+from torchsparse.core.numerics.batch import cast, standard_normal
+from torchsparse.core.numerics.linalg import cholesky
 from torchsparse.covariances.vecchia import Vecchia, earlier_neighbours
 
 _REACH = 2  # the preconditioner takes neighbours from this many images on either side

@@ -7,10 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast
 from torchsparse.core.checks import as_constant, check_broadcast, check_number, check_shape
 from torchsparse.core.covariance import Covariance, Factor
 from torchsparse.core.modules import store
+from torchsparse.core.numerics.batch import cast
 from torchsparse.covariances.dense import CholeskyFactor
 
 # With missing values the matrix is formed and factorised, which takes seconds at this size.

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchsparse.core.linalg import cholesky
+from torchsparse.core.numerics.linalg import cholesky
 
 _CHUNK = 256  # rows at a time, so that their blocks stay in the cache
 

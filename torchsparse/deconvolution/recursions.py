@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchsparse.core.jit import kernel
+from torchsparse.core.runtime.jit import kernel
 
 # Each step waits for the one before, and fused multiply-adds halve that wait.
 _FUSED = {"contract"}

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsparse.certified.chain import MOST_TAPS
 from torchsparse.certified.report import round_down
 from torchsparse.core.checks import as_data, check_batched, check_number
-from torchsparse.core.progress import progress_bar
+from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.deconvolution import settings as arguments
 from torchsparse.deconvolution.calibration import calibrate
 from torchsparse.deconvolution.diagnostics import Findings, clipped

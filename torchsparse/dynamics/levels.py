@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from torchsparse.core.derivatives.linearization import stages
 from torchsparse.core.errors import BlowUpError
-from torchsparse.core.linearization import stages
 
 
 class Level(NamedTuple):

@@ -8,11 +8,11 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import cast
 from torchsparse.core.checks import as_constant, check_count, check_number, check_tensor
+from torchsparse.core.derivatives.linearization import AutogradLinearization, Linearization
 from torchsparse.core.errors import BlowUpError
-from torchsparse.core.linearization import AutogradLinearization, Linearization
 from torchsparse.core.modules import store, variant
+from torchsparse.core.numerics.batch import cast
 from torchsparse.core.trial import on_trial
 from torchsparse.dynamics.runge_kutta import STAGES, rk4
 from torchsparse.dynamics.stability import check_state, first_failure

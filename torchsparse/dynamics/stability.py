@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_batched
-from torchsparse.core.torch_private import transformed
+from torchsparse.core.runtime.torch_private import transformed
 
 
 def check_state(

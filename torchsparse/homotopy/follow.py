@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from torchsparse.core.checks import check_count
-from torchsparse.core.progress import progress_bar
 from torchsparse.core.result import Status
+from torchsparse.core.runtime.progress import progress_bar
 
 # Breakpoints closer than this, relatively, are one.
 TIE = 1e-12

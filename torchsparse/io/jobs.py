@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from torchsparse.core import errors
-from torchsparse.core.version import VERSION
+from torchsparse.core.runtime.version import VERSION
 from torchsparse.io.parts import Part, PartStore, fingerprint
 
 Job = Callable[[], Mapping[str, Any]]

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsparse.core.version import VERSION
+from torchsparse.core.runtime.version import VERSION
 from torchsparse.io.atomic import PathLike, atomic_path
 
 Part = dict[str, np.ndarray]

@@ -5,7 +5,7 @@ Names load on first use, so that ``Unrolled`` and ``Implicit`` never import Ligh
 
 from typing import Any
 
-from torchsparse.core.lazy import exported as _exported
+from torchsparse.core.runtime.lazy import exported as _exported
 
 _HOMES = {
     "Unrolled": "unrolled",

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.torch_private import child_table
+from torchsparse.core.runtime.torch_private import child_table
 
 _PACKAGES = (
     "covariances",

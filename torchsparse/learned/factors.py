@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import cast
+from torchsparse.core.numerics.batch import cast
 
 
 def zeros(*shape: int) -> nn.Parameter:

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import norm, per_item, standard_normal, total
-from torchsparse.core.linearization import Operator
+from torchsparse.core.derivatives.linearization import Operator
+from torchsparse.core.numerics.batch import norm, per_item, standard_normal, total
 from torchsparse.core.problem import Problem
 
 # A difference can straddle a kink by chance, but hardly in each of three directions. A prox that

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from torchsparse.core.batch import choose, norm, ratio
 from torchsparse.core.checks import check_count, check_number
+from torchsparse.core.derivatives.linearization import Operator
+from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.errors import ConvergenceWarning
-from torchsparse.core.linalg import conjugate_gradient
-from torchsparse.core.linearization import Operator
+from torchsparse.core.numerics.batch import choose, norm, ratio
+from torchsparse.core.numerics.linalg import conjugate_gradient
 from torchsparse.core.penalty import NoPenalty
-from torchsparse.core.precision import full_precision
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result
-from torchsparse.core.shortcuts import is_plain
+from torchsparse.core.runtime.precision import full_precision
 from torchsparse.core.trial import trial_points
 from torchsparse.learned.eager import eager
 from torchsparse.learned.fixed_point import FixedPoint

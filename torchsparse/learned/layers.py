@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import as_real, cast, from_real, ratio
 from torchsparse.core.checks import as_constant, check_count, check_memory, check_shape
-from torchsparse.core.linearization import Operator, linearize, stages
+from torchsparse.core.derivatives.linearization import Operator, linearize, stages
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.derivatives.structure import has_complex_constants, is_linear
 from torchsparse.core.modules import variant
-from torchsparse.core.shortcuts import is_plain
-from torchsparse.core.structure import has_complex_constants, is_linear
+from torchsparse.core.numerics.batch import as_real, cast, from_real, ratio
 from torchsparse.dynamics import Nested
 from torchsparse.learned.factors import zeros
 from torchsparse.operators.linear import SharedOperator, as_items

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from torchsparse.core.precision import full_precision
+from torchsparse.core.derivatives.replay import pull, random_state, set_random_state
+from torchsparse.core.derivatives.snapshot import ParameterSnapshot
 from torchsparse.core.problem import Problem
-from torchsparse.core.replay import pull, random_state, set_random_state
-from torchsparse.core.snapshot import ParameterSnapshot
+from torchsparse.core.runtime.precision import full_precision
 from torchsparse.solvers.state import State
 
 Layer = Callable[[dict[str, Tensor], Problem, State], State]

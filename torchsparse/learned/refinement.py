@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from torchsparse.core.checks import check_count, check_number, check_shape
-from torchsparse.core.precision import full_precision
+from torchsparse.core.runtime.precision import full_precision
 from torchsparse.learned.eager import eager
 from torchsparse.learned.factors import Factors
 from torchsparse.spikes import SpikeOperator, refine_step

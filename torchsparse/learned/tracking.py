@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import choose
-from torchsparse.core.linearization import Linearization, Operator, linearize
+from torchsparse.core.derivatives.linearization import Linearization, Operator, linearize
+from torchsparse.core.derivatives.snapshot import ParameterSnapshot
+from torchsparse.core.numerics.batch import choose
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
-from torchsparse.core.snapshot import ParameterSnapshot
 
 
 def tracked(problem: Problem, second_order: bool) -> Problem:

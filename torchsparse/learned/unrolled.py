@@ -9,13 +9,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import cast, energy, per_item, ratio, total
 from torchsparse.core.checks import check_broadcast, check_count, check_number, check_shape
 from torchsparse.core.modules import variant
+from torchsparse.core.numerics.batch import cast, energy, per_item, ratio, total
 from torchsparse.core.penalty import Bounds, Penalty, clip
-from torchsparse.core.precision import autocast_dtype, full_precision, reduced_precision
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
+from torchsparse.core.runtime.precision import autocast_dtype, full_precision, reduced_precision
 from torchsparse.core.trial import trial_points
 from torchsparse.learned.eager import eager
 from torchsparse.learned.factors import Factors

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import per_item
 from torchsparse.core.loss import Loss
+from torchsparse.core.numerics.batch import per_item
 
 _FLOOR = 1e-3
 

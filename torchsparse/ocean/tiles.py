@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from torchsparse.core.checks import check_memory
-from torchsparse.core.progress import progress_bar
+from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.io.jobs import Runner
 from torchsparse.io.netcdf import lazy
 from torchsparse.io.parts import fingerprint

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.core.batch import cast, energy
 from torchsparse.core.checks import as_constant, check_batched, check_count
-from torchsparse.core.linearization import Linearization
+from torchsparse.core.derivatives.linearization import Linearization
 from torchsparse.core.modules import store, variant
+from torchsparse.core.numerics.batch import cast, energy
 from torchsparse.operators.convolution import Filter
 from torchsparse.operators.linear import LinearMap, LinearOperator, on_host
 

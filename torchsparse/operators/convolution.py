@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.core.batch import cast, energy
 from torchsparse.core.checks import as_constant, check_count
-from torchsparse.core.linearization import Linearization
+from torchsparse.core.derivatives.linearization import Linearization
 from torchsparse.core.modules import store
+from torchsparse.core.numerics.batch import cast, energy
 from torchsparse.operators.linear import LinearMap, SharedOperator
 
 # Up to this many taps, a sum of shifted copies is faster than an FFT, and exact zeros stay exact.

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_batched, check_shape
-from torchsparse.core.constants import constants
-from torchsparse.core.linearization import Linearization
+from torchsparse.core.derivatives.linearization import Linearization
+from torchsparse.core.runtime.constants import constants
 from torchsparse.operators.linear import LinearMap, SharedOperator
 
 

@@ -6,8 +6,13 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_batched, check_shape
-from torchsparse.core.differences import batch_dims, check_axes, differences, differences_adjoint
-from torchsparse.core.linearization import Linearization
+from torchsparse.core.derivatives.linearization import Linearization
+from torchsparse.core.numerics.differences import (
+    batch_dims,
+    check_axes,
+    differences,
+    differences_adjoint,
+)
 from torchsparse.operators.linear import LinearMap, SharedOperator
 
 

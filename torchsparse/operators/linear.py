@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from torchsparse.core.checks import check_batched
-from torchsparse.core.linearization import AutogradLinearization, Linearization
+from torchsparse.core.derivatives.linearization import AutogradLinearization, Linearization
 
 
 def _by_autograd(operator: nn.Module, x: Tensor) -> Linearization:

@@ -5,11 +5,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast, energy
 from torchsparse.core.checks import as_constant
-from torchsparse.core.linearization import Linearization
+from torchsparse.core.derivatives.linearization import Linearization
+from torchsparse.core.derivatives.structure import is_sparse
 from torchsparse.core.modules import store, variant
-from torchsparse.core.structure import is_sparse
+from torchsparse.core.numerics.batch import cast, energy
 from torchsparse.operators.linear import LinearMap, LinearOperator, as_items
 
 

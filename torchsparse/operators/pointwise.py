@@ -5,14 +5,14 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import cast
 from torchsparse.core.checks import as_constant
-from torchsparse.core.linearization import (
+from torchsparse.core.derivatives.linearization import (
     AutogradLinearization,
     DiagonalLinearization,
     Linearization,
 )
 from torchsparse.core.modules import store
+from torchsparse.core.numerics.batch import cast
 
 
 class _Pointwise(nn.Module):

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast
 from torchsparse.core.checks import as_constant, check_batched, check_broadcast, check_shape
-from torchsparse.core.linearization import DiagonalLinearization, Linearization
+from torchsparse.core.derivatives.linearization import DiagonalLinearization, Linearization
 from torchsparse.core.modules import store, variant
+from torchsparse.core.numerics.batch import cast
 from torchsparse.operators.linear import LinearMap, LinearOperator, SharedOperator
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsparse.core.checks import check_shape
-from torchsparse.core.constants import constants
+from torchsparse.core.runtime.constants import constants
 from torchsparse.operators.linear import SharedOperator, as_items, on_host, on_parts
 
 # Up to this length, a product with the basis is faster than an FFT.

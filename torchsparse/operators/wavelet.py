@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_count, check_shape
-from torchsparse.core.constants import constants
+from torchsparse.core.runtime.constants import constants
 from torchsparse.operators.linear import SharedOperator, as_items
 
 _MOST_MOMENTS = 10

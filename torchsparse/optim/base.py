@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchsparse.core.batch import cast
 from torchsparse.core.checks import check_number
+from torchsparse.core.numerics.batch import cast
 from torchsparse.core.penalty import Penalty
-from torchsparse.core.precision import full_precision
 from torchsparse.core.problem import Problem
+from torchsparse.core.runtime.precision import full_precision
 from torchsparse.core.trial import trial_points
 from torchsparse.optim.closure import (
     ClosureOperator,

@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import dot, norm, per_item, ratio
-from torchsparse.core.linearization import Linearization
+from torchsparse.core.derivatives.linearization import Linearization
 from torchsparse.core.loss import Loss
+from torchsparse.core.numerics.batch import dot, norm, per_item, ratio
 from torchsparse.core.problem import Problem
 from torchsparse.optim.runs import ClosureRuns
 from torchsparse.solvers.newton.explicit import BareLoss

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchsparse import solvers
-from torchsparse.core.batch import choose
+from torchsparse.core.numerics.batch import choose
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
 from torchsparse.optim.base import SolverOptimizer

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_count, check_number
-from torchsparse.core.precision import full_precision
+from torchsparse.core.runtime.precision import full_precision
 from torchsparse.optim.runs import Closure, ClosureRuns, mark_spent
 from torchsparse.optim.scheduling import Group
 from torchsparse.spikes.descent.alternation import Lengths, alternate

@@ -10,9 +10,9 @@ from torch import Tensor, distributed, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchsparse.core.precision import autocast_dtype, reduced_precision
-from torchsparse.core.replay import random_state, set_random_state
-from torchsparse.core.torch_private import version
+from torchsparse.core.derivatives.replay import random_state, set_random_state
+from torchsparse.core.runtime.precision import autocast_dtype, reduced_precision
+from torchsparse.core.runtime.torch_private import version
 
 Closure = Callable[[], Tensor | float | None]
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast
+from torchsparse.core.numerics.batch import cast
 from torchsparse.core.penalty import Bounds, clip
 from torchsparse.penalties.weighted import Weighted
 

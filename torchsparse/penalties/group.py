@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast, energy, ratio, total
 from torchsparse.core.checks import check_count
+from torchsparse.core.numerics.batch import cast, energy, ratio, total
 from torchsparse.core.penalty import Bounds, clip
 from torchsparse.penalties.weighted import Weighted
 

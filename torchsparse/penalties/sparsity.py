@@ -5,8 +5,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import total
 from torchsparse.core.checks import check_count
+from torchsparse.core.numerics.batch import total
 from torchsparse.core.penalty import Bounds, Penalty, clip
 
 

@@ -7,8 +7,9 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast, dot, energy, per_item, total
-from torchsparse.core.differences import (
+from torchsparse.core.errors import ConvergenceWarning
+from torchsparse.core.numerics.batch import cast, dot, energy, per_item, total
+from torchsparse.core.numerics.differences import (
     add_adjoint,
     add_differences,
     batch_dims,
@@ -16,7 +17,6 @@ from torchsparse.core.differences import (
     differences,
     differences_adjoint,
 )
-from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.penalty import Bounds, clip
 from torchsparse.penalties.convex import L1
 from torchsparse.penalties.group import GroupL1, last_axis_energy

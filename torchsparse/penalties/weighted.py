@@ -5,9 +5,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast
 from torchsparse.core.checks import as_constant
 from torchsparse.core.modules import store, variant
+from torchsparse.core.numerics.batch import cast
 from torchsparse.core.penalty import Bounds, Penalty, clip
 
 

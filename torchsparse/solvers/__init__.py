@@ -1,6 +1,6 @@
 """Local solvers. Each is a module, called as ``solver(problem, x0=None) -> Result``."""
 
-from torchsparse.core.damping import Damping
+from torchsparse.core.numerics.damping import Damping
 from torchsparse.solvers.base import Solver
 from torchsparse.solvers.convex.active_set import ActiveSet
 from torchsparse.solvers.convex.basis_pursuit import basis_pursuit

@@ -5,10 +5,10 @@ from functools import cache
 
 from torch import Tensor, nn
 
-from torchsparse.core.batch import as_real
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.numerics.batch import as_real
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result
-from torchsparse.core.shortcuts import is_plain
 from torchsparse.penalties import L0, L1, Sparsity
 from torchsparse.solvers.base import Solver, check_problem
 from torchsparse.solvers.consistency import matches

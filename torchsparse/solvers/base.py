@@ -8,12 +8,12 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import total
 from torchsparse.core.checks import check_count, check_number
-from torchsparse.core.precision import full_precision
+from torchsparse.core.derivatives.repair import repaired
+from torchsparse.core.numerics.batch import total
 from torchsparse.core.problem import Problem
-from torchsparse.core.repair import repaired
 from torchsparse.core.result import Result, Status, warn_unconverged, warn_zero_solution
+from torchsparse.core.runtime.precision import full_precision
 from torchsparse.core.trial import solving
 from torchsparse.solvers.consistency import require_match
 from torchsparse.solvers.loop import iterate

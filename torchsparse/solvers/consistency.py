@@ -5,10 +5,10 @@ from functools import cache
 
 import torch
 
-from torchsparse.core.batch import per_item, standard_normal
+from torchsparse.core.derivatives.shortcuts import offers
+from torchsparse.core.numerics.batch import per_item, standard_normal
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
-from torchsparse.core.shortcuts import offers
 
 _VALUE = ("__call__", "forward", "elementwise", "_profile")
 _DEFINED_BY = {"prox": ("prox", "_shrink"), "majorizer": ("majorizer",)}

@@ -7,10 +7,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose
+from torchsparse.core.numerics.batch import choose
 from torchsparse.core.problem import Problem
-from torchsparse.core.progress import progress_bar
 from torchsparse.core.result import Result, Status
+from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.solvers.state import State
 
 S = TypeVar("S", bound=State)

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import cast, energy, ratio
 from torchsparse.core.checks import as_data, check_batched
 from torchsparse.core.modules import variant
+from torchsparse.core.numerics.batch import cast, energy, ratio
 from torchsparse.core.penalty import Penalty, check_penalty, select_rows
 from torchsparse.core.problem import Problem
 from torchsparse.operators import LinearOperator, Matrix, SparseMatrix

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import energy, standard_normal
-from torchsparse.core.linearization import Linearization
+from torchsparse.core.derivatives.linearization import Linearization
+from torchsparse.core.numerics.batch import energy, standard_normal
 
 # Eight probes give each squared norm to a factor of about two, which is enough to tell units.
 _PROBES = 8

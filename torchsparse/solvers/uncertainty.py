@@ -7,10 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import as_real, energy, total
 from torchsparse.core.checks import check_count
+from torchsparse.core.derivatives.linearization import Operator, linearize
 from torchsparse.core.errors import ConvergenceWarning
-from torchsparse.core.linearization import Operator, linearize
+from torchsparse.core.numerics.batch import as_real, energy, total
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result
 from torchsparse.core.trial import solving

@@ -11,10 +11,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.numerics.batch import choose
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status
-from torchsparse.core.shortcuts import is_plain
 from torchsparse.penalties import L0, Sparsity
 from torchsparse.solvers.convex.certificate import Certificate, certify
 from torchsparse.solvers.convex.duality import has_convex_fit, has_dual

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.core.batch import choose, ratio
+from torchsparse.core.numerics.batch import choose, ratio
 from torchsparse.spikes.domain import distances, shortest
 
 # Spikes merge below this share of the separation, so that a true pair exactly at the

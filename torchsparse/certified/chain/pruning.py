@@ -13,7 +13,7 @@ overflow however long the segment grows.
 
 import numpy as np
 
-from torchsparse.core.jit import kernel
+from torchsparse.core.runtime.jit import kernel
 
 # A piece costs `least + curvature (a - vertex)²` for `low ≤ a ≤ high`, and has `c = gain a`. Its
 # segment began at `start`, after the finished segment numbered `parent`.

@@ -8,12 +8,12 @@ from torch import nn
 
 from torchsparse.certified.criterion import LOCAL_SOLVERS, acts_as, require_least_squares
 from torchsparse.certified.report import certified_result, round_down
-from torchsparse.core.batch import cast
-from torchsparse.core.linearization import stages
+from torchsparse.core.derivatives.linearization import stages
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.numerics.batch import cast
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
-from torchsparse.core.shortcuts import is_plain
 from torchsparse.operators import AR
 from torchsparse.penalties import L0
 

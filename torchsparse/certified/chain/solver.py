@@ -23,8 +23,8 @@ from torchsparse.certified.polish import polish, splice
 from torchsparse.certified.report import certified_result
 from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.problem import Problem
-from torchsparse.core.progress import progress_bar
 from torchsparse.core.result import Result, Status, warn_unconverged
+from torchsparse.core.runtime.progress import progress_bar
 
 MOST_TAPS = 6
 _GROUP = 2**15  # samples solved together

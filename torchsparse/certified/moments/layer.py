@@ -21,7 +21,6 @@ from torchsparse.certified.moments.toeplitz import (
     saturating,
 )
 from torchsparse.certified.report import round_down
-from torchsparse.core.batch import cast, ratio
 from torchsparse.core.checks import (
     as_constant,
     check_batched,
@@ -31,6 +30,7 @@ from torchsparse.core.checks import (
     check_tensor,
 )
 from torchsparse.core.errors import ConvergenceWarning
+from torchsparse.core.numerics.batch import cast, ratio
 
 _SETTINGS = {
     "solve_method": "Clarabel",

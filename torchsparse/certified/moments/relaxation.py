@@ -22,8 +22,8 @@ from torchsparse.certified.polish import polish, splice
 from torchsparse.certified.report import certified_result
 from torchsparse.core.penalty import NoPenalty
 from torchsparse.core.problem import Problem
-from torchsparse.core.progress import progress_bar
 from torchsparse.core.result import Result, warn_unconverged
+from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.penalties import L1, L2, GemanMcClure
 
 # Shares of the largest first moment below which a start of the polish is set to zero.

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import as_real, from_real
-from torchsparse.core.linearization import Linearization, linearize
+from torchsparse.core.derivatives.linearization import Linearization, linearize
+from torchsparse.core.numerics.batch import as_real, from_real
 from torchsparse.dynamics.levels import Level
 
 

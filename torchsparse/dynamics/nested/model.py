@@ -8,9 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse.core.checks import check_batched, check_number
-from torchsparse.core.linearization import AutogradLinearization, Linearization, Operator
+from torchsparse.core.derivatives.linearization import (
+    AutogradLinearization,
+    Linearization,
+    Operator,
+)
+from torchsparse.core.derivatives.shortcuts import offers
 from torchsparse.core.modules import select_items, variant
-from torchsparse.core.shortcuts import offers
 from torchsparse.dynamics.levels import Level, as_module, input_shape_of
 from torchsparse.dynamics.nested import recursion
 from torchsparse.dynamics.nested.linearization import NestedLinearization

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.linearization import linearize
-from torchsparse.core.precision import autocast_dtype
-from torchsparse.core.replay import Gradient, pull, random_state, set_random_state
-from torchsparse.core.shortcuts import is_plain
-from torchsparse.core.snapshot import ParameterSnapshot
-from torchsparse.core.torch_private import transformed
+from torchsparse.core.derivatives.linearization import linearize
+from torchsparse.core.derivatives.replay import Gradient, pull, random_state, set_random_state
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.derivatives.snapshot import ParameterSnapshot
+from torchsparse.core.runtime.precision import autocast_dtype
+from torchsparse.core.runtime.torch_private import transformed
 from torchsparse.core.trial import trial_points
 from torchsparse.dynamics.levels import Level, observations
 from torchsparse.dynamics.sqg import SQG

@@ -6,8 +6,8 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import as_real, from_real
-from torchsparse.core.snapshot import ParameterSnapshot
+from torchsparse.core.derivatives.snapshot import ParameterSnapshot
+from torchsparse.core.numerics.batch import as_real, from_real
 from torchsparse.dynamics.ode.captured import Substitution
 from torchsparse.dynamics.ode.stepping import Rate
 

@@ -11,15 +11,15 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import choose
 from torchsparse.core.checks import check_count, check_number, check_tensor
+from torchsparse.core.derivatives.inference import ordinary
+from torchsparse.core.derivatives.linearization import AutogradLinearization, Linearization
+from torchsparse.core.derivatives.replay import pull
+from torchsparse.core.derivatives.snapshot import ParameterSnapshot
 from torchsparse.core.errors import BlowUpError
-from torchsparse.core.inference import ordinary
-from torchsparse.core.linearization import AutogradLinearization, Linearization
 from torchsparse.core.modules import select_items, variant
-from torchsparse.core.replay import pull
-from torchsparse.core.snapshot import ParameterSnapshot
-from torchsparse.core.torch_private import transformed
+from torchsparse.core.numerics.batch import choose
+from torchsparse.core.runtime.torch_private import transformed
 from torchsparse.core.trial import on_trial
 from torchsparse.dynamics.levels import Wrapped, as_module, input_shape_of
 from torchsparse.dynamics.ode.adjoint import ContinuousAdjoint

@@ -14,7 +14,7 @@ only one backward pass of the right-hand side.
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import per_item, standard_normal
+from torchsparse.core.numerics.batch import per_item, standard_normal
 from torchsparse.dynamics.ode.derivatives import Derivatives
 from torchsparse.dynamics.ode.stepping import Method, Parts, Rate, rms
 

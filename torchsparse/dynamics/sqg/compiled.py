@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.constants import constants
-from torchsparse.core.precision import full_precision
-from torchsparse.core.torch_private import makes_fake_tensors, transformed
+from torchsparse.core.runtime.constants import constants
+from torchsparse.core.runtime.precision import full_precision
+from torchsparse.core.runtime.torch_private import makes_fake_tensors, transformed
 from torchsparse.dynamics.sqg.dense_basis import DenseBasis
 from torchsparse.dynamics.sqg.in_place import allows_in_place
 from torchsparse.dynamics.sqg.integrator import Integrator, Scheme

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse.core.linearization import Linearization
-from torchsparse.core.precision import full_precision
+from torchsparse.core.derivatives.linearization import Linearization
+from torchsparse.core.runtime.precision import full_precision
 from torchsparse.dynamics.sqg.dense_basis import DenseBasis
 from torchsparse.dynamics.sqg.integrator import Integrator
 from torchsparse.dynamics.sqg.tape import Tape, TapeBuffer

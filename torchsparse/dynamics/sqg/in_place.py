@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor
 
-from torchsparse.core import torch_private
+from torchsparse.core.runtime import torch_private
 
 
 def allows_in_place(tensor: Tensor) -> bool:

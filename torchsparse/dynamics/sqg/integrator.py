@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, fft
 
 from torchsparse.core.checks import check_memory
-from torchsparse.core.constants import constants
-from torchsparse.core.precision import full_precision
+from torchsparse.core.runtime.constants import constants
+from torchsparse.core.runtime.precision import full_precision
 from torchsparse.dynamics.runge_kutta import STAGES, rk4
 from torchsparse.dynamics.sqg.advection import Advection
 from torchsparse.dynamics.sqg.dense_basis import DenseBasis

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsparse.core.jit import kernel
+from torchsparse.core.runtime.jit import kernel
 
 Array = Any
 TENDENCY, TANGENT, ADJOINT = range(3)

@@ -8,14 +8,14 @@ from typing import Self
 import torch
 from torch import Tensor, fft, nn
 
-from torchsparse.core.batch import norm
 from torchsparse.core.checks import check_count, check_number, check_shape, check_tensor
-from torchsparse.core.constants import constants
+from torchsparse.core.derivatives.linearization import AutogradLinearization, Linearization
+from torchsparse.core.derivatives.shortcuts import offers
 from torchsparse.core.errors import BlowUpError
-from torchsparse.core.linearization import AutogradLinearization, Linearization
-from torchsparse.core.precision import full_precision
-from torchsparse.core.shortcuts import offers
-from torchsparse.core.torch_private import transformed
+from torchsparse.core.numerics.batch import norm
+from torchsparse.core.runtime.constants import constants
+from torchsparse.core.runtime.precision import full_precision
+from torchsparse.core.runtime.torch_private import transformed
 from torchsparse.core.trial import on_trial
 from torchsparse.dynamics.sqg.advection import Advection
 from torchsparse.dynamics.sqg.compiled import compiled_integrator_for, suits_kernel

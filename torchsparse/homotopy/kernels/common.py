@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchsparse.core.jit import kernel
+from torchsparse.core.runtime.jit import kernel
 from torchsparse.homotopy.follow import TIE
 
 Array = np.ndarray

@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from torchsparse.core.jit import kernel
+from torchsparse.core.runtime.jit import kernel
 from torchsparse.homotopy.kernels.common import (
     TINY,
     Array,

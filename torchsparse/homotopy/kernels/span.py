@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from torchsparse.core.jit import kernel
+from torchsparse.core.runtime.jit import kernel
 from torchsparse.homotopy.follow import TIE
 from torchsparse.homotopy.kernels.common import (
     Array,

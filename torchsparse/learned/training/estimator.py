@@ -9,9 +9,9 @@ import torch
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
-from torchsparse.core.batch import ratio
 from torchsparse.core.checks import check_number
-from torchsparse.core.precision import full_precision
+from torchsparse.core.numerics.batch import ratio
+from torchsparse.core.runtime.precision import full_precision
 from torchsparse.learned import checkpoints
 from torchsparse.learned.factors import Factors
 from torchsparse.learned.layers import LISTA

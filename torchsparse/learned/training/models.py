@@ -5,14 +5,14 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchsparse.core.batch import energy, total
 from torchsparse.core.checks import check_number, check_shape
-from torchsparse.core.linearization import stages
+from torchsparse.core.derivatives.linearization import stages
+from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.loss import Loss
+from torchsparse.core.numerics.batch import energy, total
 from torchsparse.core.penalty import Penalty
-from torchsparse.core.precision import full_precision
 from torchsparse.core.problem import Problem
-from torchsparse.core.shortcuts import is_plain
+from torchsparse.core.runtime.precision import full_precision
 from torchsparse.core.trial import trial_points
 from torchsparse.learned.eager import eager
 from torchsparse.learned.factors import Factors

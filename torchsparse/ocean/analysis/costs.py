@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchsparse.core.batch import ratio
+from torchsparse.core.numerics.batch import ratio
 from torchsparse.losses import Huber
 from torchsparse.penalties import LogSum
 

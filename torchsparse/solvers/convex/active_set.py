@@ -6,10 +6,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast
-from torchsparse.core.linalg import solve_positive
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.numerics.batch import cast
+from torchsparse.core.numerics.linalg import solve_positive
 from torchsparse.core.problem import Problem
-from torchsparse.core.shortcuts import is_plain
 from torchsparse.operators import Matrix
 from torchsparse.penalties import L1
 from torchsparse.solvers.base import Solver

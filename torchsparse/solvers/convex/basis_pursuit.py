@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import as_real, choose, dot, energy, per_item, ratio, total
 from torchsparse.core.checks import check_count, check_number, check_per_item
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.numerics.batch import as_real, choose, dot, energy, per_item, ratio, total
 from torchsparse.core.problem import Problem
-from torchsparse.core.progress import progress_bar
 from torchsparse.core.result import Result, Status, relative_gap, warn_unconverged
-from torchsparse.core.shortcuts import is_plain
+from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.penalties import L1, GroupL1
 from torchsparse.penalties.weighted import Weighted
 from torchsparse.solvers.automatic import best_solver

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import total
+from torchsparse.core.numerics.batch import total
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import relative_gap
 from torchsparse.solvers.convex.duality import KNOWN_LOSSES, Bound, Dual

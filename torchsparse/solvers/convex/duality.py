@@ -10,11 +10,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast, choose, dot, energy, per_item, ratio, total
+from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.loss import LeastSquares, Loss
+from torchsparse.core.numerics.batch import cast, choose, dot, energy, per_item, ratio, total
 from torchsparse.core.penalty import NoPenalty, clip
 from torchsparse.core.problem import Problem
-from torchsparse.core.shortcuts import is_plain
 from torchsparse.losses import Huber, Poisson
 from torchsparse.penalties import L1, L2, GroupL1
 from torchsparse.solvers.scaling import column_energy

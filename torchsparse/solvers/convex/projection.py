@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import as_real, choose, from_real, norm, ratio, total
-from torchsparse.core.linalg import conjugate_gradient
+from torchsparse.core.numerics.batch import as_real, choose, from_real, norm, ratio, total
+from torchsparse.core.numerics.linalg import conjugate_gradient
 from torchsparse.core.stack import join
 from torchsparse.losses import Huber
 from torchsparse.solvers.convex.duality import Dual, rounding_angle

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, dot, energy, norm, per_item, ratio, total
 from torchsparse.core.checks import check_number
+from torchsparse.core.numerics.batch import choose, dot, energy, norm, per_item, ratio, total
 from torchsparse.core.penalty import NO_PENALTY
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import L0, Sparsity

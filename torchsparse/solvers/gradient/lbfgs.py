@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, dot, energy, per_item, ratio, total
 from torchsparse.core.checks import check_count
-from torchsparse.core.linearization import Operator
+from torchsparse.core.derivatives.linearization import Operator
+from torchsparse.core.numerics.batch import choose, dot, energy, per_item, ratio, total
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status
 from torchsparse.penalties import L2

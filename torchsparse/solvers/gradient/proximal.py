@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, dot, norm, per_item, ratio
 from torchsparse.core.checks import check_number
 from torchsparse.core.loss import LEAST_SQUARES
+from torchsparse.core.numerics.batch import choose, dot, norm, per_item, ratio
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import GroupL1

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchsparse.core.batch import per_item, total
+from torchsparse.core.numerics.batch import per_item, total
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.greedy.pursuit import AtomScores, Pursuit, refit, sparsity_of
 from torchsparse.solvers.newton.explicit import BareLoss

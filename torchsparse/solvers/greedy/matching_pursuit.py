@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, total
+from torchsparse.core.numerics.batch import choose, total
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.greedy.pursuit import AtomScores, Pursuit, sparsity_of, with_best_atom
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.core.batch import dot, energy, norm, ratio, total
 from torchsparse.core.checks import check_memory
-from torchsparse.core.linearization import Linearization
+from torchsparse.core.derivatives.linearization import Linearization
+from torchsparse.core.numerics.batch import dot, energy, norm, ratio, total
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.greedy.pursuit import satisfied
 from torchsparse.solvers.newton.quadratic import Model

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, energy, per_item, total
 from torchsparse.core.checks import check_count
+from torchsparse.core.numerics.batch import choose, energy, per_item, total
 from torchsparse.core.penalty import NO_PENALTY, clip
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import Sparsity

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, energy, total
 from torchsparse.core.checks import check_count, check_per_item
+from torchsparse.core.numerics.batch import choose, energy, total
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
 from torchsparse.core.trial import trial_points

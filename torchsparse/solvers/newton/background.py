@@ -5,12 +5,12 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import cast, choose, dot, per_item, ratio, standard_normal
 from torchsparse.core.covariance import Diagonal
-from torchsparse.core.linalg import conjugate_gradient
-from torchsparse.core.linearization import Operator
+from torchsparse.core.derivatives.linearization import Operator
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.numerics.batch import cast, choose, dot, per_item, ratio, standard_normal
+from torchsparse.core.numerics.linalg import conjugate_gradient
 from torchsparse.core.problem import Problem
-from torchsparse.core.shortcuts import is_plain
 from torchsparse.core.term import Term
 from torchsparse.solvers.newton.quadratic import Model
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import per_item, ratio, total
 from torchsparse.core.checks import check_number
+from torchsparse.core.numerics.batch import per_item, ratio, total
 from torchsparse.core.penalty import Penalty
 from torchsparse.solvers.newton.subproblem import Surrogate
 

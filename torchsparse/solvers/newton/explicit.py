@@ -6,15 +6,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import (
+from torchsparse.core.derivatives.linearization import Operator
+from torchsparse.core.numerics.batch import (
     as_real,
     from_real,
     ratio,
     standard_normal,
     total,
 )
-from torchsparse.core.linalg import cholesky, factor_positive, widest
-from torchsparse.core.linearization import Operator
+from torchsparse.core.numerics.linalg import cholesky, factor_positive, widest
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.newton.quadratic import EXPLICIT_ENTRIES, Model, both_parts
 

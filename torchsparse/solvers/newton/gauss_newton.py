@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import dot, energy, per_item, ratio, total
 from torchsparse.core.checks import check_count
-from torchsparse.core.damping import Damping
+from torchsparse.core.numerics.batch import dot, energy, per_item, ratio, total
+from torchsparse.core.numerics.damping import Damping
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import L2

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, dot, energy, per_item, ratio, total
-from torchsparse.core.damping import Damping
+from torchsparse.core.numerics.batch import choose, dot, energy, per_item, ratio, total
+from torchsparse.core.numerics.damping import Damping
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.newton.marquardt import tuned
 from torchsparse.solvers.newton.quadratic import Model

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import dot
 from torchsparse.core.checks import check_count, check_number
-from torchsparse.core.linearization import Operator
+from torchsparse.core.derivatives.linearization import Operator
+from torchsparse.core.numerics.batch import dot
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
 from torchsparse.solvers.base import check_problem

@@ -4,10 +4,10 @@ from typing import Literal
 
 from torch import Tensor, nn
 
-from torchsparse.core.batch import as_real
 from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.covariance import Diagonal
-from torchsparse.core.linearization import Operator
+from torchsparse.core.derivatives.linearization import Operator
+from torchsparse.core.numerics.batch import as_real
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.newton.background import (
     BackgroundModel,

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import energy, norm, per_item, ratio, total
-from torchsparse.core.damping import Damping
+from torchsparse.core.numerics.batch import energy, norm, per_item, ratio, total
+from torchsparse.core.numerics.damping import Damping
 from torchsparse.core.penalty import NoPenalty, clip
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.newton.quadratic import Model

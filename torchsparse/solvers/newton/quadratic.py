@@ -5,7 +5,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import (
+from torchsparse.core.checks import check_memory
+from torchsparse.core.derivatives.linearization import Operator
+from torchsparse.core.numerics.batch import (
     as_real,
     dot,
     energy,
@@ -15,9 +17,7 @@ from torchsparse.core.batch import (
     standard_normal,
     total,
 )
-from torchsparse.core.checks import check_memory
-from torchsparse.core.linalg import conjugate_gradient
-from torchsparse.core.linearization import Operator
+from torchsparse.core.numerics.linalg import conjugate_gradient
 from torchsparse.core.problem import Problem
 
 # Beyond a Jacobian of this size, products with it cost less than forming and factorising it.

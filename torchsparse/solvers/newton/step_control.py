@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, ratio
+from torchsparse.core.numerics.batch import choose, ratio
 
 # The rounding error of an objective, in units of eps times its terms' size.
 _ROUNDING = 8

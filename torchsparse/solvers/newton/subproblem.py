@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, dot, energy, ratio, total
+from torchsparse.core.numerics.batch import choose, dot, energy, ratio, total
 from torchsparse.core.penalty import Bounds, NoPenalty, Penalty, clip
 from torchsparse.solvers.newton.quadratic import Model
 

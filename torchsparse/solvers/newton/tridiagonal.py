@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.core.batch import norm, standard_normal
 from torchsparse.core.checks import check_memory
-from torchsparse.core.linalg import cholesky, widest
-from torchsparse.core.linearization import Operator
+from torchsparse.core.derivatives.linearization import Operator
+from torchsparse.core.numerics.batch import norm, standard_normal
+from torchsparse.core.numerics.linalg import cholesky, widest
+from torchsparse.core.numerics.tridiagonal import BlockCholesky
 from torchsparse.core.problem import Problem
-from torchsparse.core.tridiagonal import BlockCholesky
 from torchsparse.solvers.newton.quadratic import Model
 
 # Blocks three apart share no row of the matrix, so three probes tell all of them apart.

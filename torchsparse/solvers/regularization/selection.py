@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, energy, ratio, total
 from torchsparse.core.checks import check_per_item
+from torchsparse.core.numerics.batch import choose, energy, ratio, total
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged

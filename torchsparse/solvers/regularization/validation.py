@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import ratio, total
 from torchsparse.core.checks import check_count
 from torchsparse.core.errors import ConvergenceWarning
+from torchsparse.core.numerics.batch import ratio, total
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import warn_unconverged
 from torchsparse.solvers.base import Solver

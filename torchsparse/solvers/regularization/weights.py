@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast, energy, per_item, ratio, total
 from torchsparse.core.checks import as_constant, check_count, check_number
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.numerics.batch import cast, energy, per_item, ratio, total
 from torchsparse.core.penalty import Penalty, clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, warn_unconverged
-from torchsparse.core.shortcuts import is_plain
 from torchsparse.penalties import L0, L1, TV
 from torchsparse.penalties.weighted import Weighted
 from torchsparse.solvers.automatic import best_solver

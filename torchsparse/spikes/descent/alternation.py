@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, dot, per_item, ratio
+from torchsparse.core.numerics.batch import choose, dot, per_item, ratio
 from torchsparse.spikes.spike_set import SpikeSet
 
 _GROWTH = 4.0  # of the step length, where the cost is not convex along the line

@@ -6,10 +6,10 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import ratio
 from torchsparse.core.checks import as_data, check_count, check_number
-from torchsparse.core.progress import progress_bar
+from torchsparse.core.numerics.batch import ratio
 from torchsparse.core.result import Status, warn_unconverged
+from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.spikes.descent.alternation import Lengths, alternate
 from torchsparse.spikes.descent.spectral import back_project, largest
 from torchsparse.spikes.domain import Domain

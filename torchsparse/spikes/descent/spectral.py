@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import ratio
 from torchsparse.core.checks import as_data, check_number
+from torchsparse.core.numerics.batch import ratio
 from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.fitting.misfit import Misfit, check_data
 from torchsparse.spikes.operators.base import Box

@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import dot, ratio
 from torchsparse.core.checks import as_data, check_batched
+from torchsparse.core.numerics.batch import dot, ratio
 from torchsparse.spikes.operators.base import SpikeOperator
 from torchsparse.spikes.operators.expansion import Expansion, product
 

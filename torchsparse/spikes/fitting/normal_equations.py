@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import as_real, dot, energy, ratio
 from torchsparse.core.checks import check_memory
-from torchsparse.core.linalg import cholesky, conjugate_gradient, solve_positive
+from torchsparse.core.numerics.batch import as_real, dot, energy, ratio
+from torchsparse.core.numerics.linalg import cholesky, conjugate_gradient, solve_positive
 from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.fitting.misfit import Misfit
 from torchsparse.spikes.operators.expansion import Expansion, product

@@ -6,8 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import dot, energy, ratio
-from torchsparse.core.linalg import cholesky
+from torchsparse.core.numerics.batch import dot, energy, ratio
+from torchsparse.core.numerics.linalg import cholesky
 from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.fitting.misfit import Misfit
 from torchsparse.spikes.fitting.normal_equations import PINNED, NormalEquations

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import cast
 from torchsparse.core.checks import as_constant, check_count, check_tensor
+from torchsparse.core.numerics.batch import cast
 from torchsparse.spikes.domain import check_box
 from torchsparse.spikes.operators.expansion import Expansion, Scan, Table, product
 from torchsparse.spikes.operators.polynomials import grid_points, polynomials

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import energy
+from torchsparse.core.numerics.batch import energy
 from torchsparse.spikes.operators.polynomials import grid_points
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsparse.core.shortcuts import offers
+from torchsparse.core.derivatives.shortcuts import offers
 from torchsparse.spikes.operators.base import Box, SpikeOperator
 from torchsparse.spikes.operators.kernel import Kernel
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast
 from torchsparse.core.checks import as_constant, check_count, check_number
+from torchsparse.core.numerics.batch import cast
 from torchsparse.spikes.operators.base import Background
 from torchsparse.spikes.operators.expansion import Scan, Table
 from torchsparse.spikes.operators.polynomials import grid_points

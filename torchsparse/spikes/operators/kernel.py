@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_number
-from torchsparse.core.linearization import AutogradLinearization
+from torchsparse.core.derivatives.linearization import AutogradLinearization
 from torchsparse.spikes.domain import check_box
 from torchsparse.spikes.operators.base import Background, Box, SpikeOperator
 from torchsparse.spikes.operators.expansion import Table

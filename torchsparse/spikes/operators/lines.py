@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast
+from torchsparse.core.numerics.batch import cast
 from torchsparse.spikes.domain import check_box, check_range
 from torchsparse.spikes.operators.base import Background, Box, SpikeOperator
 from torchsparse.spikes.operators.expansion import Table

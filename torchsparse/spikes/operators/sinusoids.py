@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast, energy
+from torchsparse.core.numerics.batch import cast, energy
 from torchsparse.spikes.domain import check_box, check_range
 from torchsparse.spikes.operators.base import Background, Box, SpikeOperator
 from torchsparse.spikes.operators.expansion import Scan, Table

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose
+from torchsparse.core.numerics.batch import choose
 from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.fitting.misfit import Misfit
 from torchsparse.spikes.fitting.normal_equations import NormalEquations

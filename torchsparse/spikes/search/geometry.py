@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import ratio
+from torchsparse.core.numerics.batch import ratio
 from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.operators.base import SpikeOperator
 from torchsparse.spikes.operators.expansion import Expansion, Scan

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import ratio
+from torchsparse.core.numerics.batch import ratio
 from torchsparse.core.result import Status
 from torchsparse.spikes.search.proposals import gains, top_gain
 from torchsparse.spikes.search.pruning import significance

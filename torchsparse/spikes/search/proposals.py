@@ -6,7 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import per_item, ratio
+from torchsparse.core.numerics.batch import per_item, ratio
 from torchsparse.spikes.domain import distances
 from torchsparse.spikes.search.geometry import Scale
 from torchsparse.spikes.search.refinement import Fit

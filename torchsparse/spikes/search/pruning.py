@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import energy
+from torchsparse.core.numerics.batch import energy
 from torchsparse.spikes.operators.expansion import CHUNK
 from torchsparse.spikes.search.refinement import Fit, refine
 from torchsparse.spikes.search.task import Task

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose
-from torchsparse.core.damping import Damping
+from torchsparse.core.numerics.batch import choose
+from torchsparse.core.numerics.damping import Damping
 from torchsparse.spikes.search.task import Task
 from torchsparse.spikes.spike_set import MERGE_SHARE, SpikeSet, merge
 

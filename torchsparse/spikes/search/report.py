@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import ratio
+from torchsparse.core.numerics.batch import ratio
 from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.result import Spikes, strongest_first
 from torchsparse.spikes.search.verdict import Answer

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import ratio
+from torchsparse.core.numerics.batch import ratio
 from torchsparse.spikes.search.proposals import propose
 from torchsparse.spikes.search.pruning import prune
 from torchsparse.spikes.search.refinement import Fit, refine

@@ -10,7 +10,7 @@ import torch
 from scipy.special import betainccinv, chdtri
 from torch import Tensor
 
-from torchsparse.core.batch import energy, ratio
+from torchsparse.core.numerics.batch import energy, ratio
 from torchsparse.spikes.fitting.misfit import Misfit, normalise
 from torchsparse.spikes.fitting.normal_equations import NormalEquations
 from torchsparse.spikes.fitting.snapshots import SharedEquations, SharedMisfit

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import dot, ratio
+from torchsparse.core.numerics.batch import dot, ratio
 from torchsparse.core.result import Status
 from torchsparse.spikes.operators.base import SpikeOperator
 from torchsparse.spikes.search.curve import Curve, search_with_curve

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsparse.core.jit import kernel
+from torchsparse.core.runtime.jit import kernel
 
 # Sums may be reordered, which lets them use vector instructions. Infinities keep their meaning.
 VECTORISED: dict[str, Any] = {"fastmath": {"reassoc", "contract"}}

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import as_real
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.numerics.batch import as_real
 from torchsparse.core.problem import Problem
-from torchsparse.core.shortcuts import is_plain
 from torchsparse.operators import Matrix, SparseMatrix
 from torchsparse.penalties import L1, L2
 from torchsparse.solvers.precision import in_double

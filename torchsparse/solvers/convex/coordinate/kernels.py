@@ -6,7 +6,7 @@ Arrays of constants have one row for each item, or one row for all.
 
 import numpy as np
 
-from torchsparse.core.jit import kernel
+from torchsparse.core.runtime.jit import kernel
 from torchsparse.solvers.convex.coordinate import cholesky
 from torchsparse.solvers.convex.coordinate.cholesky import ALLOCATING, INNER, VECTORISED
 

@@ -6,7 +6,7 @@ is the matrix as it lies in memory: ``A`` if ``by_rows``, and otherwise its tran
 
 import numpy as np
 
-from torchsparse.core.jit import kernel
+from torchsparse.core.runtime.jit import kernel
 from torchsparse.solvers.convex.coordinate.cholesky import INNER, VECTORISED, subtract_row
 from torchsparse.solvers.convex.coordinate.kernels import (
     INNER_SHARE,

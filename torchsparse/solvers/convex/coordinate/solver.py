@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import as_real
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.numerics.batch import as_real
 from torchsparse.core.problem import Problem
-from torchsparse.core.progress import progress_bar
 from torchsparse.core.result import Result, Status
-from torchsparse.core.shortcuts import is_plain
+from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.penalties import L1, L2
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.convex.coordinate.answers import Answers, dual_points, has_own_dual

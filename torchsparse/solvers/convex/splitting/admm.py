@@ -6,8 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, dot, energy, per_item, ratio, total
-from torchsparse.core.linearization import Linearization
+from torchsparse.core.derivatives.linearization import Linearization
+from torchsparse.core.numerics.batch import choose, dot, energy, per_item, ratio, total
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.convex.splitting.blocks import Block, Splitting
 from torchsparse.solvers.convex.splitting.system import System

@@ -5,7 +5,15 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import (
+from torchsparse.core.derivatives.linearization import (
+    ChainLinearization,
+    Composite,
+    Linearization,
+    linearize,
+)
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.loss import LeastSquares
+from torchsparse.core.numerics.batch import (
     as_real,
     cast,
     dot,
@@ -15,11 +23,8 @@ from torchsparse.core.batch import (
     ratio,
     total,
 )
-from torchsparse.core.linearization import ChainLinearization, Composite, Linearization, linearize
-from torchsparse.core.loss import LeastSquares
 from torchsparse.core.penalty import Bounds, NoPenalty, Penalty, clip
 from torchsparse.core.problem import Problem
-from torchsparse.core.shortcuts import is_plain
 from torchsparse.core.stack import Residual
 from torchsparse.core.term import Term
 from torchsparse.losses import Huber, Poisson

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import ratio
-from torchsparse.core.differences import differences
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.numerics.batch import ratio
+from torchsparse.core.numerics.differences import differences
 from torchsparse.core.problem import Problem
-from torchsparse.core.shortcuts import is_plain
 from torchsparse.penalties import TV
 from torchsparse.solvers.state import State, starting
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import cast, ratio
-from torchsparse.core.differences import Axes, batch_dims, differences
+from torchsparse.core.numerics.batch import cast, ratio
+from torchsparse.core.numerics.differences import Axes, batch_dims, differences
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import TV
 from torchsparse.solvers.convex.splitting.system import least_field

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, norm, per_item
-from torchsparse.core.differences import batch_dims
-from torchsparse.core.linalg import conjugate_gradient
+from torchsparse.core.numerics.batch import choose, norm, per_item
+from torchsparse.core.numerics.differences import batch_dims
+from torchsparse.core.numerics.linalg import conjugate_gradient
 from torchsparse.solvers.convex.splitting.system import System, least_field
 
 # Conjugate-gradient steps: before a block takes what is left; where none can; among constants.

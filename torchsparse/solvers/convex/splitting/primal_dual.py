@@ -6,11 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose
 from torchsparse.core.checks import check_count
+from torchsparse.core.derivatives.shortcuts import offers
+from torchsparse.core.numerics.batch import choose
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, relative_gap
-from torchsparse.core.shortcuts import offers
 from torchsparse.penalties import TV
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.consistency import require_match

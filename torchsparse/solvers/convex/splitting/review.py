@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import choose, dot, energy, norm, ratio, standard_normal, total
+from torchsparse.core.numerics.batch import choose, dot, energy, norm, ratio, standard_normal, total
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.convex.splitting.admm import SplitState, expansion, system_at
 from torchsparse.solvers.convex.splitting.blocks import Splitting

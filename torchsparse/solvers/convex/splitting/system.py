@@ -8,10 +8,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.core.batch import as_real, energy, from_real, per_item, ratio, standard_normal
-from torchsparse.core.differences import Axes, batch_dims, differences
-from torchsparse.core.linalg import cholesky, conjugate_gradient, widest
-from torchsparse.core.linearization import Linearization, Operator
+from torchsparse.core.derivatives.linearization import Linearization, Operator
+from torchsparse.core.numerics.batch import (
+    as_real,
+    energy,
+    from_real,
+    per_item,
+    ratio,
+    standard_normal,
+)
+from torchsparse.core.numerics.differences import Axes, batch_dims, differences
+from torchsparse.core.numerics.linalg import cholesky, conjugate_gradient, widest
 from torchsparse.operators import DCT
 from torchsparse.solvers.convex.splitting.blocks import Block
 from torchsparse.solvers.scaling import column_energy

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from torchsparse.core.jit import kernel
+from torchsparse.core.runtime.jit import kernel
 
 # Numba compiles a function anew for each literal integer that it is called with, so the kernels
 # pass constants as np.int64.

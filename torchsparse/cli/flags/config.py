@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from torchsparse.cli.parser_private import type_name
+from torchsparse.cli.flags.parser_private import type_name
 from torchsparse.io.atomic import PathLike
 from torchsparse.io.text import read_text, reading
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.core.linalg import cholesky
+from torchsparse.core.numerics.linalg import cholesky
 
 
 class BlockCholesky:

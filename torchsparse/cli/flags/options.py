@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
 
-from torchsparse.cli.config import read_config, suggestion
-from torchsparse.cli.parser_private import declared_options, read_as_values, type_name
+from torchsparse.cli.flags.config import read_config, suggestion
+from torchsparse.cli.flags.parser_private import declared_options, read_as_values, type_name
 from torchsparse.io.atomic import same_file
 
 if TYPE_CHECKING:

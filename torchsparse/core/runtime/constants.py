@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from torchsparse.core.torch_private import makes_fake_tensors, transformed
+from torchsparse.core.runtime.torch_private import makes_fake_tensors, transformed
 
 T = TypeVar("T")
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import dot, per_item, ratio
+from torchsparse.core.numerics.batch import dot, per_item, ratio
 
 
 def conjugate_gradient(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from jsonargparse import Namespace
 
-from torchsparse.cli.options import Parser
+from torchsparse.cli.flags.options import Parser
 
 if TYPE_CHECKING:
     from torchsparse.io.jobs import Runner

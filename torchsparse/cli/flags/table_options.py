@@ -4,8 +4,8 @@ from typing import Any
 
 from jsonargparse import Namespace
 
-from torchsparse.cli.config import ANSWERS
-from torchsparse.cli.options import Parser
+from torchsparse.cli.flags.config import ANSWERS
+from torchsparse.cli.flags.options import Parser
 from torchsparse.io.tables.layout import TableFormat
 
 _MARKS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}

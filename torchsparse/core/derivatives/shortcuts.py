@@ -10,7 +10,7 @@ from typing import Any, TypeGuard, TypeVar
 
 from torch import nn
 
-from torchsparse.core.torch_private import has_hooks
+from torchsparse.core.runtime.torch_private import has_hooks
 
 T = TypeVar("T")
 _CALLS = ("forward", "__call__")

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsparse.core.derivatives.linearization import Operator, stages
+from torchsparse.core.derivatives.shortcuts import is_plain, offers
 from torchsparse.core.external import ExternalOperator
-from torchsparse.core.linearization import Operator, stages
-from torchsparse.core.shortcuts import is_plain, offers
 
 
 def as_operator(operator: Any, y: Any = None) -> Operator:

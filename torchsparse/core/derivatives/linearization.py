@@ -7,10 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.batch import as_real, dot, from_real, norm, per_item, ratio
-from torchsparse.core.inference import ordinary, recorded
-from torchsparse.core.shortcuts import is_plain, offers
-from torchsparse.core.torch_private import custom_function
+from torchsparse.core.derivatives.inference import ordinary, recorded
+from torchsparse.core.derivatives.shortcuts import is_plain, offers
+from torchsparse.core.numerics.batch import as_real, dot, from_real, norm, per_item, ratio
+from torchsparse.core.runtime.torch_private import custom_function
 
 Operator = Callable[[Tensor], Tensor]
 

@@ -10,8 +10,8 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from torchsparse.core.batch import as_real, from_real
-from torchsparse.core.linearization import Linearization, Operator
+from torchsparse.core.derivatives.linearization import Linearization, Operator
+from torchsparse.core.numerics.batch import as_real, from_real
 from torchsparse.core.problem import Problem
 
 # Each unknown costs three runs of the model for every linearisation.

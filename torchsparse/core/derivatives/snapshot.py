@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchsparse.core.torch_private import tensor_tables, version
+from torchsparse.core.runtime.torch_private import tensor_tables, version
 
 
 class ParameterSnapshot:

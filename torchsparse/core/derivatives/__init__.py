@@ -1,0 +1,1 @@
+"""Products with a model's Jacobian, and what it takes to run a model again."""

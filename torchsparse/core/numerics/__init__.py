@@ -1,0 +1,1 @@
+"""Batched linear algebra and the small numerical rules that several packages share."""

@@ -1,0 +1,1 @@
+"""Imports, caches, compilation and precision. Importing this does not import torch."""
