@@ -28,38 +28,38 @@ class Poisson(Loss):
             raise ValueError("y must be real and nonnegative for Poisson; subtract no background")
 
     def forward(self, prediction: Tensor, y: Tensor) -> Tensor:
-        mean, divisor, stiffness = self._pieces(prediction, y)
+        mean, divisor, curvature = self._pieces(prediction, y)
         below = prediction - mean
         excess = ((mean - y) / y.where(y > 0, 1.0)).where(y > 0, 0.0)
         deviance = 2 * (mean - y - y * excess.log1p())
-        return deviance + below * (2 * (1 - y / divisor) + stiffness * below / 2)
+        return deviance + below * (2 * (1 - y / divisor) + curvature * below / 2)
 
     def slope(self, prediction: Tensor, y: Tensor) -> Tensor:
-        mean, divisor, stiffness = self._pieces(prediction, y)
-        return 2 * (1 - y / divisor) + stiffness * (prediction - mean)
+        mean, divisor, curvature = self._pieces(prediction, y)
+        return 2 * (1 - y / divisor) + curvature * (prediction - mean)
 
     def curvature(self, prediction: Tensor, y: Tensor) -> Tensor:
-        mean, divisor, stiffness = self._pieces(prediction, y)
-        return torch.where(prediction < mean, stiffness, 2 * y / divisor / divisor)
+        mean, divisor, curvature = self._pieces(prediction, y)
+        return torch.where(prediction < mean, curvature, 2 * y / divisor / divisor)
 
     def conjugate(self, u: Tensor, y: Tensor) -> Tensor:
-        _, _, stiffness = self._pieces(y, y)
+        _, _, curvature = self._pieces(y, y)
         floor = _FLOOR * y
         knee = self.slope(floor, y)
         logarithmic = y / (1 - u / 2).clamp(min=torch.finfo(u.dtype).tiny)
-        point = torch.where(u < knee, floor + (u - knee) / stiffness, logarithmic)
+        point = torch.where(u < knee, floor + (u - knee) / curvature, logarithmic)
         return u * point - self(point, y)
 
     def prox(self, prediction: Tensor, y: Tensor, step: Tensor) -> Tensor:
         """``argmin_z (z - prediction)² / (2 step) + loss(z, y)``, entry by entry."""
-        _, _, stiffness = self._pieces(y, y)
+        _, _, curvature = self._pieces(y, y)
         floor = _FLOOR * y
         beyond = prediction - floor - step * self.slope(floor, y)
         # The positive root of z² - 2 half z = product, in a form that has no cancellation.
         half, product = prediction / 2 - step, 2 * step * y
         large = half.abs() + (half.square() + product).clamp(min=torch.finfo(y.dtype).tiny).sqrt()
         root = large.where(half > 0, product / large)
-        return root.where(beyond > 0, floor + beyond / (1 + step * stiffness))
+        return root.where(beyond > 0, floor + beyond / (1 + step * curvature))
 
     def slope_load(self, u: Tensor) -> Tensor:
         """Each slope as a share of the steepest of the loss; ``conjugate`` needs at most 1."""
@@ -67,7 +67,7 @@ class Poisson(Loss):
 
     @staticmethod
     def _pieces(prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean held above the floor, the same safe to divide by, and the parabola's bend."""
+        """The mean held above the floor, the same safe to divide by, and the curvature below it."""
         mean = prediction.maximum(_FLOOR * y)
         largest = per_item(y.flatten(1).amax(1), y)
         empty = _FLOOR * largest.where(largest > 0, 1.0)

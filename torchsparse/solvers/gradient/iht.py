@@ -30,7 +30,9 @@ class ThresholdState(State):
     """The iterate, and the control of the step."""
 
     metric: Tensor  # the diagonal of the Gauss-Newton matrix
-    trust: Tensor  # the step as a share of the normalised one, kept as a trust region is
+    # The step as a share of the normalised one, adapted as a trust region is. Stored optimiser
+    # states use this name.
+    trust: Tensor
     damping: Tensor  # of the refit
 
 

@@ -170,9 +170,9 @@ def _is_plain(spot: Spot, crowding: float) -> bool:
 def _alike(old: Spot, new: Spot) -> bool:
     """Whether another pass would fit the emitters with much the same spot."""
     ratios = new.spread.trace() / old.spread.trace(), (new.mismatch / old.mismatch) ** 2
-    bent = np.abs(new.profile - old.profile).max() > 0.01 * old.profile.max()
+    reshaped = np.abs(new.profile - old.profile).max() > 0.01 * old.profile.max()
     moved = np.abs(new.shape - old.shape).max() > max(0.01, math.sqrt(new.spread.trace()) / 6)
-    return not (bent or moved) and all(0.6 < ratio < 1.6 for ratio in ratios)
+    return not (reshaped or moved) and all(0.6 < ratio < 1.6 for ratio in ratios)
 
 
 class _Sample:

@@ -23,7 +23,7 @@ class Images(NamedTuple):
     background: np.ndarray
     noise: np.ndarray  # standard deviation at the background's level
     variance: np.ndarray  # of each pixel's noise, without the model's error
-    margin: int  # how far around a window the background's relief is measured
+    margin: int  # how far around a window the background's range is measured
 
 
 class Catalogue(NamedTuple):
@@ -104,12 +104,12 @@ def open_window(
     for i in range(max(top - images.margin, 0), min(top + rows + images.margin, height), 2):
         for j in range(max(left - images.margin, 0), min(left + columns + images.margin, width), 2):
             low, high = min(low, images.background[i, j]), max(high, images.background[i, j])
-    # The background image is least sure where it varies, so there the fit may bend it.
-    noise, relief = images.noise[top + rows // 2, left + columns // 2], high - low
-    box[4] = TERMS if relief > _FLAT * noise else 1
+    # The background image is least sure where it varies, so there the fit may correct it.
+    noise, variation = images.noise[top + rows // 2, left + columns // 2], high - low
+    box[4] = TERMS if variation > _FLAT * noise else 1
     size = rows * columns
     for p in range(box[4]):
-        window.background_precision[p] = 1 / (relief + noise if p == 0 else relief / 2) ** 2
+        window.background_precision[p] = 1 / (variation + noise if p == 0 else variation / 2) ** 2
         window.spans[p, 0], window.spans[p, 1] = 0, size
     for i in range(rows):
         for j in range(columns):
