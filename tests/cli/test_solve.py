@@ -102,7 +102,7 @@ def test_a_blank_row_stops_the_command_until_a_flag_settles_it(folder, capsys):
 
 
 @pytest.mark.parametrize("solver", ["auto", "lasso"])
-@pytest.mark.filterwarnings("always:x is zero")
+@pytest.mark.filterwarnings("always:The solution is zero")
 def test_a_weight_that_leaves_nothing_names_the_largest(capsys, solver):
     assert not solved(f"--weight 1e5 --solver {solver}").any()
     (line,) = capsys.readouterr().err.splitlines()

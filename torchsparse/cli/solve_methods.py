@@ -17,7 +17,7 @@ from torchsparse.core.checks import check_memory
 from torchsparse.core.derivatives.structure import is_sparse
 from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.problem import Problem
-from torchsparse.core.result import Result, Status
+from torchsparse.core.result import Result, Status, warn_zero_solution
 from torchsparse.operators import Matrix
 from torchsparse.solvers.automatic import best_solver
 from torchsparse.solvers.regression import Regression
@@ -93,7 +93,7 @@ def solve(request: Request, A: Any, b: Tensor) -> Solution:
         cause = caught[-1].message if caught else f"the smallest feasible rho is {solution.value}"
         raise ValueError(f"--{request.level} {request.value:g} is too small: {cause}")
     if status is Status.CONVERGED and problem.target.any() and not solution.x.any():
-        warnings.warn(_why_zero(request, problem), stacklevel=2)
+        warn_zero_solution(1, 1, _flag_against_zero(request, problem))
         return solution
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
@@ -114,17 +114,17 @@ def _problem(request: Request, A: Any, b: Tensor) -> Problem:
     return Problem(Matrix(A).to(b.device), b, penalty, bounds=request.bounds)
 
 
-def _why_zero(request: Request, problem: Problem) -> str:
-    """The library's own hint names Python functions; this one names the flag and its limit."""
+def _flag_against_zero(request: Request, problem: Problem) -> str:
+    """The remedy for a zero solution as a flag and its limit, where the library names functions."""
     b = problem.target
     limits = {"rho": b.abs().max(), "misfit": b.abs().square().sum()}
     if request.penalty == "l1":
         limits["weight"] = solvers.weight_max(problem.variant(bounds=None))[0]
     if request.level is None:
-        return "x is zero, which predicts held-out rows best; give --weight to override that"
+        return "it predicts held-out rows best, so give --weight to override that"
     if request.level in limits and request.value >= limits[request.level]:
-        return f"x is zero; give --{request.level} below {limits[request.level]:.6g}"
-    return f"x is zero; change --{request.level}" + (" or --bounds" if request.bounds else "")
+        return f"give --{request.level} below {limits[request.level]:.6g}"
+    return f"change --{request.level}" + (" or --bounds" if request.bounds else "")
 
 
 def _follow_path(request: Request, problem: Problem) -> Solution:

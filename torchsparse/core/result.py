@@ -11,6 +11,9 @@ from torch import Tensor
 
 from torchsparse.core.errors import ConvergenceWarning
 
+# A warning that gives each item's own figures stays readable with this many.
+_NAMED_ITEMS = 3
+
 
 class Status(StrEnum):
     """Why the work on one item ended. Members equal their lower-case names as strings."""
@@ -87,15 +90,28 @@ def warn_unconverged(method: str, status: Sequence[Status], stacklevel: int = 3)
     warn_stopped_short(method, causes, stacklevel + 1)
 
 
-def warn_stopped_short(method: str, causes: Sequence[str | None], stacklevel: int = 3) -> None:
-    """Warn once, with the count of items for each cause; None stands for an item that converged."""
-    if counts := Counter(cause for cause in causes if cause):
-        listed = "; ".join(f"{n} of {len(causes)} items: {cause}" for cause, n in counts.items())
-        warnings.warn(f"{method} stopped short. {listed}.", ConvergenceWarning, stacklevel)
+def warn_stopped_short(
+    method: str, causes: Sequence[str | None], stacklevel: int = 3, *, by_item: bool = False
+) -> None:
+    """Warn once, with the count of items for each cause; None stands for an item that converged.
+
+    ``by_item`` is for causes that carry each item's own figures: it names the first few items.
+    """
+    stopped = {item: cause for item, cause in enumerate(causes) if cause}
+    if not stopped:
+        return
+    if by_item:
+        told = [c if len(causes) == 1 else f"item {i}: {c}" for i, c in stopped.items()]
+        if len(told) > _NAMED_ITEMS:
+            told[_NAMED_ITEMS:] = [f"and {len(told) - _NAMED_ITEMS} more items"]
+    else:
+        told = [f"{n} of {len(causes)} items: {c}" for c, n in Counter(stopped.values()).items()]
+    warnings.warn(f"{method} stopped short. {'; '.join(told)}.", ConvergenceWarning, stacklevel)
 
 
 def warn_zero_solution(count: int, batch: int, remedy: str, stacklevel: int = 3) -> None:
     """Warn, unless ``count`` is zero, that so many items with data have the answer zero."""
     if count:
-        found = f"The solution is zero for {count} of {batch} items with nonzero data"
-        warnings.warn(f"{found}. {remedy}.", ConvergenceWarning, stacklevel)
+        where = f"for {count} of {batch} items with" if batch > 1 else "for"
+        message = f"The solution is zero {where} nonzero data; {remedy}"
+        warnings.warn(message, ConvergenceWarning, stacklevel)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.result import Result, Status, warn_zero_solution
+from torchsparse.core.result import Result, Status, warn_stopped_short, warn_zero_solution
 from torchsparse.homotopy.follow import follow
 from torchsparse.homotopy.inputs import Precision, Scaled, broadcast, check_system, items, normalise
 from torchsparse.homotopy.outcome import (
@@ -15,7 +15,6 @@ from torchsparse.homotopy.outcome import (
     cause_of,
     gather,
     wants_gradient,
-    warn_stopped,
     with_gradient,
 )
 from torchsparse.homotopy.path import Path, SparseRows, solutions
@@ -74,9 +73,9 @@ def lasso(
         causes.append(_cause(run))
         if penalised and len(run.weights) == 1 and values.any():
             largest.append(2 * abs(values @ scaled.original).max())
-    warn_stopped("lasso", causes)
+    warn_stopped_short("lasso", causes, by_item=True)
     if largest:
-        remedy = f"To keep some entries, give a weight below 2 max|Aᵀb| = {min(largest):.6g}"
+        remedy = f"to keep some entries, give a weight below 2 max|Aᵀb| = {min(largest):.6g}"
         warn_zero_solution(len(largest), len(b), remedy)
     return gather(outcomes, dtype, b.device)
 
@@ -119,7 +118,7 @@ def lasso_path(
         run = _run(scaled, data, low, goal, precision, max_iter, progress)
         paths.append(Path("weight", run.weights, run.x, None, run.status, dtype, b.device))
         causes.append(_cause(run))
-    warn_stopped("lasso_path", causes)
+    warn_stopped_short("lasso_path", causes, by_item=True)
     return paths
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.result import Result, Status
+from torchsparse.core.result import Result, Status, warn_stopped_short
 from torchsparse.homotopy.follow import Segment, follow
 from torchsparse.homotopy.inputs import (
     Precision,
@@ -22,7 +22,6 @@ from torchsparse.homotopy.outcome import (
     cause_of,
     gather,
     wants_gradient,
-    warn_stopped,
     with_gradient,
 )
 from torchsparse.homotopy.path import Path, SparseRows, duals, solutions
@@ -70,7 +69,7 @@ def linf_l1(
             x, dual = _differentiate(run, x, dual, A.cpu(), b[item].cpu(), rho[item])
         outcomes.append(Outcome(x, dual, x.abs().sum(), run.bound, run.x.norms(), run.status))
         causes.append(None if run.status is Status.CONVERGED else _cause(run, base))
-    warn_stopped("linf_l1", causes)
+    warn_stopped_short("linf_l1", causes, by_item=True)
     return gather(outcomes, dtype, b.device)
 
 
@@ -117,7 +116,7 @@ def linf_l1_path(
         paths.append(Path("rho", ends, run.x, run.dual, run.status, dtype, b.device))
         expected = run.status is Status.CONVERGED or (run.status is Status.INFEASIBLE and not low)
         causes.append(None if expected else _cause(run, np.array([low])))
-    warn_stopped("linf_l1_path", causes)
+    warn_stopped_short("linf_l1_path", causes, by_item=True)
     return paths
 
 

@@ -1,6 +1,5 @@
 """Gathers the ends of a batch of paths into one :class:`Result`."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.result import Result, Status, relative_gap
 
 
@@ -52,15 +50,6 @@ def with_gradient(value: Tensor, indices: Tensor, twin: Tensor) -> Tensor:
 def wants_gradient(*tensors: Tensor) -> bool:
     """Whether a result computed from these has to carry a graph."""
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-
-
-def warn_stopped(method: str, causes: Sequence[str | None]) -> None:
-    """Warn once, giving each of the first few items that stopped short its own figures."""
-    stopped = [(item, cause) for item, cause in enumerate(causes) if cause]
-    if stopped:
-        told = "; ".join(c if len(causes) == 1 else f"item {i}: {c}" for i, c in stopped[:3])
-        more = f"; and {len(stopped) - 3} more items" if len(stopped) > 3 else ""
-        warnings.warn(f"{method} stopped short: {told}{more}.", ConvergenceWarning, stacklevel=3)
 
 
 def cause_of(status: Status, where: str) -> str | None:

@@ -166,7 +166,7 @@ def _explain_zeros(problem: Problem, x: Tensor) -> None:
         return
     count = int((~nonzero & (total(problem.weighted(problem.target.abs())) > 0)).sum())
     remedy = (
-        "Either the penalty's weight is at or above solvers.weight_max(problem): lower it; or "
+        "either the penalty's weight is at or above solvers.weight_max(problem): lower it; or "
         "zero is a stationary point of the model, as in phase retrieval: give a nonzero x0"
     )
     warn_zero_solution(count, len(x), remedy, stacklevel=6)
