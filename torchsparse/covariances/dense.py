@@ -12,6 +12,8 @@ from torchsparse.core.modules import store, variant
 from torchsparse.core.numerics.batch import cast
 from torchsparse.core.numerics.linalg import cholesky
 
+_ASYMMETRY = 1e-4  # in correlation; a matrix computed in float32 may have this much
+
 
 class Dense(Covariance):
     """A full matrix, over the last axes of the data that hold ``n`` values together.
@@ -35,7 +37,7 @@ class Dense(Covariance):
             )
         values = matrix.detach()
         deviations = values.diagonal(dim1=-2, dim2=-1).abs().sqrt()
-        allowed = 1e-4 * deviations[..., None] * deviations[..., None, :]
+        allowed = _ASYMMETRY * deviations[..., None] * deviations[..., None, :]
         if ((values - values.mH).abs() > allowed).any():
             raise ValueError("matrix must be symmetric; give the covariance, not a factor of it")
         if cholesky(values)[1].any():

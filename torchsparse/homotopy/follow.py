@@ -17,6 +17,7 @@ TIE = 1e-12
 _REFACTORISE_EVERY = 100
 # How often the tolerance may grow tenfold to end a cycle that rounding causes.
 _RELAXATIONS = 4
+_SAME_BREAKPOINT = 1e-9  # relative; a second cycle this near the first is the same one
 
 
 class RatioTest(NamedTuple):
@@ -125,7 +126,7 @@ def follow(method: Pivoting, max_iter: int | None, progress: bool) -> Trace:
                 if relaxations > _RELAXATIONS:
                     status = Status.STALLED
                     break
-                cycled_at = t * (1 - 1e-9)
+                cycled_at = t * (1 - _SAME_BREAKPOINT)
                 seen.clear()
             seen.add(method.signature)
             method.pivot()

@@ -26,6 +26,8 @@ from torchsparse.homotopy.outcome import (
 )
 from torchsparse.homotopy.path import Path, SparseRows, duals, solutions
 
+_DOT_ROUNDING = 1e-14  # of the sum of the moduli, in a float64 dot product
+
 
 def linf_l1(
     A: Tensor,
@@ -160,7 +162,7 @@ def _run(
         """Theorem 2 on the data as given: nothing here trusts the factorisation."""
         x = xs.row(k)
         excess = (abs(A @ x - b) - base - trace.ends[k] * slope).max()
-        gap = abs(abs(x).sum() - lower_bound(k)) - 1e-14 * (abs(b) @ abs(ds.row(k)))
+        gap = abs(abs(x).sum() - lower_bound(k)) - _DOT_ROUNDING * (abs(b) @ abs(ds.row(k)))
         return bool(excess <= precision.accept * size and gap <= precision.accept * abs(x).sum())
 
     trace = trace.checked(is_optimal)

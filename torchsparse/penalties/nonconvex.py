@@ -71,7 +71,7 @@ class GemanMcClure(Weighted):
         # The largest root of a cubic, in a trigonometric form that has no cancellation.
         delta = cast(self.delta, size)
         shifted = size + delta
-        load = 6.75 * (threshold / shifted / shifted) * (delta / shifted)
+        load = 27 / 4 * (threshold / shifted / shifted) * (delta / shifted)
         real = load < 1
         angle = load.where(real, 0.5).clamp(min=torch.finfo(size.dtype).tiny).sqrt().asin()
         return (size - 4 / 3 * shifted * torch.sin(angle / 3) ** 2).relu() * real

@@ -16,6 +16,7 @@ Operator = Callable[[Tensor], Tensor]
 
 # Entries of the directions that one call to `jvp_many` or `vjp_many` carries.
 _BLOCK = 2**22
+_DOT_TOLERANCE = 1e-3  # above float32's rounding, and far below a dropped branch
 
 
 class Linearization:
@@ -127,7 +128,7 @@ class AutogradLinearization(Linearization):
         w = torch.arange(seed.numel(), device=seed.device).view(seed.shape).to(seed.dtype).cos()
         v = self.vjp(w).detach()
         forward, backward = dot(self._pull(pulled, seed, v), w), dot(v, v)
-        return not ((forward - backward).abs() > 1e-3 * backward).any()
+        return not ((forward - backward).abs() > _DOT_TOLERANCE * backward).any()
 
     def jvp_many(self, v: Tensor) -> Tensor:
         if self._transposed is None:

@@ -29,6 +29,8 @@ _MOST_ROUNDS = 60
 _FALL = 0.15
 # A lasso is solved to this share of what is still wrong outside it.
 _INNER_SHARE = 0.03
+# A misfit that hardly falls, at so small a share of the largest weight, may never reach epsilon.
+_HARDLY_FALLS, _SMALL_WEIGHT = 0.99, 1e-3
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,8 @@ def basis_pursuit(
             better = fits & (value > bound)
             bound, dual = value.where(better, bound), choose(better, point, dual)
             done = done | (fits & (relative_gap(history[-1], bound) <= tol))
-        stuck = going & ~fits & (misfit > 0.99 * search.last_misfit) & (search.weight < 1e-3 * top)
+        slow = misfit > _HARDLY_FALLS * search.last_misfit
+        stuck = going & ~fits & slow & (search.weight < _SMALL_WEIGHT * top)
         if stuck.any() and not tested:
             nearest, tested = _best_fit(problem, x), True
             if nearest.lower_bound is not None:

@@ -117,6 +117,7 @@ class TridiagonalModel(Model):
         image = image + pad(below.mT @ chain[:, 1:], (0, 0, 0, 0, 0, 1))
         image = torch.cat([image.flatten(1, 2), border[:, :size].mT @ v[:, :size]], 1)
         image, true = (image + border @ v[:, size:])[..., 0], self.apply(probe).flatten(1)
+        # A missing coupling errs in the first digits; rounding leaves well over half of them.
         return not (norm(image - true) > torch.finfo(true.dtype).eps ** 0.4 * norm(true)).any()
 
     def _diagonal_of(self, blocks: Tensor, border: Tensor) -> Tensor:

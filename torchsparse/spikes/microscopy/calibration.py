@@ -25,6 +25,10 @@ _TILE = 220  # widths along the side of the parts in which a large frame is samp
 _FIRST_SPREAD, _FIRST_MISMATCH = (0.25, 0.25, 0.15), 0.3  # so that no spot is split at first
 _LEAST_CORRECTION = 0.03  # of the stated width; a smaller difference is not reported
 _FALSE_ALARM = 0.01
+_MISMATCH_KEPT = 0.9  # at least, from one pass to the next
+_PLAIN_MISMATCH = 0.03  # below which another pass would sharpen nothing
+# Passes end when profile and shape change by less than this, and the variances by such a factor.
+_SAME_SPOT, _SAME_VARIANCE = 0.01, (0.6, 1.6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +147,7 @@ class Calibrator:
         if profile is not None:
             new = new.with_profile(profile).standardized()
         if not first and crowding < _SPARSE:  # emitters that absorb the misfit would hide it
-            mismatch = max(mismatch, 0.9 * spot.mismatch)
+            mismatch = max(mismatch, _MISMATCH_KEPT * spot.mismatch)
         if new.profile is not GAUSSIAN or new.spread.trace() > _VARIED**2:
             mismatch = max(mismatch, _REAL_MISMATCH * (1 - 2 * crowding))
         return replace(new, mismatch=mismatch), profile is not None
@@ -163,16 +167,19 @@ class Calibrator:
 def _is_plain(spot: Spot, crowding: float) -> bool:
     """Whether few pairs were merged, and the spot is already as sharply known as it can be."""
     return bool(
-        crowding < _SPARSE and spot.spread.trace() < 3 * _PLAIN_SPREAD**2 and spot.mismatch < 0.03
+        crowding < _SPARSE
+        and spot.spread.trace() < 3 * _PLAIN_SPREAD**2
+        and spot.mismatch < _PLAIN_MISMATCH
     )
 
 
 def _alike(old: Spot, new: Spot) -> bool:
     """Whether another pass would fit the emitters with much the same spot."""
     ratios = new.spread.trace() / old.spread.trace(), (new.mismatch / old.mismatch) ** 2
-    reshaped = np.abs(new.profile - old.profile).max() > 0.01 * old.profile.max()
-    moved = np.abs(new.shape - old.shape).max() > max(0.01, math.sqrt(new.spread.trace()) / 6)
-    return not (reshaped or moved) and all(0.6 < ratio < 1.6 for ratio in ratios)
+    reshaped = np.abs(new.profile - old.profile).max() > _SAME_SPOT * old.profile.max()
+    moved = np.abs(new.shape - old.shape).max() > max(_SAME_SPOT, math.sqrt(new.spread.trace()) / 6)
+    low, high = _SAME_VARIANCE
+    return not (reshaped or moved) and all(low < ratio < high for ratio in ratios)
 
 
 class _Sample:

@@ -14,6 +14,10 @@ _CURVE_PIXELS = 2**20  # enough for the variance curve to a few percent
 _MEDIAN_VARIANCE = 0.3  # of the median of four standard normal variables
 _FAULTY_BY_CHANCE = 1e-4  # how often a sound pixel is called hot, or noisy
 _FEWEST_FRAMES = 4  # in which a pixel must be free of spots to be judged
+_OPEN_SLOPE, _GUESSED_SLOPE = (
+    0.1,
+    0.5,
+)  # relative errors at which the slope is in doubt, and unknown
 
 
 @dataclass(frozen=True)
@@ -128,8 +132,8 @@ def measure_noise(frames: np.ndarray, sigma: float) -> NoiseCurve:
     # Few bright pixels leave the slope open, and too low a slope makes false emitters. Within its
     # error, prefer that of a camera with no offset, or that which the noise's skew shows.
     error = math.sqrt(2 * max(_CORRELATION / stride**2, 1) / (information + 1e-300))
-    guessed = bool(error > 0.5 * slope)
-    if error > 0.1 * slope:
+    guessed = bool(error > _GUESSED_SLOPE * slope)
+    if error > _OPEN_SLOPE * slope:
         no_offset = base / max(means[0], math.sqrt(base))
         slope = max(slope, min(max(no_offset, _slope_from_skew(frames)), slope + 2 * error))
     return NoiseCurve(float(means[0]), float(base), float(slope), guessed)

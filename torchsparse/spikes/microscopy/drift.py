@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchsparse.core.checks import check_count
 from torchsparse.spikes.microscopy.emitters import Emitters
+from torchsparse.spikes.microscopy.spot import MAD_TO_STD
 
 _BINS_PER_PIXEL = 5
 _SIDE = 1024  # bins at most; a larger field is folded, which keeps the correlation's peak
@@ -25,6 +26,7 @@ _LAGS = 1, 2, 3, 5, 8, 13, 21, 34  # between the segments that are compared
 _SIGNIFICANCE = 6.5  # of a peak, in standard deviations of the correlation around it
 _COINCIDENCES = 5  # of emitters, at least, behind a peak
 _TOLERANCE = 1.5  # bins by which a pair's shift may disagree with the others
+_WORST = 0.8  # pairs within this share of the largest misfit are dropped together
 
 
 def estimate_drift(frames: Sequence[Emitters], segment: int | None = None) -> Tensor:
@@ -95,7 +97,7 @@ def _lateral(points: np.ndarray, segments: list[slice]) -> _Shift:
         near = np.arange(-_BACKDROP, _BACKDROP + 1, dtype=int)
         around = correlation[np.ix_((row + near) % side, (column + near) % side)]
         around = around - np.median(around)
-        deviation = max(1.48 * np.median(np.abs(around)), correlation.std())
+        deviation = max(MAD_TO_STD * np.median(np.abs(around)), correlation.std())
         if around.max() < max(_SIGNIFICANCE * deviation, _COINCIDENCES * coincidence):
             return None
         peak = np.array([_peak(correlation[:, column]), _peak(correlation[row])])
@@ -150,7 +152,7 @@ def _track(shift: _Shift, centres: np.ndarray, length: int, axes: int, where: st
             labels = connected_components(laplacian != 0)[1]
             linked = labels == np.bincount(labels).argmax()
             break
-        for worst in ends[misfits >= max(0.8 * misfits.max(), _TOLERANCE)].tolist():
+        for worst in ends[misfits >= max(_WORST * misfits.max(), _TOLERANCE)].tolist():
             del shifts[tuple(worst)]
     if not linked.any():
         warnings.warn(

@@ -24,6 +24,9 @@ _CANDIDATE = 0.65  # of the signal-to-noise ratio that an emitter needs in the e
 _ROUNDS, _SWEEPS = 5, 4
 _TILE = 22  # widths; a smaller frame has the threshold of a square of this side
 _LOOSE = 0.3  # the spread of the weak prior under which an emitter's own shape is reported
+_NOISE_SPREAD = 0.15  # of the log widths: what noise does to the shape of a barely detected spot
+# In so dense a crowd, a spot with so little spread keeps one shape, which separates pairs better.
+_RIGID_CROWDING, _RIGID_SPREAD = 0.4, 0.04
 
 
 class Fits(NamedTuple):
@@ -75,8 +78,8 @@ class Fitter:
         )
         area = max(math.prod(self.frame_shape) / self._width**2, _TILE**2)
         # A spot that can change its shape has more ways to fit noise.
-        flexibility = float(np.linalg.slogdet(np.eye(3) + spot.spread / 0.15**2)[1])
-        rigid = self.crowding > 0.4 and deviations.max() < 0.04
+        flexibility = float(np.linalg.slogdet(np.eye(3) + spot.spread / _NOISE_SPREAD**2)[1])
+        rigid = self.crowding > _RIGID_CROWDING and deviations.max() < _RIGID_SPREAD
         self._rules = search.Rules(
             self.clutter * _threshold(area, self.false_alarm) + flexibility,
             self.clutter * _SPLIT * (1 - _CROWD_DISCOUNT * self.crowding) + flexibility,
@@ -178,6 +181,7 @@ class Fitter:
         # Noise moves an emitter at the frame's edge a little outside it.
         size, slack = np.array(self.frame_shape), self._width / 4
         inside = ((table[:, :2] > -slack) & (table[:, :2] < size + slack)).all(1)
+        # What has grown to the largest width along both axes is background.
         table = table[inside & (table[:, 3:5] < self._model.upper[:2] - 0.01).any(1)]
         parameters = table[:, :PARAMETERS]
         parameters[:, :2] = parameters[:, :2].clip(0, size)

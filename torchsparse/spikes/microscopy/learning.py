@@ -18,6 +18,7 @@ from torchsparse.spikes.microscopy.spot import (
     LARGEST_RADIUS,
     LEAST_MISMATCH,
     LEAST_SPREAD,
+    MAD_TO_STD,
     RADII,
     Spot,
     whitening,
@@ -36,6 +37,22 @@ _LEAST_CHANGE = 0.004  # of the peak; a smaller change of the profile is not mad
 # A misfit of this size, spread over the halo, then offers another emitter about half its price.
 _MISMATCH_PER_MISFIT = 11.0
 _LARGEST_MISMATCH = 0.5  # beyond which it would hide the emitter itself
+# Standard errors of an emitter's log width: too large to use, and small enough to use always.
+_VAGUE_SHAPE, _PRECISE_SHAPE = 0.17, 0.06
+_STRAYS = 0.02  # the share of emitters trimmed as outliers even where nothing is crowded
+_TRIMMING_STEPS, _REWEIGHTING_STEPS = 5, 2  # of the robust estimate
+_ACCEPTED = 0.995  # the share of a Gaussian that reweighting takes back
+_FEWEST_FITS = 10  # whose χ² may correct the noise curve
+_CHI2_BAND = 0.92, 1.1  # a median χ² within this agrees with the curve
+_LOW_RESIDUAL = 0.85  # a mean squared residual below this shows that the base is too high
+_LEAST_FACTOR = 0.05  # by which one correction may lower the base or the slope
+_SPOT_FALLOFF = np.exp(-np.linspace(0.2, 2.9, 8))  # a spot's pixels, as shares of its peak
+_PROFILE_FALSE_ALARM = 1e-5  # the chance that noise alone changes the profile in one harmonic
+_SAMPLED_WIDTH = 1.4  # pixels; a wider spot is sampled with a stride
+_FAINT = 0.2  # of the upper quartile of the fluxes
+# The rings of the profile's basis, in widths: round ones are finer than those with harmonics.
+_ROUND_RADII, _ROUND_WIDTH = np.arange(0.3, 5.3, 0.7), 0.5
+_HARMONIC_RADII, _HARMONIC_WIDTH = (1.0, 2.2, 3.4), 0.7
 
 
 class Shapes(NamedTuple):
@@ -73,22 +90,22 @@ def measure_shapes(fits: list[Fits], crowding: float) -> Shapes | None:
     shapes = np.concatenate([fit.shapes for fit in fits])
     errors = np.concatenate([fit.shape_covariances for fit in fits])
     noise = errors.trace(0, 1, 2) / 3
-    usable = np.flatnonzero(noise < 0.17**2)
+    usable = np.flatnonzero(noise < _VAGUE_SHAPE**2)
     if len(usable) < 3:
         return None
-    usable = usable[noise[usable] <= max(0.06**2, 2 * np.quantile(noise[usable], 0.25))]
+    usable = usable[noise[usable] <= max(_PRECISE_SHAPE**2, 2 * np.quantile(noise[usable], 0.25))]
     shapes, errors, noise = shapes[usable], errors[usable], noise[usable]
-    share = 1 - min(crowding + 0.02, 0.5)
+    share = 1 - min(crowding + _STRAYS, 0.5)
     mean = np.median(shapes, 0)
-    spread = np.diag((1.48 * np.median(np.abs(shapes - mean), 0)) ** 2)
-    for step in range(7):
+    spread = np.diag((MAD_TO_STD * np.median(np.abs(shapes - mean), 0)) ** 2)
+    for step in range(_TRIMMING_STEPS + _REWEIGHTING_STEPS):
         offsets = shapes - mean
         distances = (offsets * np.linalg.solve(spread + errors, offsets[:, :, None])[..., 0]).sum(1)
-        if step < 5:
+        if step < _TRIMMING_STEPS:
             kept = distances <= np.quantile(distances, share, method="higher")
-            inside = max(share, kept.mean() - 1e-3)
+            inside = max(share, kept.mean() - 1e-3)  # below one, where the quantile is finite
         else:  # take back all that the robust estimate accepts
-            inside = 0.995
+            inside = _ACCEPTED
             kept |= distances < chdtri(3, 1 - inside)
         weights = kept / (noise + spread.trace() / 3)
         mean = weights @ shapes / weights.sum()
@@ -126,7 +143,7 @@ def measure_clutter(fits: list[Fits], width: float) -> float:
     values = np.concatenate(responses)
     if len(values) < 400 * width**2:
         return 1.0
-    trough, middle = np.quantile(values, [0.159, 0.5])
+    trough, middle = np.quantile(values, [0.159, 0.5])  # one standard deviation apart
     expected = (1 / narrow**2 - 4 / (narrow**2 + wide**2) + 1 / wide**2) / (4 * math.pi)
     error = 6 * narrow / math.sqrt(len(values))
     return min(max(float(middle - trough) ** 2 / expected - 2 * error, 1.0), _LARGEST_CLUTTER)
@@ -140,20 +157,20 @@ def refine_noise(noise: NoiseCurve, fits: list[Fits]) -> NoiseCurve:
     """
     chi2 = np.concatenate([fit.chi2 for fit in fits])
     ratio = np.median(chi2) / _MEDIAN_CHI2 * (1 + 0.6 / math.sqrt(len(chi2)))  # at its highest
-    raised = noise.guessed and np.median(chi2) > 1.1
-    if len(chi2) < 10 or (ratio > 0.92 and not raised):
+    raised = noise.guessed and np.median(chi2) > _CHI2_BAND[1]
+    if len(chi2) < _FEWEST_FITS or (ratio > _CHI2_BAND[0] and not raised):
         return noise
     squares = [np.minimum(f.residual**2 / f.variance, 16)[np.isfinite(f.variance)] for f in fits]
     base = float(np.concatenate(squares).mean())
-    base = max(base, 0.05) if base < 0.85 else 1.0
+    base = max(base, _LEAST_FACTOR) if base < _LOW_RESIDUAL else 1.0
     # The share of the variance that is due to the slope, over the pixels behind a usual χ².
     peaks = [f.parameters[:, 2] * np.exp(-f.parameters[:, 3:5].sum(1)) / (2 * np.pi) for f in fits]
-    counts = np.median(np.concatenate(peaks)) * np.exp(-np.linspace(0.2, 2.9, 8))
+    counts = np.median(np.concatenate(peaks)) * _SPOT_FALLOFF
     counts += max(np.median(np.concatenate([fit.backgrounds for fit in fits])), 0)
     share = np.mean(1 - 1 / (1 + noise.slope / math.sqrt(noise.base) * counts))
     slope = np.clip(
         (ratio - (1 - share) * base) / max(share, 1e-3),
-        max(min(ratio / 2, 1), 0.05),
+        max(min(ratio / 2, 1), _LEAST_FACTOR),
         3 if raised else 1,
     )
     return NoiseCurve(noise.level, noise.base * base, noise.slope * float(slope))
@@ -194,7 +211,7 @@ def refine_profile(
     chosen = np.zeros(len(gradient), bool)
     for family in () if fixed else np.unique(families):
         step = regress(families == family)
-        significant = step @ gradient > chdtri(np.sum(families == family), 1e-5)
+        significant = step @ gradient > chdtri(np.sum(families == family), _PROFILE_FALSE_ALARM)
         if significant and np.abs(basis @ step).max() > _LEAST_CHANGE * spot.profile.max():
             chosen |= families == family
     step = regress(chosen)
@@ -210,7 +227,7 @@ def refine_profile(
 
 def _stride(spot: Spot) -> int:
     """Wide spots are sampled at about the density of narrow ones."""
-    return max(1, round(math.exp(spot.shape[:2].min()) / 1.4))
+    return max(1, round(math.exp(spot.shape[:2].min()) / _SAMPLED_WIDTH))
 
 
 def _patches(spot: Spot, fits: list[Fits], typical: np.ndarray) -> tuple[np.ndarray, ...] | None:
@@ -227,7 +244,7 @@ def _patches(spot: Spot, fits: list[Fits], typical: np.ndarray) -> tuple[np.ndar
     if chosen.sum() < 3:
         return None
     # Faint emitters say little, but taking only the brightest would miss the defocused ones.
-    chosen &= fluxes > 0.2 * np.quantile(fluxes[chosen], 0.75)
+    chosen &= fluxes > _FAINT * np.quantile(fluxes[chosen], 0.75)
     chosen[np.random.default_rng(0).permutation(np.flatnonzero(chosen))[_PATCHES:]] = False
     ends = np.cumsum([len(fit.parameters) for fit in fits])[:-1]
 
@@ -257,10 +274,11 @@ def _basis() -> tuple[np.ndarray, np.ndarray]:
         inner, outer = (np.exp(-0.5 * ((RADII + s * radius) / width) ** 2) for s in (1, -1))
         return outer + (-1) ** parity * inner
 
-    functions = [(ring(radius, 0.5, 0), 0) for radius in np.arange(0.3, 5.3, 0.7)]
+    functions = [(ring(radius, _ROUND_WIDTH, 0), 0) for radius in _ROUND_RADII]
     for order in (1, 2, 3, 4):
-        for radius in (1.0, 2.2, 3.4):
-            profile = ring(radius, 0.7, order) * np.minimum(RADII / radius, 1) ** (order - 1)
+        for radius in _HARMONIC_RADII:
+            fade = np.minimum(RADII / radius, 1) ** (order - 1)
+            profile = ring(radius, _HARMONIC_WIDTH, order) * fade
             functions += [(profile * wave(order * angles), order) for wave in (np.cos, np.sin)]
     taper = np.clip(LARGEST_RADIUS - RADII, 0, 1)
     images, orders = zip(*functions, strict=True)
@@ -290,5 +308,5 @@ def _mismatch(
     # The background's texture does not grow with the flux, so others show how strong it is.
     texture = 3 * np.maximum(odd, np.median(odd)).clip(0)
     energies = (even - texture - 3 * error) * (stride / emitters[:, 2]) ** 2
-    energy = max(np.quantile(energies, max(0.98 - crowding, 0.5)), 0)
+    energy = max(np.quantile(energies, max(1 - _STRAYS - crowding, 0.5)), 0)
     return min(max(_MISMATCH_PER_MISFIT * math.sqrt(energy), LEAST_MISMATCH), _LARGEST_MISMATCH)

@@ -24,6 +24,10 @@ _HALF = math.ceil(LARGEST_RADIUS * KNOTS_PER_WIDTH) + 2
 KNOTS = np.mgrid[-_HALF : _HALF + 1, -_HALF : _HALF + 1] / KNOTS_PER_WIDTH
 RADII = np.hypot(*KNOTS)
 GAUSSIAN = np.exp(-(RADII**2) / 2) / (2 * math.pi)
+MAD_TO_STD = 1.48  # a Gaussian's standard deviation over its median absolute deviation
+_ONE_PEAK = 0.7  # the share of a given image that a Gaussian must explain
+_FADED = 2e-3  # of the peak, where a profile is cut
+_LEAST_VARIANCE = 1e-4  # square pixels: keeps the width of a spot inside one pixel real
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +80,7 @@ class Spot:
         if values.max() <= 2 * np.ptp(edge):
             raise ValueError("spot must show one bright emitter, well inside a dark edge")
         profile, shape, share = _standardize(values / values.max())
-        if share < 0.7:
+        if share < _ONE_PEAK:
             raise ValueError("spot must show one emitter with a single peak; crop the image")
         return cls(shape).with_profile(profile)
 
@@ -103,7 +107,7 @@ class Spot:
         """
         root = np.linalg.inv(whitening(self.shape))
         variances, vectors = np.linalg.eigh(root @ root.T)
-        minor, major = np.sqrt(np.maximum(variances - PIXEL_VARIANCE, 1e-4)).tolist()
+        minor, major = np.sqrt(np.maximum(variances - PIXEL_VARIANCE, _LEAST_VARIANCE)).tolist()
         return major, minor, math.degrees(math.atan2(*vectors[:, 1])) % 180
 
     def image(self, zoom: int = 1) -> np.ndarray:
@@ -116,7 +120,7 @@ class Spot:
 
     def with_profile(self, profile: np.ndarray) -> "Spot":
         """This spot with another profile, cut where it fades and scaled to a total of one."""
-        lit = np.abs(profile) > 2e-3 * profile.max()
+        lit = np.abs(profile) > _FADED * profile.max()
         radius = float(np.clip(RADII[lit].max() + 0.5, GAUSSIAN_RADIUS, LARGEST_RADIUS))
         profile = profile * np.clip((radius - RADII) * KNOTS_PER_WIDTH, 0, 1)
         return replace(self, profile=profile * KNOTS_PER_WIDTH**2 / profile.sum(), radius=radius)
@@ -145,7 +149,7 @@ def widths_of(shapes: np.ndarray) -> np.ndarray:
     """Standard deviations along the rows and the columns, ``(..., 2)``, of ``(..., 3)`` shapes."""
     shear = shapes[..., 2:] ** 2
     variances = np.exp(2 * shapes[..., :2]) * (1 + shear) / (1 - shear) ** 2
-    return np.sqrt(np.maximum(variances - PIXEL_VARIANCE, 1e-4))
+    return np.sqrt(np.maximum(variances - PIXEL_VARIANCE, _LEAST_VARIANCE))
 
 
 def whitening(shapes: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from torchsparse.spikes.microscopy.kernels.spot import PARAMETERS, Model, shape_
 COLUMNS = PARAMETERS * (1 + PARAMETERS) + 3
 _CORE = 2.5  # widths around an emitter over which its goodness of fit is taken
 _FITTED = 4  # degrees of freedom there: the position, the flux and some of the shape
+_LEAST_RESPONSE = 0.3  # of the model's own, so that a poor fit gets a large but finite error
 
 
 @inner
@@ -76,4 +77,4 @@ def _sandwich(images: Images, window: Window, axis: int, width: float) -> float:
             response -= slope * weight * derivative
     by_chance = 2 * math.sqrt(scatter) / width
     response -= min(max(response, -by_chance), by_chance)
-    return scatter / information / max(1 + response / information, 0.3) ** 2
+    return scatter / information / max(1 + response / information, _LEAST_RESPONSE) ** 2

@@ -19,6 +19,7 @@ _ITERATIONS = 30
 _FIRST_DAMPING, _DAMPING_FACTOR = 1e-4, 8.0
 _LEAST_FLUX_RATIO = 0.2  # of one step, which keeps the flux positive
 _HOPE = 3.0  # a trial ends once this many predicted decreases would not reach its goal
+_DAMPING_AFTER_FAILURE = 0.02  # at least; less would only repeat the rejected step
 
 
 class Window(NamedTuple):
@@ -254,7 +255,7 @@ def fit(
             copy_rows(trial, group, count)
             decrease, cost, damping = cost - reached, reached, damping / _DAMPING_FACTOR
         else:
-            damping = max(damping * _DAMPING_FACTOR, 0.02)
+            damping = max(damping * _DAMPING_FACTOR, _DAMPING_AFTER_FAILURE)
     if not accepted:
         evaluate(model, window, group, count)
     return cost

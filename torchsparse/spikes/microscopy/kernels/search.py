@@ -33,6 +33,8 @@ _CLOSE = 3.0  # widths within which an emitter could be part of its neighbour
 _UNRESOLVED = 0.5  # widths; no camera separates a closer pair
 _MOVED = 0.3  # an emitter that moves by more widths, or changes its log width more, is refitted
 _HYSTERESIS = 1.0  # in χ², so that a split and a removal do not undo each other for ever
+# The squared offset of each half, in widths: far enough to part, and near enough to overlap.
+_NEAREST_HALF, _FURTHEST_HALF = 0.15, 2.5
 
 
 class Rules(NamedTuple):
@@ -62,7 +64,8 @@ def _propose_split(
         trial[1, i] += 2 * slope / curvature - model.mean[i - 3]  # the flux would absorb half
     a, b, h = trial[1, 3], trial[1, 4], trial[1, 5]
     angle = math.atan2(2 * h, a - b) / 2
-    distance = math.sqrt(min(max(a + b + math.hypot(a - b, 2 * h), 0.15), 2.5))
+    excess = a + b + math.hypot(a - b, 2 * h)
+    distance = math.sqrt(min(max(excess, _NEAREST_HALF), _FURTHEST_HALF))
     for k, side in ((np.int64(1), distance), (count + 1, -distance)):
         trial[k, 0] = group[1, 0] + side * math.cos(angle) * math.exp(model.mean[0])
         trial[k, 1] = group[1, 1] + side * math.sin(angle) * math.exp(model.mean[1])
