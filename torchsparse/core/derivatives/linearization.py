@@ -117,7 +117,9 @@ class AutogradLinearization(Linearization):
         None if the backward pass cannot be differentiated, as when it calls outside code.
         """
         with torch.inference_mode(False), torch.enable_grad(), suppress(RuntimeError):
-            seed = torch.zeros_like(self._output, requires_grad=True)
+            # Zeros that come after the output in the graph. For a leaf, every product would walk
+            # all that came before x, which in an unrolled solver is all the earlier layers.
+            seed = self._output.masked_fill(self._output.new_ones((), dtype=torch.bool), 0)
             (pulled,) = torch.autograd.grad(self._output, self._input, seed, create_graph=True)
             if not _has_foreign_backward(self._output) or self._passes_dot_test(pulled, seed):
                 return pulled, seed
