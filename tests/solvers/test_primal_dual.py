@@ -214,3 +214,11 @@ def test_steps_are_differentiable(bounds):
     assert torch.autograd.gradcheck(
         unrolled, [v.clone().requires_grad_() for v in inputs], fast_mode=True
     )
+
+
+def test_a_batch_of_large_images_gives_what_a_loop_gives():
+    y = torch.randn(3, 24, 24, dtype=torch.float64)
+    problem = ts.Problem(ops.Mask(torch.rand(24, 24) < 0.7), y, TV(0.5))
+    solver = solvers.PrimalDual(max_iter=10, tol=0.0)
+    alone = torch.cat([solver.run(problem.replace(y=item[None]), None).x for item in y])
+    assert_close(solver.run(problem, None).x, alone)

@@ -130,13 +130,13 @@ class System:
         x = self.x
         known = torch.zeros_like(x.real)
         if self.shift is not None:
-            known = known + _mean(self.shift)
+            known = known + _mean(self.shift, x)
         probed = []
         for block, link, curvature in zip(self.blocks, self.links, self.curvatures, strict=True):
             if block.gradient is not None:
-                known = known + _mean(curvature) * laplacian_spectrum(x, block.gradient.axes)
+                known = known + _mean(curvature, x) * laplacian_spectrum(x, block.gradient.axes)
             elif block.identity:
-                known = known + _mean(curvature)
+                known = known + _mean(curvature, x)
             else:
                 probed.append((link, curvature.clamp(min=torch.finfo(known.dtype).tiny).sqrt()))
         if probed:
@@ -164,8 +164,8 @@ def _real_rows(values: Tensor, like: Tensor) -> Tensor:
     return rows.repeat_interleave(2, 1) if like.is_complex() else rows
 
 
-def _mean(values: Tensor) -> Tensor:
-    return values.mean(tuple(range(1, values.ndim)), keepdim=True)
+def _mean(values: Tensor, x: Tensor) -> Tensor:
+    return per_item(values.flatten(1).mean(1), x)
 
 
 def _smoothed(values: Tensor) -> Tensor:
