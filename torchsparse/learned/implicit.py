@@ -1,20 +1,15 @@
 """Gradients of a solution from its optimality conditions."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
 from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.derivatives.linearization import Operator
 from torchsparse.core.derivatives.shortcuts import is_plain
-from torchsparse.core.errors import ConvergenceWarning
-from torchsparse.core.numerics.batch import choose, norm, ratio
-from torchsparse.core.numerics.linalg import conjugate_gradient
+from torchsparse.core.numerics.batch import norm, ratio
 from torchsparse.core.penalty import NoPenalty
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result
@@ -24,19 +19,20 @@ from torchsparse.learned.eager import eager
 from torchsparse.learned.fixed_point import FixedPoint
 from torchsparse.penalties import L0, L1, L2, GemanMcClure, GroupL1, LogSum, Sparsity
 from torchsparse.solvers import Solver
+from torchsparse.solvers.adjoint import attach, solve_adjoint
 from torchsparse.solvers.automatic import solve
 from torchsparse.solvers.base import check_problem
+from torchsparse.solvers.newton.linear_solvers import ConjugateGradient, Direct, suits_direct
 from torchsparse.solvers.newton.marquardt import positive_metric
 from torchsparse.solvers.newton.quadratic import Model
 
-# Conjugate-gradient steps before the first look at the residual, which synchronises the device.
-_FIRST_ROUND = 16
 # Relative residuals that conjugate gradients reach on a Hessian with a condition number of 1,000.
 _TOL = {torch.float32: 1e-4, torch.float64: 1e-9}
 # The penalties whose only kinks are where ``magnitude`` is zero.
 _SMOOTH_ON_SUPPORT = (NoPenalty, L0, L1, L2, LogSum, GemanMcClure, GroupL1, Sparsity)
 # The share of the misfit's gradient that a solver may leave unbalanced; a kink leaves far more.
 _STATIONARY = 1e-2
+_REMEDY = "If the solution is not unique, give damping; otherwise raise max_iter or use float64."
 
 
 class Implicit(nn.Module):
@@ -110,7 +106,7 @@ class Implicit(nn.Module):
         if not any(is_plain(penalty, kind) for kind in _SMOOTH_ON_SUPPORT):
             point = FixedPoint(problem, x, metric)
             if point.is_differentiable():
-                return x + _Attach.apply(point.value, partial(point.adjoint, self._invert))
+                return x + attach(point.value, partial(point.adjoint, self._invert))
             if not (penalty.separable and _is_stationary(problem, x)):
                 raise ValueError(
                     f"Implicit needs the derivative of {type(penalty).__name__}.prox, and "
@@ -124,39 +120,39 @@ class Implicit(nn.Module):
         def hessian(v: Tensor) -> Tensor:
             return torch.autograd.grad(gradient, shift, v, retain_graph=True)[0].where(free, 0)
 
-        return x + _Attach.apply(
-            gradient, lambda w: -self._invert(hessian, w.where(free, 0), metric)
+        inverse = self._preconditioner(problem, x.detach(), free, metric)
+        return x + attach(
+            gradient, lambda w: -self._invert(hessian, w.where(free, 0), metric, inverse)
         )
 
-    def _invert(self, hessian: Operator, b: Tensor, metric: Tensor) -> Tensor:
-        """Solve by rounds of doubling length, which look at the residual a few times only."""
-        tol = self.tol or _TOL[b.dtype.to_real()]
-        root, spent = metric.sqrt(), 0
+    @torch.no_grad()
+    def _preconditioner(
+        self, problem: Problem, x: Tensor, free: Tensor, metric: Tensor
+    ) -> Operator:
+        """The inverse Gauss-Newton matrix, as far as the solver or the terms make it known."""
+        linear_solver = getattr(self.solver, "linear_solver", None)
+        if linear_solver is None and problem.simple:
+            return metric.reciprocal().mul
+        if linear_solver is None or isinstance(linear_solver, ConjugateGradient):
+            linear_solver = Direct() if suits_direct(problem, x) else ConjugateGradient()
+        model, penalty = linear_solver.model(problem, x), problem.regularizer
+        shift = (model.least_damping + self.damping) * metric
+        if isinstance(penalty, L2 | GroupL1):  # the convex penalties that bend on their support
+            shift = shift + ratio(penalty.majorizer(x), penalty.magnitude(x))
+        return model.inverse(shift, free, metric)
 
-        def system(v: Tensor) -> Tensor:
-            return hessian(v) + self.damping * metric * v
-
-        best, residual = torch.zeros_like(b), b
-        error = ratio(norm(b), norm(b))
-        while spent < self.max_iter and (error > tol).any():
-            count = min(spent + _FIRST_ROUND, self.max_iter - spent)
-            v = best + conjugate_gradient(
-                system, residual, iterations=count, precondition=metric.reciprocal().mul
-            )
-            left = b - system(v)
-            reached = ratio(norm(left / root), norm(b / root))
-            better = (reached < error) & (error > tol)
-            best, residual = choose(better, v, best), choose(better, left, residual)
-            error, spent = choose(better, reached, error), spent + count
-        if short := int((error > tol).sum()):
-            warnings.warn(
-                f"Implicit's gradient is inexact for {short} of {len(b)} items (residual "
-                f"{error.max():.1e}). If the solution is not unique, give damping; otherwise "
-                "raise max_iter or use float64.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
-        return best
+    def _invert(
+        self, hessian: Operator, b: Tensor, metric: Tensor, precondition: Operator | None = None
+    ) -> Tensor:
+        return solve_adjoint(
+            lambda v: hessian(v) + self.damping * metric * v,
+            b,
+            precondition or metric.reciprocal().mul,
+            max_iter=self.max_iter,
+            tol=self.tol or _TOL[b.dtype.to_real()],
+            name="Implicit",
+            remedy=_REMEDY,
+        )
 
 
 def _tied_to_bounds(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -186,18 +182,3 @@ def _is_stationary(problem: Problem, x: Tensor) -> bool:
     left = _gradient(problem, x.clone().requires_grad_()).detach().where(free, 0)
     with torch.no_grad():
         return bool((norm(left) <= _STATIONARY * norm(problem.value_and_gradient(x)[1])).all())
-
-
-class _Attach(torch.autograd.Function):
-    """Zero, whose backward pass is ``adjoint``."""
-
-    @staticmethod
-    def forward(ctx: Any, condition: Tensor, adjoint: Operator) -> Tensor:
-        ctx.adjoint = adjoint
-        return torch.zeros_like(condition)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, None]:
-        with full_precision(seed):
-            return ctx.adjoint(seed), None

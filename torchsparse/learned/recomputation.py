@@ -25,17 +25,27 @@ class _Inputs:
     """Every tensor of a problem and a network that a gradient may reach."""
 
     def __init__(self, network: nn.Module, problem: Problem) -> None:
-        parts = network, problem.operator, problem.regularizer, problem.data_loss
+        self._terms = [*problem.terms, *filter(None, [problem.whitened_data])]
+        parts = [network, problem.operator, problem.penalty, problem.data_loss]
+        parts += [p for term in self._terms for p in (term.operator, term.covariance, term.penalty)]
         self.snapshot = ParameterSnapshot(
             nn.ModuleList(p for p in parts if isinstance(p, nn.Module))
         )
         self._problem = problem
-        self.data = [problem.target, problem.data_weights, *(problem.bounds or ())]
+        self.data = [term.y for term in self._terms]
+        self.data += [problem.target, problem.data_weights, *(problem.bounds or ())]
 
     def problem(self, data: Sequence[Tensor | None]) -> Problem:
         """The problem with substitutes for its ``data``."""
+        terms = [term.variant(y=y) for term, y in zip(self._terms, data, strict=False)]
+        target, weights, *bounds = data[len(terms) :]
+        whitened = self._problem.whitened_data and terms.pop()
         return self._problem.variant(
-            target=data[0], data_weights=data[1], bounds=tuple(data[2:]) or None
+            target=target,
+            data_weights=weights,
+            bounds=tuple(bounds) or None,
+            terms=tuple(terms),
+            whitened_data=whitened,
         )
 
 
@@ -47,7 +57,8 @@ def check_recomputable(network: nn.Module, problem: Problem, x: Tensor) -> None:
         if bare.objective(x.detach()).requires_grad:
             raise ValueError(
                 "checkpoint=True needs every trainable tensor of the problem to be a parameter or "
-                "buffer of its operator, penalty or loss; write that function as an nn.Module"
+                "buffer of an operator, covariance, penalty or loss; write that function as an "
+                "nn.Module"
             )
 
 

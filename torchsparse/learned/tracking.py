@@ -3,24 +3,20 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsparse.core.derivatives.linearization import Linearization, Operator, linearize
-from torchsparse.core.derivatives.snapshot import ParameterSnapshot
 from torchsparse.core.numerics.batch import choose
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 
 
-def tracked(problem: Problem, second_order: bool) -> Problem:
-    """The same problem, for a solver whose steps are being recorded."""
-    operator = problem.operator
-    if (
-        not second_order
-        and isinstance(operator, nn.Module)
-        and ParameterSnapshot(operator).trainable
-    ):
-        raise ValueError("a trainable operator or dictionary needs second_order=True")
+def tracked(problem: Problem, x: Tensor, second_order: bool) -> Problem:
+    """The same problem, for a solver whose steps from ``x`` are being recorded."""
+    if not second_order and problem.predict(x.detach()).requires_grad:
+        raise ValueError(
+            "a trainable operator, dictionary, covariance or smooth term needs second_order=True"
+        )
     kind = _OverflowSafe if second_order else _FirstOrder
     other = kind.__new__(kind)
     vars(other).update(vars(problem))
@@ -36,7 +32,7 @@ class _OverflowSafe(Problem):
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
-            found = self.misfit(x)
+            found = self.cost(self.predict(x))
         finite, zero = found.isfinite(), torch.zeros_like(x)
         misfit, gradient = super().value_and_gradient(choose(finite, x, clip(zero, self.bounds)))
         return choose(finite, misfit, found), choose(finite, gradient, zero)

@@ -149,11 +149,11 @@ class Unrolled(nn.Module):
         if self.dictionary is not None:
             problem = problem.variant(operator=self.dictionary.within(problem.operator))
         tracking = torch.is_grad_enabled()
-        if tracking and not problem.linear:
-            problem = tracked(problem, self.second_order)
         with torch.inference_mode(False), torch.set_grad_enabled(tracking), trial_points():
             self.solver.admit(problem)
             x = problem.start(x0).clone()
+            if tracking and not problem.linear:
+                problem = tracked(problem, x, self.second_order)
             factors = enumerate(self._factors(x))
             if recompute := self.checkpoint and tracking:
                 check_recomputable(self, problem, x)
@@ -244,7 +244,10 @@ def _of_layer(modules: nn.Module, index: int) -> nn.Module:
 def _relative_misfit(problem: Problem, state: State) -> Tensor:
     """The misfit as a share of the data's energy, kept positive and finite."""
     misfit = state.misfit if isinstance(state, ProximalState) else problem.misfit(state.x)
-    share = ratio(misfit.nan_to_num(0, 0, 0), total(problem.weighted(energy(problem.target))), 1)
+    y = problem.target
+    if (data := problem.whitened_data) is not None:
+        y = data.whitened(y, data.factor(y))  # the target is then zero
+    share = ratio(misfit.nan_to_num(0, 0, 0), total(problem.weighted(energy(y))), 1)
     return share.clamp(torch.finfo(share.dtype).eps ** 2, _MOST_RELATIVE_MISFIT)
 
 
