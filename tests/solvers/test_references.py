@@ -59,6 +59,12 @@ def test_hard_lasso_problems_close_their_gap(solver, share, kind):
     assert result.gap.max() < 1e-5
 
 
+def test_gauss_newton_does_not_zigzag_between_nearly_parallel_columns():
+    A, y = torch.randn(24, 60, dtype=F64).cumsum(1), torch.randn(32, 24, dtype=F64)
+    problem = ts.Problem(ops.Matrix(A), y, penalties.L1(2e-5 * (y @ A).abs().amax(1, keepdim=True)))
+    assert solvers.GaussNewton(max_iter=100)(problem).gap.max() < 1e-5
+
+
 # Clarabel cannot reach 1e-11 on the exponential cone; it is still closer than the test asks.
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("solver", CONVEX)

@@ -124,6 +124,12 @@ def minimise_model(
         if count >= _SMOOTHED_PASSES:
             direction = direction * (surrogate.smoothing == 0)
         start = z
+        if count + 1 < passes:
+            # An entry that the joint step pushes off zero on the wrong side is projected back,
+            # which spoils the step of the columns that it resembles. Later passes leave it out.
+            backwards = surrogate.penalty.pool((side.conj() * direction).real) < 0
+            allowed = ~(backwards & (surrogate.penalty.magnitude(z) == 0))
+            within = allowed if within is None else within & allowed
         for fraction in _FRACTIONS:
             point = start + fraction * direction
             crossed = surrogate.penalty.pool((side.conj() * point).real) < 0
