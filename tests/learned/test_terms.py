@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torchsparse as ts
-from torchsparse import covariances, dynamics, penalties, solvers
+from torchsparse import covariances, dynamics, losses, penalties, solvers
 from torchsparse import operators as ops
 from torchsparse.learned import Implicit, Unrolled
 
@@ -89,3 +89,135 @@ def test_an_overflow_in_a_term_leaves_the_gradient_finite():
     network = Unrolled(solvers.ISTA(), 6)
     network(ts.Problem(nn.Identity(), y, penalties.L1(0.1), terms=[cliff])).x.sum().backward()
     assert all(p.grad.isfinite().all() and p.grad.any() for p in network.parameters())
+
+
+def steps(*shape):
+    """Noisy plateaus."""
+    return 0.1 * randn(*shape) + (torch.arange(shape[-1]) >= shape[-1] // 2)
+
+
+def denoising(isotropic=True, dtype=torch.float64):
+    def problem(y, weight):
+        return ts.Problem(nn.Identity(), y, penalties.TV(weight, isotropic))
+
+    y = steps(2, 4, 5)
+    return problem, y + 0.1j * randn(2, 4, 5) if dtype.is_complex else y, 0.15
+
+
+def bounded():
+    def problem(y, weight, high):
+        return ts.Problem(nn.Identity(), y, penalties.TV(weight), bounds=(0, high))
+
+    return problem, steps(2, 12), 0.1 + 0.1 * torch.rand(12).double(), 0.95
+
+
+def with_operator(loss=None, *after):
+    def problem(y, matrix, weight):
+        operator = nn.Sequential(ops.Matrix(matrix), *after)
+        return ts.Problem(operator, y, penalties.TV(weight), loss=loss)
+
+    matrix = randn(9, 12) / 3
+    return problem, nn.Sequential(*after)(steps(2, 12) @ matrix.T), matrix, 0.1
+
+
+def analysis(penalty=penalties.L1):
+    """A penalised term with all its parts, beside a smooth term and the unknown's own penalty."""
+
+    def problem(y, matrix, centre, variance, weight, own, mean):
+        sparse = ts.Term(ops.Matrix(matrix), centre, covariance=variance, penalty=penalty(weight))
+        terms = [sparse, ts.Term(nn.Identity(), mean)]
+        return ts.Problem(nn.Identity(), y, penalties.L1(own), terms=terms)
+
+    parts = randn(4, 8), 0.2 * randn(2, 4), 1 + randn(4) ** 2
+    return problem, 2 * randn(2, 8), *parts, 1.0, 0.5, randn(1, 8)
+
+
+PENALISED = {
+    "isotropic": denoising,
+    "anisotropic": lambda: denoising(isotropic=False),
+    "complex": lambda: denoising(dtype=torch.complex128),
+    "bounded": bounded,
+    "operator": with_operator,
+    "huber": lambda: with_operator(losses.Huber(0.05)),
+    "nonlinear": lambda: with_operator(None, ops.Saturation(3.0)),
+    "analysis": analysis,
+    "logsum": lambda: analysis(lambda weight: penalties.LogSum(4 * weight, 4.0)),
+}
+
+
+@pytest.mark.parametrize("name", PENALISED)
+def test_implicit_gradients_under_penalised_terms(name):
+    check(Implicit(solvers.PrimalDual(tol=1e-10)), *PENALISED[name](), length=1e-4)
+
+
+@pytest.mark.parametrize("name", ["isotropic", "complex", "bounded", "nonlinear", "analysis"])
+@pytest.mark.parametrize("checkpoint", [False, True])
+def test_unrolled_primal_dual_has_the_gradient_of_its_steps(name, checkpoint):
+    network = Unrolled(solvers.PrimalDual(), 3, checkpoint=checkpoint).double()
+    problem, *inputs = PENALISED[name]()
+    stated = problem(*inputs)
+    torch.testing.assert_close(network(stated).x, network.classical(stated).x)
+    for parameter in network.parameters():
+        parameter.data.normal_(0, 0.05)
+    check(network, problem, *inputs, length=1e-7)
+
+
+@pytest.mark.parametrize("checkpoint", [False, True])
+def test_unrolled_primal_dual_trains_every_factor_on_large_images(checkpoint):
+    network = Unrolled(solvers.PrimalDual(), 3, checkpoint=checkpoint).double()
+    names = [name for name, _ in network.named_parameters() if name.endswith("own")]
+    problem = ts.Problem(ops.Blur(torch.ones(3, 3) / 9), steps(2, 24, 24), penalties.TV(0.05))
+    torch.testing.assert_close(network(problem).x, network.classical(problem).x)
+
+    def layer(values):
+        return torch.func.functional_call(network, dict(zip(names, values, strict=True)), problem)
+
+    check(layer, lambda *values: values, *(0.1 * randn(len(names), 3)), length=1e-7)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("scale", [1e-4, 1e4])
+def test_a_plateau_moves_as_its_mean(dtype, scale):
+    """On a plateau of ``n`` samples with one jump, ``x = mean(y) ± weight / 2n``."""
+    y = (scale * steps(1, 600) / 100).to(dtype).requires_grad_()
+    weight = torch.tensor(0.5 * scale, dtype=dtype, requires_grad=True)
+    with torch.no_grad():
+        y[0, 299:301] += scale * torch.tensor([-0.05, 0.05])  # keeps the jump in one piece
+    x = Implicit()(ts.Problem(nn.Identity(), y, penalties.TV(weight))).x
+    x[0, 0].backward()
+    size = int(((x[0] - x[0, 0]).abs() < 1e-6 * scale).sum())
+    assert 100 < size <= 300
+    assert weight.grad.item() == pytest.approx(0.5 / size, rel=1e-2)
+    expected = (torch.arange(600) < size).to(dtype) / size
+    torch.testing.assert_close(y.grad[0], expected, atol=1e-2 / size, rtol=0)
+
+
+def test_the_graph_of_tv_does_not_grow_with_the_iterations():
+    problem, y, matrix, weight = with_operator()
+
+    def saved(count):
+        sizes, layer = [], Implicit(solvers.PrimalDual(tol=0.0, max_iter=count))
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t) or t, lambda t: t):
+            result = layer(problem(y.requires_grad_(), matrix, weight))
+        assert result.iterations.max() == count
+        return sum(map(torch.numel, sizes))
+
+    with pytest.warns(ts.ConvergenceWarning, match="iteration limit"):
+        assert saved(4) == saved(40) > 0
+
+
+def test_an_adjoint_that_stops_short_says_so():
+    problem, y, weight = denoising()
+    x = Implicit(max_iter=3)(problem(y.requires_grad_(), weight)).x
+    with pytest.warns(ts.ConvergenceWarning, match="gradient is inexact for 2 of 2 items"):
+        x.backward(torch.randn_like(x))
+
+
+def test_a_term_whose_prox_hides_its_derivative_is_refused():
+    class Opaque(penalties.L1):
+        def prox(self, *given):
+            return super().prox(*given).detach()
+
+    problem, y, *rest = analysis(Opaque)
+    with pytest.raises(ValueError, match=r"Opaque\.prox"):
+        Implicit()(problem(y.requires_grad_(), *rest))

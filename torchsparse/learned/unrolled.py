@@ -23,7 +23,7 @@ from torchsparse.learned.layers import LISTA, Dictionary
 from torchsparse.learned.recomputation import check_recomputable, recomputed
 from torchsparse.learned.tracking import tracked
 from torchsparse.penalties import L0
-from torchsparse.solvers import FISTA, IHT, ISTA, GaussNewton, Solver
+from torchsparse.solvers import FISTA, IHT, ISTA, GaussNewton, PrimalDual, Solver
 from torchsparse.solvers.base import check_problem
 from torchsparse.solvers.gradient.proximal import ProximalState
 from torchsparse.solvers.loop import iterate
@@ -46,12 +46,12 @@ class Unrolled(nn.Module):
     For ISTA, layer ``l`` is ``x ← prox_{a_l b_l t penalty}(x - a_l t ∇f(x))``, where ``t`` is the
     solver's own step and the factors ``a_l`` and ``b_l`` are learned. All factors start at one, so
     the untrained network equals the solver with ``max_iter=depth`` and ``tol=0``. ``result.x``
-    carries gradients to them, and to the data, the operator and the penalty. Under autocast only
-    the ``prox`` networks run at reduced precision.
+    carries gradients to them, and to the data, the operator, the penalty and the terms. Under
+    autocast only the ``prox`` networks run at reduced precision.
 
     Args:
-        solver: ``ISTA``, ``FISTA``, ``IHT``, ``ReweightedL1`` or ``GaussNewton``. With a fixed
-            ``step_size`` no step is rejected, which suits training.
+        solver: ``ISTA``, ``FISTA``, ``IHT``, ``ReweightedL1``, ``GaussNewton`` or ``PrimalDual``.
+            With a fixed ``step_size`` no step is rejected, which suits training.
         depth: The number of layers.
         learn: Among ``"step"`` (a factor within 100 of one), ``"threshold"`` (10⁶),
             ``"momentum"`` (2) and ``"feedback"``. The last is an exponent ``p_l`` in (-1, 1),
@@ -95,16 +95,17 @@ class Unrolled(nn.Module):
     ) -> None:
         super().__init__()
         name = type(solver).__name__
-        if not isinstance(solver, ISTA | FISTA | IHT | GaussNewton):
+        if not isinstance(solver, ISTA | FISTA | IHT | GaussNewton | PrimalDual):
             raise TypeError(
-                "solver must be an instance of ISTA, FISTA, IHT, ReweightedL1 or GaussNewton, "
-                f"found {name}; Implicit differentiates the others"
+                "solver must be an instance of ISTA, FISTA, IHT, ReweightedL1, GaussNewton or "
+                f"PrimalDual, found {name}; Implicit differentiates the others"
             )
         if matrices is not None and isinstance(solver, GaussNewton):
             raise ValueError("GaussNewton takes no gradient step; leave out matrices")
         if dictionary is not None and not isinstance(dictionary, Dictionary):
             raise TypeError("dictionary must be a learned.Dictionary; use Dictionary.of(operator)")
-        offered = [key for key in _LIMITS if key != "momentum" or isinstance(solver, FISTA)]
+        extrapolates = isinstance(solver, FISTA | PrimalDual)
+        offered = [key for key in _LIMITS if key != "momentum" or extrapolates]
         self.learn = tuple(
             offered if learn is None else [learn] if isinstance(learn, str) else learn
         )

@@ -1,6 +1,7 @@
 """The backward pass of a solution: the adjoint equations of its optimality conditions."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -45,8 +46,10 @@ def solve_adjoint(
     tol: float,
     name: str,
     remedy: str,
+    method: Callable[..., Tensor] = conjugate_gradient,
+    first_round: int = _FIRST_ROUND,
 ) -> Tensor:
-    """Solve ``hessian(v) = b`` by conjugate gradients, in rounds of doubling length.
+    """Solve ``hessian(v) = b`` by a Krylov ``method``, in rounds of doubling length.
 
     ``tol`` bounds the relative residual in the preconditioner's norm. If an item stays above it,
     a warning says that the gradient of ``name`` is inexact, and gives the ``remedy``.
@@ -59,10 +62,8 @@ def solve_adjoint(
     # A preconditioner that failed gives NaN, which must not pass for a residual of zero.
     error = (first != 0).to(first.dtype)
     while spent < max_iter and (error > tol).any():
-        count = min(spent + _FIRST_ROUND, max_iter - spent)
-        v = best + conjugate_gradient(
-            hessian, residual, iterations=count, precondition=precondition
-        )
+        count = min(spent + first_round, max_iter - spent)
+        v = best + method(hessian, residual, iterations=count, precondition=precondition)
         left = b - hessian(v)
         reached = ratio(size(left), first, 1.0)
         better = (reached < error) & (error > tol)

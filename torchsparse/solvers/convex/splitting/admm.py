@@ -10,7 +10,7 @@ from torchsparse.core.derivatives.linearization import Linearization
 from torchsparse.core.numerics.batch import choose, dot, energy, per_item, ratio, total
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.convex.splitting.blocks import Block, Splitting
-from torchsparse.solvers.convex.splitting.system import System
+from torchsparse.solvers.convex.splitting.system import System, is_direct
 from torchsparse.solvers.state import State, Tuning, starting
 
 # Eckstein and Bertsekas's over-relaxation, which must stay below 2, and the damping that ends it.
@@ -61,6 +61,11 @@ def first_state(problem: Problem, x: Tensor, dual: Tensor | None = None) -> Spli
     blocks, links = splitting.blocks, splitting.linearize(x)
     curvatures = [block.curvature(link.value) for block, link in zip(blocks, links, strict=True)]
     energies = System(blocks, links, curvatures).diagonals()
+    if torch.is_grad_enabled() and not is_direct(x, links[0].value):
+        # Autograd's products only estimate them, and a network must train on the steps it takes.
+        with torch.no_grad():
+            known = System(blocks, splitting.linearize(x), curvatures).diagonals()
+        energies = [k + (own - own.detach()) for k, own in zip(known, energies, strict=True)]
     means = [own.flatten(1).mean(1) for own in energies]
     mean = means[0].where(means[0] > 0, 1.0)
     scale = per_item(mean, x)

@@ -1,7 +1,7 @@
 """The primal-dual solver."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -31,6 +31,17 @@ _LARGE_TOL = 1e-4
 _LOCAL_TOL = 1e-5
 
 AnyState = SplitState | DenoisingState
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SplitResult(Result):
+    """A result with the last multipliers and ``ρ``, from which ``x`` can be differentiated.
+
+    They are laid out as in ``SplitState``. An item that ended while denoising has ``ρ = 0``.
+    """
+
+    multipliers: Tensor = field(repr=False)
+    rho: Tensor = field(repr=False)
 
 
 class PrimalDual(Solver[AnyState]):
@@ -125,7 +136,12 @@ class PrimalDual(Solver[AnyState]):
         if tol > 0 and single and any(left) and (wide := in_double(problem, result.x)) is not None:
             further, higher, other = self._iterate(wide, widened(result.x), left, tol, callback)
             dual = choose(higher > bound, other.to(dual), dual)
-            result, bound = joined(result, further), bound.maximum(higher.to(bound))
+            ran, bound = further.iterations > 0, bound.maximum(higher.to(bound))
+            result = SplitResult(
+                **vars(joined(result, further)),
+                multipliers=choose(ran, further.multipliers.to(dual), result.multipliers),
+                rho=choose(ran, further.rho.to(dual), result.rho),
+            )
             result = replace(result, objective=problem.objective(result.x))
         if not convex:
             return result
@@ -140,7 +156,7 @@ class PrimalDual(Solver[AnyState]):
         limits: Sequence[int],
         tol: float,
         callback: Callback | None,
-    ) -> tuple[Result, Tensor, Tensor]:
+    ) -> tuple[SplitResult, Tensor, Tensor]:
         """The loop's result, with each item's lower bound and the dual point behind it."""
         ends = _Ends(self.first_state(problem, x, tol))
         result = iterate(
@@ -153,14 +169,14 @@ class PrimalDual(Solver[AnyState]):
             callback=callback,
         )
         splitting, states = Splitting(problem), ends.states()
-        bound, dual = _gathered(states, splitting, x)
+        bound, dual, multipliers, rho = _gathered(states, splitting)
         for index, block in enumerate(splitting.blocks):
             if block.counts and block.gradient is not None:
                 z = _by_item([(s.item, s.z) for s in states if isinstance(s, SplitState)])
                 slopes = splitting.unpack(z, splitting.linearize(x))[index]
                 level = flattened(result.x, slopes, block.gradient.axes)
                 result = replace(result, x=level, objective=problem.objective(level))
-        return result, bound, dual
+        return SplitResult(**vars(result), multipliers=multipliers, rho=rho), bound, dual
 
 
 class _Ends:
@@ -188,12 +204,18 @@ def _by_item(parts: list[tuple[Tensor, Tensor]]) -> Tensor:
     return values[0] if len(parts) == 1 else torch.cat(values)[torch.cat(items).argsort()]
 
 
-def _gathered(states: list[AnyState], splitting: Splitting, x: Tensor) -> tuple[Tensor, Tensor]:
-    duals = [
-        (s.item, s.certificate if isinstance(s, SplitState) else splitting.pack_first(s.dual, s.x))
-        for s in states
-    ]
-    return _by_item([(s.item, s.bound) for s in states]), _by_item(duals)
+def _gathered(states: list[AnyState], splitting: Splitting) -> list[Tensor]:
+    """Each item's bound, the dual point behind it, its last multipliers and its ``ρ``."""
+
+    def ends(state: AnyState) -> list[tuple[Tensor, Tensor]]:
+        if isinstance(state, SplitState):
+            found = [state.certificate, state.dual, state.rho]
+        else:
+            dual = splitting.pack_first(state.dual, state.x)
+            found = [dual, dual, dual.new_zeros(len(dual), len(splitting.blocks))]
+        return [(state.item, values) for values in (state.bound, *found)]
+
+    return [_by_item([*parts]) for parts in zip(*map(ends, states), strict=True)]
 
 
 def _with_gap(result: Result, bound: Tensor, dual: Tensor, enough: float, exact: Tensor) -> Result:

@@ -98,8 +98,12 @@ class System:
 
     def solve(self, b: Tensor, inverse: Tensor, iterations: int) -> Tensor:
         """``H⁻¹ b`` by conjugate gradients, preconditioned by the result of :meth:`inverse`."""
-        precondition: Operator = partial(_multiply if self.direct else in_cosine_basis, inverse)
+        precondition = self.preconditioner(inverse)
         return conjugate_gradient(self.apply, b, iterations=iterations, precondition=precondition)
+
+    def preconditioner(self, inverse: Tensor) -> Operator:
+        """The product with the result of :meth:`inverse`."""
+        return partial(_multiply if self.direct else in_cosine_basis, inverse)
 
     def inverse(self) -> Tensor:
         """``H⁻¹`` as a matrix if it is small; otherwise one over its diagonal in the DCT basis.
@@ -145,7 +149,9 @@ class System:
             power = torch.zeros_like(known)
             for _ in range(_PROBES):
                 first, *rest = (
-                    link.vjp(root * standard_normal(link.value[:1], generator))
+                    link.vjp(
+                        root * standard_normal(link.value[:1], generator).expand_as(link.value)
+                    )
                     for link, root in probed
                 )
                 power = power + energy(basis.adjoint(sum(rest, first)))
