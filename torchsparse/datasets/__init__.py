@@ -9,6 +9,7 @@ from torchsparse.datasets.deconvolution import (
 )
 from torchsparse.datasets.linear import SparseVectors, sparse_vectors
 from torchsparse.datasets.microscopy import DiffractionMovie, diffraction_movie
+from torchsparse.datasets.mri import UndersampledImages, undersampled_images
 from torchsparse.datasets.spikes import EmitterFrames, FourierSpikes, emitter_frames, fourier_spikes
 from torchsparse.datasets.sqg import SparseStates, sparse_sqg
 
@@ -21,6 +22,7 @@ __all__ = [
     "SaturatedSpikes",
     "SparseStates",
     "SparseVectors",
+    "UndersampledImages",
     "calcium_traces",
     "cloudy_sea",
     "diffraction_movie",
@@ -29,4 +31,5 @@ __all__ = [
     "saturated_spikes",
     "sparse_sqg",
     "sparse_vectors",
+    "undersampled_images",
 ]

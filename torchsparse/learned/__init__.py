@@ -25,6 +25,7 @@ _HOMES = {
     "SQGData": "data.experiments",
     "DeconvolutionData": "data.experiments",
     "SpikeData": "data.experiments",
+    "MRIData": "data.mri",
     "PredictionWriter": "training.writer",
 }
 __all__ = [*_HOMES]

@@ -100,14 +100,26 @@ class ConvProx(nn.Sequential):
         channels: The width of the hidden layers.
         kernel_size: The odd side of each kernel.
         layers: The number of convolutions.
+        residual: Add the input to the output. The network then starts as the identity.
+        dilations: The spacing of each convolution's taps, to see further at the same cost.
 
     Example:
         >>> ConvProx(dimension=2)(torch.zeros(3, 8, 5)).shape
         torch.Size([3, 8, 5])
     """
 
+    # What a network that was pickled without these settings has.
+    residual = False
+    dilations: tuple[int, ...] | None = None
+
     def __init__(
-        self, dimension: int = 1, channels: int = 16, kernel_size: int = 3, layers: int = 3
+        self,
+        dimension: int = 1,
+        channels: int = 16,
+        kernel_size: int = 3,
+        layers: int = 3,
+        residual: bool = False,
+        dilations: Sequence[int] | None = None,
     ) -> None:
         kinds = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
         if dimension not in kinds:
@@ -117,15 +129,24 @@ class ConvProx(nn.Sequential):
         super().__init__()
         self.dimension, self.channels = dimension, check_count("channels", channels)
         self.kernel_size, self.layers = kernel_size, check_count("layers", layers)
+        self.residual = residual
+        self.dilations = None if dilations is None else check_shape("dilations", dilations)
+        if len(spacings := self.dilations or (1,) * layers) != layers:
+            raise ValueError(f"dilations lists {len(spacings)} values for {layers} layers")
         widths = [1, *[channels] * (layers - 1), 1]
-        for index in range(layers):
+        for index, spacing in enumerate(spacings):
             if index:
                 self.append(nn.ReLU())
             ends = widths[index], widths[index + 1]
-            self.append(kinds[dimension](*ends, kernel_size, padding="same", device="cpu"))
+            self.append(
+                kinds[dimension](*ends, kernel_size, padding="same", dilation=spacing, device="cpu")
+            )
         # He's scale keeps the signal alive through the hidden layers, where torch's shrinks it.
         for convolution in [*self][:-1:2]:
             nn.init.kaiming_normal_(convolution.weight)
+        if residual:
+            for parameter in self[-1].parameters():
+                nn.init.zeros_(parameter)
 
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim != 1 + self.dimension or x.is_complex():
@@ -134,7 +155,9 @@ class ConvProx(nn.Sequential):
                 f"found {x.dtype} {tuple(x.shape[1:])}"
             )
         dtype = next(self.parameters()).dtype
-        return super().forward(x[:, None].to(dtype))[:, 0].to(x.dtype)
+        # With the channel last in memory, the CPU's convolutions reorder nothing between layers.
+        output = super().forward(x.to(dtype)[..., None].movedim(-1, 1))[:, 0].to(x.dtype)
+        return x + output if self.residual else output
 
 
 class Dictionary(SharedOperator):
