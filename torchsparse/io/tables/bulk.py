@@ -78,7 +78,8 @@ class Converter:
             out[:, plain] = frame.loc[:, plain].to_numpy()
             odd = [c for c in np.flatnonzero(~plain).tolist() if c not in self.labels]
             out[:, odd] = self._numbers(frame[odd].to_numpy(object, na_value=""), odd, rows)
-        out[:, list(self.labels)] = np.nan
+        if self.labels:
+            out[:, list(self.labels)] = np.nan
 
     def _as_table(self, rows: Lines) -> Any:
         """The rows as pandas splits them; ``None`` if some are too long or leave a quote open."""
@@ -112,7 +113,7 @@ class Converter:
             sep=r"\s+" if delimiter == " " else delimiter,
             header=None,
             decimal=self.decimal,
-            skipinitialspace=True,
+            skipinitialspace=b" " in text,  # it rules out the fastest way to split cells
             skip_blank_lines=False,
             keep_default_na=False,
             na_values=_USUAL_GAPS,

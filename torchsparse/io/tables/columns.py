@@ -119,8 +119,8 @@ def _is_axis(table: Table, column: int, *, alone: bool) -> bool:
         return True
     if alone or np.iscomplexobj(values):
         return False
-    rising = len(values) > 1 and bool((np.diff(values) > 0).all())
-    return _even(values) or (rising and (name == "" or name in _PERHAPS_AXES))
+    rising = len(values) > 1 and bool((values[1:] > values[:-1]).all())
+    return rising and (name == "" or name in _PERHAPS_AXES or _even(values))
 
 
 def _signal_rows(table: Table, numeric: list[int], several: bool) -> tuple[list[int], slice] | None:
