@@ -54,14 +54,12 @@ class _Outcomes:
 
     def close(self, verdicts: list[int], iteration: int) -> None:
         """Finish the open rows that have a verdict or have used up their iterations."""
+        still, items, limits = [], self.items, self.limits
         for row in self.open:
-            self.verdicts[self.items[row]] = verdicts[row]
-            self.iterations[self.items[row]] = iteration
-        still = [
-            row
-            for row in self.open
-            if not verdicts[row] and iteration < self.limits[self.items[row]]
-        ]
+            if verdicts[row] or iteration >= limits[items[row]]:
+                self.verdicts[items[row]], self.iterations[items[row]] = verdicts[row], iteration
+            else:
+                still.append(row)
         if len(still) < len(self.open):
             self.open, self._indices = still, None
 
@@ -88,7 +86,7 @@ class _Outcomes:
 def _read(state: S, tol: float) -> tuple[list[int], S]:
     """The verdict on each row: the only host synchronisation of an iteration."""
     verdicts = state.stalled.long().masked_fill_(state.error <= tol, _CONVERGED)
-    verdicts.masked_fill_((state.error + 0 * state.objective).isnan(), _DIVERGED)
+    verdicts.masked_fill_(state.error.add(state.objective - state.objective).isnan(), _DIVERGED)
     needed = state.size_needed()
     if needed is None:
         return verdicts.tolist(), state

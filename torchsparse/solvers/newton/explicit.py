@@ -16,7 +16,12 @@ from torchsparse.core.numerics.batch import (
 )
 from torchsparse.core.numerics.linalg import cholesky, factor_positive, widest
 from torchsparse.core.problem import Problem
-from torchsparse.solvers.newton.quadratic import EXPLICIT_ENTRIES, Model, both_parts
+from torchsparse.solvers.newton.quadratic import EXPLICIT_ENTRIES, ROOT_OF_TWO, Model, both_parts
+
+
+def _typed(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """``values.to(dtype)``, which takes as long as a small product even if it does nothing."""
+    return values if values.dtype == dtype else values.to(dtype)
 
 
 class ExplicitModel(Model):
@@ -27,7 +32,7 @@ class ExplicitModel(Model):
     @cached_property
     def _matrix(self) -> Tensor:
         # Normal equations square the condition number, which single precision cannot afford.
-        return self._weighted_jacobian().to(widest(self.x))
+        return _typed(self._weighted_jacobian(), widest(self.x))
 
     @cached_property
     def least_damping(self) -> float:  # type: ignore[override]
@@ -39,38 +44,38 @@ class ExplicitModel(Model):
 
     @cached_property
     def _gram(self) -> Tensor:
-        return self._matrix.mT @ self._matrix
+        return torch.bmm(self._matrix.mT, self._matrix)
 
     def _pack(self, v: Tensor) -> Tensor:
-        return as_real(v).to(self._matrix.dtype)
+        return _typed(as_real(v), self._matrix.dtype)
 
     def _unpack(self, flat: Tensor) -> Tensor:
-        return from_real(flat.to(self.x.real.dtype), self.x)
+        return from_real(_typed(flat, self.x.dtype.to_real()), self.x)
 
     def _times(self, flat: Tensor) -> Tensor:
-        return (flat[:, None] @ self._matrix.mT)[:, 0]
+        return torch.bmm(flat.unsqueeze(1), self._matrix.mT).squeeze(1)
 
     def _transpose_times(self, flat: Tensor) -> Tensor:
-        return (flat[:, None] @ self._matrix)[:, 0]
+        return torch.bmm(flat.unsqueeze(1), self._matrix).squeeze(1)
 
     def apply(self, d: Tensor) -> Tensor:
         return self._unpack(self._transpose_times(self._times(self._pack(d))))
 
-    def bend(self, d: Tensor) -> Tensor:
-        return total(self._times(self._pack(d)).square()).to(self.misfit.dtype)
+    def curvature_along(self, d: Tensor) -> Tensor:
+        return _typed(total(self._times(self._pack(d)).square()), self.misfit.dtype)
 
     def diagonal(self) -> Tensor:
         outputs, inputs = self._matrix.shape[1:]
         tall = inputs <= outputs
         energies = self._gram.diagonal(dim1=1, dim2=2) if tall else self._matrix.square().sum(1)
-        return self._per_entry(energies.contiguous()).to(self.misfit.dtype)
+        return _typed(self._per_entry(energies.contiguous()), self.misfit.dtype)
 
     def pull(self, w: Tensor) -> Tensor:
-        weighted = as_real(self._weights * self._observed(w)).to(self._matrix.dtype)
-        return self._unpack(self._transpose_times(weighted))
+        weighted = as_real(self._observed(w).mul(ROOT_OF_TWO if self._uniform else self._weights))
+        return self._unpack(self._transpose_times(_typed(weighted, self._matrix.dtype)))
 
     def _pack_real(self, values: Tensor) -> Tensor:
-        return self._pack(both_parts(values.to(self.misfit.dtype), self.x))
+        return self._pack(both_parts(_typed(values, self.misfit.dtype), self.x))
 
     def _normal_matrix(self, shift: Tensor, on: Tensor | None) -> Tensor:
         if on is None:

@@ -23,7 +23,7 @@ from torchsparse.solvers.newton.linear_solvers import (
 )
 from torchsparse.solvers.newton.marquardt import DAMPING, marquardt_step, positive_metric
 from torchsparse.solvers.newton.quadratic import Model
-from torchsparse.solvers.newton.step_control import rounding_error
+from torchsparse.solvers.newton.step_control import not_finite, rounding_error
 from torchsparse.solvers.newton.subproblem import Surrogate
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
 
@@ -40,7 +40,7 @@ _MAGNITUDE_MEMORY = 0.7
 _STEP_MARGIN, _GAIN_MARGIN = 100.0, 30.0
 # Steps are lost in rounding once they shrink by less than this. After a few the answer is judged,
 # and after many more the item has stalled.
-_SHRINKAGE, _SETTLED, _STALLED = 0.9, 2, 20
+_SHRINKAGE, _SETTLED, _STALLED = 0.9, 2.0, 20.0
 # Above this damping a step of conjugate gradients says little about the undamped one.
 _SLIGHT_DAMPING = 1e-6
 
@@ -170,7 +170,7 @@ class GaussNewton(Solver[NewtonState]):
     ) -> NewtonState:
         x, rule = state.x, self.damping or _SMOOTH_DAMPING
         diagonal = metric = positive_metric(model.diagonal()) if model.direct else state.metric
-        magnitude = x.detach().abs().maximum(_MAGNITUDE_MEMORY * state.magnitude)
+        magnitude = x.detach().abs().maximum(state.magnitude.mul(_MAGNITUDE_MEMORY))
         if isinstance(state.linear_solver, Direct) and not problem.linear:
             metric = relative_metric(diagonal.detach(), magnitude)
         found = geodesic_step(problem, model, state.damping, diagonal, metric, rule, tuning)
@@ -182,26 +182,26 @@ class GaussNewton(Solver[NewtonState]):
             else:
                 step = found.velocity
                 gain = found.predicted.abs().masked_fill(state.damping > _SLIGHT_DAMPING, torch.inf)
-            stride = (total(diagonal * energy(step)) / total(diagonal * energy(x))).sqrt()
-            stride = stride.masked_fill(~gain.isfinite(), torch.inf).nan_to_num(0.0, torch.inf)
-            relative = ratio(gain, model.misfit.abs(), gain).nan_to_num(torch.inf, torch.inf)
-            error = (_STEP_MARGIN * stride).minimum(_GAIN_MARGIN * relative.sqrt())
+            stride, misfit = total(diagonal * energy(step)).div_(found.size), model.misfit.abs()
+            stride.sqrt_().nan_to_num_(0.0, torch.inf).masked_fill_(not_finite(gain), torch.inf)
+            relative = (gain / misfit).where(misfit > 0.0, gain).nan_to_num_(torch.inf, torch.inf)
+            error = stride.mul(_STEP_MARGIN).minimum(relative.sqrt_().mul_(_GAIN_MARGIN))
             if not model.direct:
                 error = _gradient_error(model, diagonal).maximum(error)
             flat = found.predicted <= found.noise
-            idle = (state.idle + (stride >= _SHRINKAGE * state.stride)) * flat
+            idle = (state.idle + (stride >= state.stride.mul(_SHRINKAGE))).mul_(flat)
             stuck = found.damping >= rule.most
-            allowed = found.noise + self.tolerance(x.dtype) * model.misfit.abs()
+            allowed = found.noise.add(misfit, alpha=self.tolerance(x.dtype))
             if model.direct:
-                error = error.masked_fill(((idle >= _SETTLED) | stuck) & (gain <= allowed), 0)
+                error.masked_fill_(((idle >= _SETTLED) | stuck) & (gain <= allowed), 0.0)
             else:
                 error = torch.where(idle >= _SETTLED, _gradient_error(model, diagonal), error)
-            lost = found.overflow & (stuck | flat) | ~total(model.gradient).isfinite()
+            lost = found.overflow & (stuck | flat) | not_finite(total(model.gradient))
         return replace(
             state,
             x=found.x,
             objective=found.misfit,
-            error=error.masked_fill(lost, torch.nan),
+            error=error.masked_fill_(lost, torch.nan),
             stalled=stuck | (idle > _STALLED),
             damping=found.damping,
             magnitude=magnitude,
@@ -264,11 +264,16 @@ def _is_smooth(problem: Problem) -> bool:
 
 
 def _undamped(
-    model: Model, gradient: Tensor, free: Tensor | None, diagonal: Tensor, ridge: Tensor | float = 0
+    model: Model,
+    gradient: Tensor,
+    free: Tensor | None,
+    diagonal: Tensor,
+    ridge: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The Gauss-Newton step, and the decrease that it predicts; NaN if the solve fails."""
-    step = model.inverse(model.least_damping * diagonal + ridge, free, diagonal)(gradient)
-    return step, dot(gradient, step).abs() / 2
+    shift = diagonal.mul(model.least_damping)
+    step = model.inverse(shift if ridge is None else shift + ridge, free, diagonal)(gradient)
+    return step, dot(gradient, step).abs().mul(0.5)
 
 
 def _gradient_error(model: Model, diagonal: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.core.numerics.batch import choose, dot, energy, per_item, ratio, total
+from torchsparse.core.numerics.batch import dot, energy, per_item, ratio, total
 from torchsparse.core.numerics.damping import Damping
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.newton.marquardt import tuned
@@ -34,6 +34,7 @@ class SmoothAdvance(NamedTuple):
     damping: Tensor
     predicted: Tensor  # the decrease that the damped model promised; NaN if its solve failed
     noise: Tensor  # the rounding error of the misfit
+    size: Tensor  # the squared length of the point that it left, in units of the diagonal
     velocity: Tensor  # the damped Gauss-Newton step
     overflow: Tensor
 
@@ -45,10 +46,10 @@ def relative_metric(diagonal: Tensor, magnitude: Tensor) -> Tensor:
     of little present effect leap to where it has none, and it follows valleys in which the
     diagonal changes by orders of magnitude.
     """
-    effect = diagonal * magnitude.square()
-    known = effect > 0
+    effect, axes = diagonal * energy(magnitude), tuple(range(1, diagonal.ndim))
+    known = effect > 0.0
     logs = effect.where(known, 1.0).log()
-    typical = per_item(total(logs) / total(known).clamp(min=1), logs)
+    typical = logs.sum(axes, True) / known.sum(axes, True, dtype=logs.dtype)
     return diagonal * (typical - logs).exp().clamp(*_METRIC_RANGE).where(known, 1.0)
 
 
@@ -66,50 +67,53 @@ def geodesic_step(
     The second-order part solves ``(H + λ D) a = -Dhᵀ C h''(v, v) / 2``, and bends the step along a
     curved valley. It needs a second solve, so only direct models take it.
     """
-    x = model.x
+    x, downhill = model.x, -model.gradient
     if model.direct:
-        shift = torch.addcmul(model.least_damping * diagonal, per_item(damping, x), metric)
+        shift = torch.add(per_item(damping, x) * metric, diagonal, alpha=model.least_damping)
         solve = model.inverse(shift, None, diagonal)
-        velocity, failed = finite_step(solve(-model.gradient))
-        image = -model.gradient.addcmul(shift, velocity)  # H v, from the system just solved
-        curvature = dot(velocity, image) / 2
+        velocity, failed = finite_step(solve(downhill))
+        image = downhill.addcmul(shift, velocity, value=-1)  # H v, from the system just solved
+        curvature = dot(velocity, image)
     else:
         velocity, failed = finite_step(model.newton_step(damping, metric))
-        curvature = model.curvature_along(velocity) / 2
-    descent = -dot(model.gradient, velocity)
-    predicted = descent - curvature
-    noise = rounding_error(model.misfit, total(diagonal * energy(x)) + model.data_energy())
+        curvature = model.curvature_along(velocity)
+    descent, size = dot(downhill, velocity), total(diagonal * energy(x))
+    predicted = descent.sub(curvature, alpha=0.5)
+    noise = rounding_error(model.misfit, size + model.data_energy())
 
-    length, acceleration = torch.ones_like(descent), torch.zeros_like(x)
+    length, acceleration = torch.ones_like(descent), None
     if model.direct and not problem.linear:
         with torch.no_grad():
-            clear = predicted > _CLEAR_GAIN * noise
-            probe = per_item(length.masked_fill(clear, _PROBE), x)
+            clear = predicted > noise.mul(_CLEAR_GAIN)
+            probe = per_item(torch.where(clear, _PROBE, length), x)
             change = problem.predict(x.addcmul(probe, velocity)) - model.prediction
-            second = solve(image - model.pull(change) / probe) / probe
-            size = (total(metric * energy(second)) / total(metric * energy(velocity))).sqrt()
-            usable = torch.where(clear, size.isfinite(), size <= _MOST_ACCELERATION)
-            acceleration = choose(usable, second, acceleration)
-            allowed = (_MOST_ACCELERATION / size).nan_to_num(0.0).clamp(_AFTER_OVERFLOW, 1)
-            length = allowed.where(clear, length)
+            second = solve(image.addcdiv(model.pull(change), probe, value=-1)) / probe
+            bend = (total(metric * energy(second)) / total(metric * energy(velocity))).sqrt()
+            usable = torch.where(clear, bend < torch.inf, bend <= _MOST_ACCELERATION)
+            acceleration = second.where(per_item(usable, x), 0.0)
+            allowed = (length / bend).mul_(_MOST_ACCELERATION).nan_to_num_(0.0)
+            length = allowed.clamp_(_AFTER_OVERFLOW, 1.0).where(clear, length)
 
-    def along(share: Tensor) -> Tensor:
-        t = per_item(share, x)
-        return tuned(problem, x, torch.addcmul(x, t, velocity.addcmul(t, acceleration)), tuning)
+    def along(t: Tensor) -> Tensor:
+        direction = velocity if acceleration is None else velocity.addcmul(t, acceleration)
+        return tuned(problem, x, torch.addcmul(x, t, direction), tuning)
 
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
         misfit = problem.cost(problem.predict(point))
         return misfit, model.misfit - misfit
 
-    points = [along(length)] if problem.quadratic else [along(length), along(_SHORTER * length)]
-    expected = length * (descent - length * curvature)
+    share = per_item(length, x)
+    points = [along(share)] if problem.quadratic else [along(share), along(share.mul(_SHORTER))]
+    expected = length * descent.addcmul(length, curvature, value=-0.5)
     found = backtrack(x, model.misfit, points, evaluate, expected, noise)
     # A step that had to be cut counts as no better than fair, and one cut hard as poor.
-    gain_ratio = found.gain_ratio.where(length == 1, found.gain_ratio.clamp(max=rule.good))
-    gain_ratio = gain_ratio.masked_fill(length < _SHORTER, 0)
+    gain_ratio = found.gain_ratio.where(length == 1.0, found.gain_ratio.clamp(max=rule.good))
+    gain_ratio.masked_fill_(length < _SHORTER, 0.0)
     damping = rule.update(damping, found.accepted & ~failed, gain_ratio)
-    predicted = predicted.masked_fill(failed, torch.nan)
-    return SmoothAdvance(found.x, found.misfit, damping, predicted, noise, velocity, found.overflow)
+    predicted = torch.where(failed, torch.nan, predicted)
+    return SmoothAdvance(
+        found.x, found.misfit, damping, predicted, noise, size, velocity, found.overflow
+    )
 
 
 def first_damping(misfit: Tensor, metric: Tensor, x: Tensor, share: float) -> Tensor:

@@ -46,8 +46,8 @@ class Advance:
 
 def positive_metric(diagonal: Tensor) -> Tensor:
     """The column scales, with the item's largest standing in for those of zero columns."""
-    largest = per_item(diagonal.flatten(1).amax(1), diagonal)
-    return diagonal.where(diagonal > 0, largest.where(largest > 0, 1.0))
+    largest = diagonal.amax(tuple(range(1, diagonal.ndim)), keepdim=True)
+    return diagonal.where(diagonal > 0.0, largest.where(largest > 0.0, 1.0))
 
 
 def stationarity(

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsparse.core.checks import check_memory
 from torchsparse.core.derivatives.linearization import Operator
+from torchsparse.core.loss import LeastSquares
 from torchsparse.core.numerics.batch import (
     as_real,
     dot,
@@ -30,11 +31,17 @@ _CORRECTION_STEPS = 8
 _PROBES = 8
 # The variance of the logarithm of a mean of 8 squared Gaussians.
 _PROBE_VARIANCE = 0.284
+#: ``√C`` of a plain sum of squares.
+ROOT_OF_TWO = 2**0.5
 
 
 def is_small(outputs: int, inputs: int) -> bool:
     """Whether one item's Jacobian is worth forming. The batch size has no say in this."""
     return outputs * inputs <= EXPLICIT_ENTRIES or min(outputs, inputs) <= _NARROW
+
+
+def _real_size(values: Tensor) -> int:
+    return values.numel() * (1 + values.is_complex())
 
 
 def _root(values: Tensor) -> Tensor:
@@ -60,6 +67,8 @@ class Model:
     cg_tol: float | None = None
     #: An approximation of ``H⁻¹`` that replaces the diagonal one.
     preconditioner: Operator | None = None
+    #: Whether ``C`` is 2 in every row, so that none has to be masked or weighted.
+    _uniform = False
 
     def __init__(self, problem: Problem, x: Tensor, cg_iter: int = 20) -> None:
         self.x = x
@@ -69,6 +78,7 @@ class Model:
         self.misfit = problem.cost(self.prediction)
         self._slope = problem.slope(self.prediction)
         self._curvature = problem.curvature(self.prediction)
+        self._uniform = problem.data_weights is None and type(problem.data_loss) is LeastSquares
 
     @cached_property
     def gradient(self) -> Tensor:
@@ -81,10 +91,12 @@ class Model:
 
     def data_energy(self) -> Tensor:
         """``<h(x), C h(x)>``, the scale of the rounding errors in the prediction."""
+        if self._uniform:
+            return dot(self.prediction, self.prediction).mul(2.0)
         return total(self._observed(energy(self.prediction)) * self._curvature)
 
     def _observed(self, values: Tensor) -> Tensor:
-        return values.where(self._curvature > 0, 0.0)
+        return values if self._uniform else values.where(self._curvature > 0, 0.0)
 
     def pull(self, w: Tensor) -> Tensor:
         """``Dhᵀ C w``, for ``w`` shaped as the prediction."""
@@ -195,16 +207,18 @@ class Model:
         return self._probed_diagonal()
 
     def _weighted_jacobian(self) -> Tensor:
-        size = as_real(self._slope).shape[1] * as_real(self.x).numel()
+        size = _real_size(self._slope) * _real_size(self.x) // self.x.shape[0]
         remedy = "solve fewer items at a time, or use FISTA or GaussNewton(explicit=False)"
         check_memory("forming the Jacobians", 32 * size, remedy, self.x.device)
+        if self._uniform:
+            return self.local.matrix().mul(ROOT_OF_TWO)
         roots = as_real(both_parts(self._weights, self._slope))
         return roots[..., None] * self.local.matrix()
 
     def _per_entry(self, real_coordinates: Tensor) -> Tensor:
         if self.x.is_complex():
             real_coordinates = real_coordinates.unflatten(1, (-1, 2)).mean(2)
-        return real_coordinates.view(self.x.shape)
+        return real_coordinates if self.x.ndim == 2 else real_coordinates.view(self.x.shape)
 
     def _probed_diagonal(self) -> Tensor:
         # The same probes for every item and every call keep a solve repeatable.
@@ -228,5 +242,5 @@ class Model:
 
 def both_parts(values: Tensor, like: Tensor) -> Tensor:
     """One real value per entry of ``like``, repeated for its real and its imaginary part."""
-    values = values.expand(like.shape)
+    values = values if values.shape == like.shape else values.expand(like.shape)
     return torch.complex(values, values) if like.is_complex() else values

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.core.numerics.batch import choose, ratio
+from torchsparse.core.numerics.batch import choose
 
 # The rounding error of an objective, in units of eps times its terms' size.
 _ROUNDING = 8
@@ -24,10 +24,16 @@ class Verdict(NamedTuple):
     overflow: Tensor  # whether the first trial left the range of floating-point numbers
 
 
-def rounding_error(misfit: Tensor, scale: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
+def not_finite(values: Tensor) -> Tensor:
+    """``~values.isfinite()`` in two passes, where that makes five."""
+    return (values - values).isnan()
+
+
+def rounding_error(misfit: Tensor, scale: Tensor, penalty: Tensor | float | None = None) -> Tensor:
     """The rounding error in an objective whose prediction has the squared size ``scale``."""
     size, eps = misfit.abs(), torch.finfo(misfit.dtype).eps
-    return _ROUNDING * eps * (size + penalty + size.sqrt() * scale.sqrt()).detach()
+    terms = torch.addcmul(size if penalty is None else size + penalty, size.sqrt(), scale.sqrt())
+    return (terms.detach() if terms.requires_grad else terms).mul(_ROUNDING * eps)
 
 
 def backtrack(
@@ -44,13 +50,15 @@ def backtrack(
     ``evaluate`` gives a point's misfit and the decrease of the objective.
     """
     reached, gain = evaluate(points[0])
-    accepted, overflow = gain >= -noise, ~gain.isfinite()
-    gain_ratio = ratio(gain + noise, predicted + noise, 1.0).nan_to_num(-1.0).detach()
+    overflow, to_beat, expected = not_finite(gain), gain + noise, predicted + noise
+    accepted = to_beat >= 0.0
+    gain_ratio = (to_beat / expected).where(expected > 0.0, 1.0).nan_to_num(-1.0).detach()
     x, misfit = choose(accepted, points[0], x), reached.where(accepted, misfit)
-    gain = gain.where(accepted, 0.0)
-    for point in points[1:]:
-        reached, other = evaluate(point)
-        better = (other > gain + noise) & (gain_ratio < _BACKTRACK_BELOW)
-        x, misfit = choose(better, point, x), reached.where(better, misfit)
-        gain, accepted = other.where(better, gain), accepted | better
+    best = accepted
+    for count, point in enumerate(points[1:]):
+        to_beat = (gain + noise).where(best, to_beat) if count else to_beat.where(best, noise)
+        reached, gain = evaluate(point)
+        best = (gain > to_beat) & (gain_ratio < _BACKTRACK_BELOW)
+        x, misfit = choose(best, point, x), reached.where(best, misfit)
+        accepted = accepted | best
     return Verdict(x, misfit, accepted, gain_ratio, overflow)

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.core.numerics.batch import choose, dot, energy, ratio, total
+from torchsparse.core.numerics.batch import choose, dot, energy, per_item, ratio, total
 from torchsparse.core.penalty import Bounds, NoPenalty, Penalty, clip
 from torchsparse.solvers.newton.quadratic import Model
+from torchsparse.solvers.newton.step_control import not_finite
 
 # The shares of a Newton step on the model that are tried.
 _FRACTIONS = (1.0, 0.3, 0.03)
@@ -83,8 +84,8 @@ class Direction(NamedTuple):
 
 def finite_step(d: Tensor) -> tuple[Tensor, Tensor]:
     """The step with zero for the items whose linear solve failed, and the mask of those."""
-    finite = total(d).isfinite()
-    return choose(finite, d, torch.zeros_like(d)), ~finite
+    failed = not_finite(total(d))
+    return torch.where(per_item(failed, d), 0.0, d), failed
 
 
 def minimise_model(
