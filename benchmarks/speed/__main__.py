@@ -1,6 +1,8 @@
 """Runs every timing and prints the tables of docs/performance.md. It needs an idle machine."""
 
 import sys
+import traceback
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -24,6 +26,7 @@ SUITES = (
     "ocean",
     "tables",
     "learned",
+    "compilation",
 )
 
 
@@ -37,10 +40,22 @@ def main() -> None:
     args = parser.parse_args()
     print(f"torch {torch.__version__}, {args.device}, {torch.get_num_threads()} threads\n")
 
+    failed: list[str] = []
+
     def run(name: str, part: str):
         print(f"running {name}: {part}", file=sys.stderr, flush=True)
         # Apart, no suite meets the thread pools or the heap that another's peers leave behind.
-        return harness.in_fresh_process(run_suite, name, part, args.device, args.data)
+        try:
+            seconds, outcome = harness.timed(
+                partial(harness.in_fresh_process, run_suite, name, part, args.device, args.data),
+                args.device,
+            )
+        except Exception:  # the timings of the other suites are still worth having
+            traceback.print_exc()
+            failed.append(f"{name} ({part})")
+            return None
+        print(f"  took {seconds:.0f} s", file=sys.stderr, flush=True)
+        return outcome
 
     if args.part != "report":
         rows = [row for name in args.only for row in run(name, "comparisons") or ()]
@@ -49,6 +64,8 @@ def main() -> None:
         for name in args.only:
             if (text := run(name, "report")) is not None:
                 print(f"\n### {name}\n\n{text}", flush=True)
+    if failed:
+        sys.exit(f"failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

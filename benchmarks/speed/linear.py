@@ -4,10 +4,6 @@ Our times include building the operator and the problem, with their checks. The 
 below their estimators, without checks, at the loosest tolerance that reaches ``ACCURACY``.
 """
 
-import os
-import subprocess
-import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
@@ -139,7 +135,8 @@ def _against_fastest(
 
 
 def _single_row(job: str, A, y: np.ndarray, weight: float, peers: dict, target: float, device):
-    matrix = A if scipy.sparse.issparse(A) else torch.tensor(A, device=device)
+    # All sides read the same memory, or the peers would find it in the cache and we would not.
+    matrix = A if scipy.sparse.issparse(A) else torch.as_tensor(A, device=device)
     ours = partial(_ours, matrix, torch.tensor(y, device=device))
     runs = {"ours": lambda: ours(ts.penalties.L1(weight), ts.solve)}
     excess = partial(_excess, A, y, weight, _sklearn(A, y[0], [weight], 1e-12))
@@ -250,26 +247,6 @@ def _cost(name: str, batch: int, columns: int, device: torch.device) -> list[str
     return [harness.seconds(time), f"{(harness.peak_bytes() - before) / 2**20:.0f} MB"]
 
 
-_TWO_CALLS = """
-import time, torch, torchsparse as ts
-operator, y, solve = ts.operators.Matrix(torch.randn(256, 1024)), torch.randn(1, 256), ts.solve
-for _ in range(2):
-    start = time.perf_counter()
-    solve(ts.Problem(operator, y, ts.penalties.L1(70.0)))
-    print(time.perf_counter() - start)
-"""
-
-
-def first_calls() -> str:
-    """What compiling costs one lasso: with an empty cache, and then in a later process."""
-    with tempfile.TemporaryDirectory() as folder:
-        command, environment = [sys.executable, "-c", _TWO_CALLS], {"NUMBA_CACHE_DIR": folder}
-        run = partial(subprocess.check_output, command, env=os.environ | environment)
-        (ever, _), (later, warm) = (map(float, run().split()) for _ in range(2))
-    header = ["one lasso: first call ever", "first call of a later process", "warm call"]
-    return harness.table(header, [[harness.seconds(t) for t in (ever, later, warm)]])
-
-
 def report(device: torch.device) -> str:
     sizes = [(BATCH, COLUMNS), (10 * BATCH, COLUMNS), (BATCH, 10 * COLUMNS)]
     rows = [
@@ -277,4 +254,4 @@ def report(device: torch.device) -> str:
         for name in ("CoordinateDescent",) * (device.type == "cpu") + ("ActiveSet", "FISTA", "OMP")
     ]
     header = ["solver: time, added memory", *(f"{b} problems, 256×{n}" for b, n in sizes)]
-    return f"{harness.table(header, rows)}\n\n{first_calls()}"
+    return harness.table(header, rows)
