@@ -79,9 +79,10 @@ class Solver(nn.Module, Generic[S]):
 
     def forward(self, problem: Problem, x0: Tensor | None = None) -> Result:
         result = self.run(problem, x0)
-        warn_unconverged(type(self).__name__, result.status, stacklevel=5)
-        if all(status == "converged" for status in result.status):
+        if result.status.count(Status.CONVERGED) == len(result.status):
             _explain_zeros(problem, result.x)
+        else:
+            warn_unconverged(type(self).__name__, result.status, stacklevel=5)
         return result
 
     def tolerance(self, dtype: torch.dtype) -> float:

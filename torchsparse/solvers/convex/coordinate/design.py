@@ -136,7 +136,7 @@ class Group:
     def underdetermined(self) -> bool:
         """Whether there are fewer rows than columns, and nothing else to settle the answer."""
         rows, columns = self.design.matrix.shape
-        if rows >= columns or self.design.ridge is not None or self.half.any():
+        if rows >= columns or self.design.ridge is not None or np.count_nonzero(self.half):
             return False
         return bool(np.isinf(self.low).all() and np.isinf(self.high).all())
 
@@ -205,7 +205,9 @@ def _merged(rows: Any) -> Any:
 
 
 def _doubles(tensor: Tensor) -> np.ndarray:
-    return tensor.numpy(force=True).astype(np.float64, copy=False)
+    # Forcing takes four calls into torch, and is seldom needed.
+    forced = tensor.requires_grad or not tensor.is_cpu or tensor.is_neg()
+    return tensor.numpy(force=forced).astype(np.float64, copy=False)
 
 
 def _least_squares(problem: Problem, x: Tensor) -> tuple[Any, np.ndarray, Any]:

@@ -59,24 +59,26 @@ def _correlate(
 def _extend_gram(
     gram: np.ndarray, columns: np.ndarray, rows: np.ndarray, old: int, new: int
 ) -> None:
-    """Fill in the products of ``columns[rows[old:new]]``, two by four at a time to spare loads."""
+    """Fill in the products of ``columns[rows[old:new]]``, four by four to spare loads."""
     last = new - 1
-    for a in range(old, new, 2):
-        b = min(a + 1, last)
-        u, v = columns[rows[a]], columns[rows[b]]
-        for k in range(0, b + 1, 4):
+    for j in range(old, new, 4):
+        js = j, min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        u, v = columns[rows[js[0]]], columns[rows[js[1]]]
+        w, z = columns[rows[js[2]]], columns[rows[js[3]]]
+        for k in range(0, js[3] + 1, 4):
             ks = k, min(k + 1, last), min(k + 2, last), min(k + 3, last)
             p, q = columns[rows[ks[0]]], columns[rows[ks[1]]]
             r, s = columns[rows[ks[2]]], columns[rows[ks[3]]]
-            up = uq = ur = us = vp = vq = vr = vs = 0.0
+            up = uq = ur = us = vp = vq = vr = vs = wp = wq = wr = ws = zp = zq = zr = zs = 0.0
             for i in range(len(u)):
-                up, uq = up + u[i] * p[i], uq + u[i] * q[i]
-                ur, us = ur + u[i] * r[i], us + u[i] * s[i]
-                vp, vq = vp + v[i] * p[i], vq + v[i] * q[i]
-                vr, vs = vr + v[i] * r[i], vs + v[i] * s[i]
-            for t in range(4):
-                gram[a, ks[t]] = gram[ks[t], a] = (up, uq, ur, us)[t]
-                gram[b, ks[t]] = gram[ks[t], b] = (vp, vq, vr, vs)[t]
+                a, b, c, d = p[i], q[i], r[i], s[i]
+                up, uq, ur, us = up + u[i] * a, uq + u[i] * b, ur + u[i] * c, us + u[i] * d
+                vp, vq, vr, vs = vp + v[i] * a, vq + v[i] * b, vr + v[i] * c, vs + v[i] * d
+                wp, wq, wr, ws = wp + w[i] * a, wq + w[i] * b, wr + w[i] * c, ws + w[i] * d
+                zp, zq, zr, zs = zp + z[i] * a, zq + z[i] * b, zr + z[i] * c, zs + z[i] * d
+            tile = up, uq, ur, us, vp, vq, vr, vs, wp, wq, wr, ws, zp, zq, zr, zs
+            for t in range(16):
+                gram[js[t // 4], ks[t % 4]] = gram[ks[t % 4], js[t // 4]] = tile[t]
 
 
 @kernel(**VECTORISED)
