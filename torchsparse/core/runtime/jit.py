@@ -53,11 +53,11 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """``numba.njit`` with IEEE division and without the GIL, cached on disk where possible."""
     if function is None:
         return partial(kernel, **options)
-    compiled = numba.njit(**{"nogil": True, "error_model": "numpy", **options})(function)
+    compiled: Any = numba.njit(**{"nogil": True, "error_model": "numpy", **options})(function)
     # This fails without the source, or if neither its folder nor the user's cache is writable.
     with suppress(RuntimeError, OSError):
-        if is_jitted(compiled) and hasattr(FunctionCache, "_load_overload"):
+        if compiled is not function and hasattr(FunctionCache, "_load_overload"):
             compiled._cache = _Cache(function)
-        elif is_jitted(compiled):
+        elif compiled is not function:  # which it is under NUMBA_DISABLE_JIT
             compiled.enable_caching()
     return compiled
