@@ -12,6 +12,8 @@ from torchsparse.core.modules import variant
 
 # What a module raises when it is given a batch size, or is traced in a way, that it cannot take.
 _REFUSALS = (RuntimeError, ValueError, IndexError, AssertionError)
+# Two forms of a module agree if they differ by this share: by rounding in single precision.
+_SAME = 1e-4
 
 
 class Repeated(nn.Module):
@@ -43,7 +45,7 @@ def on_many(module: nn.Module, probes: Tensor) -> nn.Module:
     for form in (module, Repeated(module, len(probes), True)):
         with suppress(*_REFUSALS):
             found = form(states.clone())
-            room = 1e-4 * float(expected.nan_to_num(0, 0, 0).abs().max())
+            room = _SAME * float(expected.nan_to_num(0, 0, 0).abs().max())
             if found.shape == expected.shape and found.allclose(expected, 0, room, True):
                 return form
     return loop

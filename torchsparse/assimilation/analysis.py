@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_count
 from torchsparse.core.result import Status
+from torchsparse.solvers.adjoint import attach
 
 # The chance that a right fit is called a poor one, and the factor by which the stated variances may
 # be too small before it is.
@@ -58,7 +59,11 @@ class Analysis:
 
     @cached_property
     def _frames(self) -> Tensor:
-        return self._uncertainty.std().to(self.states)
+        return self._without_derivative("std", self._uncertainty.std())
+
+    def _without_derivative(self, name: str, frames: Tensor) -> Tensor:
+        message = f"an analysis has no derivative of {name}; detach it to hold it constant"
+        return refusing(frames.to(self.states), self.states, message)
 
     def _states_of(self, frames: Tensor) -> Tensor:
         shape = self.states.shape[2:]
@@ -80,7 +85,17 @@ class Analysis:
         After ``filter``, each time is drawn alone.
         """
         count, seed = check_count("count", count), check_count("seed", seed, minimum=0)
-        return self._states_of(self._uncertainty.sample(count, seed).to(self.states))
+        draws = self._uncertainty.sample(count, seed)
+        return self._states_of(self._without_derivative("sample", draws))
+
+
+def refusing(value: Tensor, source: Tensor, message: str) -> Tensor:
+    """``value``, which depends on ``source`` in a way that a backward pass must not pass over."""
+
+    def refuse(seed: Tensor) -> NoReturn:
+        raise RuntimeError(message)
+
+    return value + attach(source.sum(), refuse).to(value) if source.requires_grad else value
 
 
 def named(frame: Tensor, shapes: dict[str, torch.Size]) -> dict[str, Tensor]:

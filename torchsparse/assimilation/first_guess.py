@@ -14,8 +14,11 @@ from torchsparse.core.term import Term
 from torchsparse.solvers import ConjugateGradient, GaussNewton
 from torchsparse.solvers.newton.quadratic import Model
 
-# Iterations of the fit to each time's data, which only has to come near.
-_FIT_ITERATIONS = 15
+# Iterations and tolerance of the fit to each time's data, which only has to come near.
+_FIT_ITERATIONS, _FIT_TOL = 15, 0.1
+# A map is affine if its second difference is within so many roundings, which a long step gathers,
+# plus this share of its first difference.
+_ROUNDINGS, _CURVATURE = 1e3, 1e-9
 # Intervals over which an unobserved variable may take to reach an observed one.
 _REACH = 4
 # An ensemble needs several members for each variable to do without localisation.
@@ -66,7 +69,9 @@ def _fit(window: Window, start: Tensor | None) -> tuple[Tensor, Tensor]:
         # Zero can be a singular or stationary point, as of a logarithm or a square.
         slope = total(problem.value_and_gradient(unknown(window, states))[1].abs())
         states = states + ~(slope.isfinite() & (slope > 0))[:, None, None]
-        solver = GaussNewton(linear_solver=ConjugateGradient(), max_iter=_FIT_ITERATIONS, tol=0.1)
+        solver = GaussNewton(
+            linear_solver=ConjugateGradient(), max_iter=_FIT_ITERATIONS, tol=_FIT_TOL
+        )
         x = unknown(window, layout.split(solver.run(problem, unknown(window, states)).x).states)
     return layout.split(x).states, layout.split(Model(problem, x).diagonal() / 2).states
 
@@ -93,10 +98,10 @@ def _is_affine(window: Window, states: Tensor, spread: Tensor) -> bool:
     )
     for operator in (window.observations(), window.model_errors())[: 1 + bool(window.steps)]:
         ahead, here, behind = (operator(x + sign * move) for sign in (1, 0, -1))
-        rounding = 1e3 * torch.finfo(x.dtype).eps * (here.abs().max() + ahead.abs().max())
+        rounding = _ROUNDINGS * torch.finfo(x.dtype).eps * (here.abs().max() + ahead.abs().max())
         if (
             not (ahead - 2 * here + behind).abs().max()
-            <= rounding + 1e-9 * (ahead - behind).abs().max()
+            <= rounding + _CURVATURE * (ahead - behind).abs().max()
         ):
             return False
     return True

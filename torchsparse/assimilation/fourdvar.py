@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse.assimilation import cycling
-from torchsparse.assimilation.analysis import Analysis, Uncertainty, is_implausible, named
+from torchsparse.assimilation.analysis import Analysis, Uncertainty, is_implausible, named, refusing
 from torchsparse.assimilation.first_guess import climate
 from torchsparse.assimilation.inputs import as_error, as_modules, make_window
 from torchsparse.assimilation.jumps import threshold
 from torchsparse.assimilation.penalized import joint_problem
+from torchsparse.assimilation.sensitivity import differentiable
 from torchsparse.assimilation.smoothing import Fit, smooth, uncertainty, with_floor
 from torchsparse.assimilation.weak import Settings
 from torchsparse.assimilation.window import Window
@@ -26,6 +27,7 @@ from torchsparse.core.numerics.batch import cast
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Status, warn_unconverged
+from torchsparse.core.runtime.precision import full_precision
 from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.core.trial import solving, trial_points
 from torchsparse.penalties import L0
@@ -41,6 +43,10 @@ class FourDVar(nn.Module):
     Call it as ``method(y)``, where ``y`` is ``(batch, times, ...)`` and NaN where not observed. It
     finds its own first guess, unless the call gives the states ``x0``. Time and memory are linear
     in the number of times, and states of more than about a thousand entries are matrix-free.
+
+    The analysis carries gradients to whatever requires one in the data, the modules, the errors,
+    the background and the penalty. They are those of the minimum, ``-H⁻¹ ∂_θ ∇J`` with the exact
+    Hessian ``H``, so their memory does not depend on the number of iterations.
 
     Args:
         step: ``f``: a module from a batch of states to the next, or a list with one for each
@@ -139,12 +145,19 @@ class FourDVar(nn.Module):
     def forward(self, y: Tensor, x0: Tensor | None = None) -> Analysis:
         """The analysis of the whole window, in which every state uses all the data."""
         y = as_data("y", y)
-        with solving():
-            window = make_window(self, _checked(y), promote=True)
+        with solving(), full_precision(y):
+            window = make_window(self, _checked(y).detach(), promote=True)
             start = None if x0 is None else _start(x0, window)
             settings = Settings(self.max_iter, self.tol, self.progress)
             fit, solved, linear = smooth(window, self.jumps, start, settings)
-        return _analysis(y, window, fit, uncertainty(solved, fit), linear)
+        spread = uncertainty(solved, fit)
+        if torch.is_grad_enabled():
+            with trial_points(), full_precision(y):
+                tracked = make_window(self, _checked(y), promote=True)
+                if tracked.model_error is None:
+                    tracked = replace(tracked, model_error=solved.model_error)
+                fit = differentiable(tracked, fit, self.jumps if window.steps else False)
+        return _analysis(y, window, fit, spread, linear)
 
     def filter(self, y: Tensor, lag: int = 4, *, inflation: float | None = None) -> Analysis:
         """The analysis in which each state uses only the data up to its own time.
@@ -186,11 +199,26 @@ class FourDVar(nn.Module):
             return torch.stack(spreads or [cycle.std() for cycle in cycles()], 1)
 
         found, spreads = [], []
-        with solving():
+        with solving(), full_precision(y):
             for cycle in progress_bar("filter", self.progress, cycles(), total=y.shape[1]):
                 found.append((cycle.state, cycle.jump, cycle.innovation, cycle.status))
                 spreads += [cycle.std()] if window.dense else []
-        return _analysis(y, window, _joined(window, found), Uncertainty(std, sample), cycle.linear)
+        fit = _joined(window, found)
+        if torch.is_grad_enabled():
+            fit = _without_derivative(self, y, fit)
+        return _analysis(y, window, fit, Uncertainty(std, sample), cycle.linear)
+
+
+def _without_derivative(method: FourDVar, y: Tensor, fit: Fit) -> Fit:
+    """The fit of a filter, which tells a backward pass what to use in its place."""
+    with trial_points(), full_precision(y):
+        window = make_window(method, _checked(y), promote=True, span=2)
+        start = window.part(0, min(2, y.shape[1]))
+        source = start.weak().objective(start.layout.of_frames(fit.frames[:, :2].to(start.y)))
+    message = "filter has no derivative; train on method(y), which has, or detach the result"
+    tensors = ("frames", "jumps", "objective", "misfit")
+    changes: dict[str, Any] = {k: refusing(getattr(fit, k), source, message) for k in tensors}
+    return replace(fit, **changes)
 
 
 def _checked(y: Any) -> Tensor:

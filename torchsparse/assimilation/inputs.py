@@ -25,8 +25,9 @@ from torchsparse.dynamics.levels import as_module, input_shape_of
 if TYPE_CHECKING:
     from torchsparse.assimilation.fourdvar import FourDVar
 
-# States of each item on which a module's forms are compared.
-_PROBES = 2
+# States of each item on which a module's forms are compared, and their spread as a share of their
+# level: enough to tell them apart, and too little to leave the module's domain.
+_PROBES, _PROBE_SPREAD = 2, 0.1
 
 
 def as_modules(name: str, value: Any) -> nn.Module:
@@ -114,7 +115,7 @@ def _parameters(
             raise ValueError(
                 f"parameters names {name!r}, which is no tensor or number of the step or observer"
             )
-        tensor = cast(as_constant(name, value).detach(), y)
+        tensor = cast(as_constant(name, value), y)
         names[name] = tensor.shape
         values.append(tensor.flatten())
         variances.append(torch.full_like(values[-1], torch.nan if std is None else std**2))
@@ -124,7 +125,13 @@ def _parameters(
 def _shielded(module: nn.Module, probe: Tensor) -> tuple[nn.Module, Tensor]:
     """The module, given copies if it writes to its input, and its output."""
     given = probe.clone()
-    output = module(given)
+    try:
+        output = module(given)
+    except (RuntimeError, IndexError) as error:
+        raise ValueError(
+            f"{type(module).__name__} fails on states of shape {tuple(probe.shape)} ({error}); "
+            "check the axes of y, or give the shape of a state"
+        ) from error
     if not isinstance(output, Tensor):
         raise TypeError(f"a step or observer returned {type(output).__name__}, not a tensor")
     return (module if given.equal(probe) else Copying(module)), output
@@ -166,7 +173,7 @@ def _probes(y: Tensor, shape: tuple[int, ...], background: Tensor | None) -> Ten
     seen = y.flatten(2).isfinite().any(2).any(0).to(torch.uint8).argmax()
     level = y[:, seen].nanmean().nan_to_num() if background is None else background[:, None]
     noise = standard_normal(y.new_empty(len(y), _PROBES, *shape), torch.Generator().manual_seed(0))
-    return level + 0.1 * noise * level.abs().mean().where(level.any(), 1.0)
+    return level + _PROBE_SPREAD * noise * level.abs().mean().where(level.any(), 1.0)
 
 
 def make_window(method: "FourDVar", y: Tensor, promote: bool, span: int | None = None) -> Window:
@@ -186,9 +193,9 @@ def make_window(method: "FourDVar", y: Tensor, promote: bool, span: int | None =
         check_broadcast("background", method.background, "the first state", like)
         background = cast(method.background, y).expand(like.shape)
 
+    names, values, variances = _parameters(method.unknowns, [*steps, *observers], y)
     with torch.no_grad():
         probes = _probes(y, shape, background)
-        names, values, variances = _parameters(method.unknowns, [*steps, *observers], y)
         if names:
             steps = _each_once(steps, lambda m: Augmented(m, shape, names, carry=True))
             observers = _each_once(observers, lambda m: Augmented(m, shape, names, carry=False))

@@ -21,7 +21,7 @@ from torchsparse.assimilation.weak import (
     whitened_size,
 )
 from torchsparse.assimilation.window import Window
-from torchsparse.core.numerics.batch import choose, ratio, standard_normal, total
+from torchsparse.core.numerics.batch import choose, ratio, standard_normal
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.newton.tridiagonal import TridiagonalModel
 
@@ -36,6 +36,8 @@ _ECHO = 0.5
 _ROUNDS = 60
 # The share of a score's variance without data below which no observation bears on the jump.
 _UNSEEN = 1e-9
+# Gains that differ by less are a tie, as across times without data, and the jump stays put.
+_TIE = 1e-3
 # The quantile of the squared scores that shows their spread, and that of a squared standard normal
 # variable. A high one reflects the best observed places, where false candidates come from.
 _QUANTILE, _QUANTILE_VALUE = 0.99, 6.635
@@ -179,7 +181,7 @@ class Search:
                 if not beside.any():
                     break
                 both = self.fit(found.x, found.support | beside)
-                moving = beside & (both.gain > _shifted(both.gain, shift) + 1e-3)
+                moving = beside & (both.gain > _shifted(both.gain, shift) + _TIE)
                 if moving.any():
                     moved = self.fit(both.x, found.support & ~_shifted(moving, -shift) | moving)
                     better = moved.objective < found.objective
@@ -191,7 +193,7 @@ class Search:
 
     def recalibrate(self, found: Evidence) -> None:
         """Raise the cost of a jump by as much as the misfit shows the noise to be understated."""
-        freedom = (self.window.freedom() - total(found.support)).clamp(min=1)
+        freedom = self.window.freedom(found.support)
         self.cost = threshold(self.window) * (found.objective / freedom).clamp(min=1)[:, None, None]
 
 

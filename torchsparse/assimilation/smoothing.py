@@ -17,7 +17,7 @@ from torchsparse.core.numerics.batch import choose, total
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.result import Status
 from torchsparse.core.term import Term
-from torchsparse.solvers import ConjugateGradient, Direct, Posterior
+from torchsparse.solvers import ConjugateGradient, Direct, LinearSolver, Posterior
 from torchsparse.solvers.uncertainty import posterior
 
 # Beside jumps, a perfect model has this share of the resolution as its Gaussian error: for a direct
@@ -29,8 +29,9 @@ _NONLINEAR_TOL = 1e-4
 _ATTEMPTS = 3
 # Draws behind the standard errors of large states, which are then good to about 12%.
 _DRAWS = 32
-# The conjugate gradients of a large first state, and the iterations for each shorter window.
-_CG_STEPS, _CG_TOL, _SHORT_ITERATIONS = 100, 0.01, 8
+# The conjugate gradients of a large first state, and the effort for each shorter window, whose fit
+# only starts the next.
+_CG_STEPS, _CG_TOL, _SHORT = 100, 0.01, Settings(max_iter=8, tol=0.1, progress=False)
 
 
 @dataclass(frozen=True)
@@ -61,11 +62,9 @@ def _judged(
     status: tuple[Status, ...],
 ) -> Fit:
     """The fit with the test of its misfit; ``costs`` are the smooth part and the penalty."""
-    x = window.layout.join(
-        frames[..., : window.layout.size], None, frames[:, 0, window.layout.size :]
-    )
+    x = window.layout.of_frames(frames)
     residuals = Term(window.observations(), window.y, covariance=window.noise).residual(x)
-    freedom = (window.freedom() - total(jumps != 0)).clamp(min=1)
+    freedom = window.freedom(jumps)
     counts = window.y.isfinite().flatten(2).sum(2)
     implausible = is_implausible(costs[0], freedom, residuals.flatten(2).square().sum(2), counts)
     return Fit(frames, jumps, costs[0] + costs[1], costs[0] / freedom, status, implausible)
@@ -75,16 +74,21 @@ def _no_jumps(window: Window) -> Tensor:
     return window.y.new_zeros(len(window.y), len(window.steps), *window.state_shape)
 
 
+def first_state_solver(window: Window) -> LinearSolver:
+    """The solver of the normal equations under the strong constraint."""
+    return Direct() if window.dense else ConjugateGradient(_CG_STEPS, tol=_CG_TOL)
+
+
 def _strong(window: Window, x: Tensor, linear: bool, settings: Settings) -> Fit:
     """Lengthen the window by doubling (Pires, Vautard and Talagrand), to stay in one valley."""
     layout = window.layout
     first = layout.split(x).frames()[:, 0].unflatten(1, layout.frame_shape)
-    inner = Direct() if window.dense else ConjugateGradient(_CG_STEPS, tol=_CG_TOL)
+    inner = first_state_solver(window)
     # A window with fewer observations than this leaves the first state too free to be a guide.
     enough = (window.y.isfinite().flatten(2).sum(2).amin(0).cumsum(0) < 2 * first[0].numel()).sum()
     length = max(2, int(enough) + 1)
     while not linear and length < layout.times:
-        solver = Settings(_SHORT_ITERATIONS, 0.1, False).solver(True, linear_solver=inner)
+        solver = _SHORT.solver(True, linear_solver=inner)
         first, length = solver.run(window.part(0, length).strong(), first).x, 2 * length
     result = settings.solver(window.dense, linear_solver=inner).run(window.strong(), first)
     frames = window.run()(result.x).unflatten(1, (layout.times, -1))
@@ -172,7 +176,7 @@ def uncertainty(window: Window, fit: Fit) -> Uncertainty:
 
     @cache
     def weak() -> Posterior:
-        x = layout.join(fit.frames[..., : layout.size], None, fit.frames[:, 0, layout.size :])
+        x = layout.of_frames(fit.frames)
         solver = linear_solver(window, draws=True)
         return posterior(window.weak(1.0, fit.jumps != 0), x, linear_solver=solver, samples=_DRAWS)
 

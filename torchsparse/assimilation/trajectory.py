@@ -75,6 +75,10 @@ class Layout:
             flat = torch.cat([flat, parameters], -1)
         return flat.unflatten(-1, self.shape)
 
+    def of_frames(self, frames: Tensor) -> Tensor:
+        """The unknown that has these frames, and no jumps."""
+        return self.join(frames[..., : self.size], None, frames[..., 0, self.size :])
+
     def from_frames(self, frames: Tensor, jumps: Tensor | None = None) -> Tensor:
         """The adjoint of taking the frames."""
         return self.join(frames[..., : self.size], jumps, frames[..., self.size :].sum(-2))

@@ -10,6 +10,7 @@ from torchsparse.assimilation.trajectory import Entries, Layout, ModelErrors, Ob
 from torchsparse.core.covariance import Covariance, Diagonal
 from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.modules import variant
+from torchsparse.core.numerics.batch import total
 from torchsparse.core.problem import Problem
 from torchsparse.core.term import Term
 from torchsparse.dynamics import Nested
@@ -131,10 +132,11 @@ class Window:
             terms=self._priors(torch.Size(shape).numel(), first),
         )
 
-    def freedom(self) -> Tensor:
+    def freedom(self, jumps: Tensor | None = None) -> Tensor:
         """The expected minimum of the objective: observations less the unknowns without a prior."""
         vague = self.layout.size * (self.background is None) + self.parameter_variance.isnan().sum()
-        return (self.y.isfinite().flatten(1).sum(1) - vague).clamp(min=1)
+        fitted = vague if jumps is None else vague + total(jumps != 0)
+        return (total(self.y.isfinite()) - fitted).clamp(min=1)
 
 
 def _times_of(covariance: Covariance | None, ndim: int, start: int, stop: int) -> Covariance | None:
