@@ -24,6 +24,7 @@ BRIEF = {
     "sdp_weight": "--data.length=6 --model.weight=0.1",
     "spikes_unrolled": "--data.count=3",
     "mri_unrolled": "--data.size=8 --model.solver.depth=2 --data.batch_size=1",
+    "lorenz96_closure": "--data.times=3",
 }
 SIZES = "--data.train_size=2 --data.val_size=2 --data.test_size=3 --trainer.max_epochs=1"
 HERE = "--trainer.accelerator=cpu --trainer.default_root_dir=run"

@@ -153,7 +153,7 @@ class _Command(LightningCLI):
             self.model = load(self._checkpoint).train()
             if not isinstance(self.model, Estimator):
                 raise ValueError(f"{self._checkpoint} holds no Lightning module; give --config")
-            self.datamodule.operator = self.model.operator
+            self.datamodule.operator = getattr(self.model, "operator", None)
 
     def fit(self, **arguments: Any) -> None:
         self._call(self.trainer.fit, arguments)

@@ -19,6 +19,7 @@ _HOMES = {
     "Inversion": "training.models",
     "RelaxedInversion": "training.models",
     "SpikeRefinement": "training.models",
+    "Assimilation": "training.assimilation",
     "InverseData": "data.base",
     "ArrayData": "data.arrays",
     "LinearData": "data.experiments",
@@ -26,6 +27,8 @@ _HOMES = {
     "DeconvolutionData": "data.experiments",
     "SpikeData": "data.experiments",
     "MRIData": "data.mri",
+    "TrajectoryData": "data.trajectories",
+    "Lorenz96Data": "data.trajectories",
     "PredictionWriter": "training.writer",
 }
 __all__ = [*_HOMES]

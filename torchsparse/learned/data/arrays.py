@@ -14,7 +14,7 @@ from torchsparse.learned.training.estimator import Batch
 from torchsparse.operators import Matrix
 
 # The share of five-fold cross-validation: enough to score, and the problem stays much the same.
-_USUAL_HOLDOUT = 0.2
+USUAL_HOLDOUT = 0.2
 
 
 class ArrayData(InverseData):
@@ -68,12 +68,14 @@ class ArrayData(InverseData):
         seed: int = 0,
         num_workers: int = 0,
     ) -> None:
-        holdout = _USUAL_HOLDOUT * (x is None) if holdout is None else holdout
+        holdout = USUAL_HOLDOUT * (x is None) if holdout is None else holdout
         super().__init__(batch_size, holdout=holdout, seed=seed, num_workers=num_workers)
         if x is None and not holdout:
             raise ValueError("without the truth x, holdout must be positive")
         sources = {"y": (y, y_key), "x": (x, x_key), "x0": (x0, x0_key)}
-        self._arrays = {n: _read(n, *pair) for n, pair in sources.items() if pair[0] is not None}
+        self._arrays = {
+            n: read_items(n, *pair) for n, pair in sources.items() if pair[0] is not None
+        }
         count = len(self._arrays["y"])
         for name, array in self._arrays.items():
             if len(array) != count:
@@ -83,7 +85,7 @@ class ArrayData(InverseData):
                 )
         self.operator, self.shape, self.bounds = operator, shape, bounds
         if matrix is not None:
-            first = Matrix(_read("matrix", matrix, matrix_key))
+            first = Matrix(read_items("matrix", matrix, matrix_key))
             if first.A.ndim != 2:
                 raise ValueError(f"matrix must have two axes, found shape {tuple(first.A.shape)}")
             self.operator = first if operator is None else nn.Sequential(first, operator)
@@ -111,13 +113,14 @@ class ArrayData(InverseData):
         optional = split == "val" and self.trainer is not None and self.trainer.state.fn == "fit"
         if not (self.sizes[split] or optional):
             raise ValueError(
-                f"none of the {self.sizes['predict']} items is left for the {split} split; "
+                f"none of the {len(self._arrays['y'])} items is left for the {split} split; "
                 "give more, or change val_share and test_share"
             )
         return super()._loader(split)
 
 
-def _read(name: str, source: object, key: str | None) -> Tensor:
+def read_items(name: str, source: object, key: str | None, axes: int = 2) -> Tensor:
+    """A file, an array or a tensor with at least so many ``axes``; only ``y`` may hold NaN."""
     if not isinstance(source, Tensor):
         array = source
         if not isinstance(array, np.ndarray):
@@ -127,8 +130,12 @@ def _read(name: str, source: object, key: str | None) -> Tensor:
             )
         exact = array.dtype in (np.float32, np.complex64)
         kind = array.dtype if exact else complex if np.iscomplexobj(array) else float
-        source = torch.from_numpy(np.ascontiguousarray(array, kind))
-    if source.ndim < 2 or source.numel() == 0:
+        source = torch.from_numpy(
+            np.ascontiguousarray(np.ma.filled(array.astype(kind, copy=False), np.nan))
+        )
+    if source.numel() == 0:
+        raise ValueError(f"{name} is empty, with shape {tuple(source.shape)}")
+    if source.ndim < axes:
         raise ValueError(
             f"{name} must have two axes or more, found shape {tuple(source.shape)}; "
             "save a single item as array[None]"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, SequentialSampler
 
 from torchsparse.core.checks import check_count, check_number
@@ -68,12 +68,15 @@ class InverseData(LightningDataModule):
             items = dict(self._source(split, random))
         if self.holdout and split != "predict" and (split != "test" or "x" not in items):
             y = items["y"]
-            hidden = torch.from_numpy(random.random(y.shape) < self.holdout).to(y.device)
+            hidden = self._hidden(y, random)
             items.pop("x", None)
             items.update(y=y.masked_fill(hidden, torch.nan), held=y.masked_fill(~hidden, torch.nan))
         double = self.trainer is not None and str(self.trainer.precision).startswith("64")
         real = torch.float64 if double else torch.float32
         return {k: v.to(real.to_complex() if v.is_complex() else real) for k, v in items.items()}
+
+    def _hidden(self, y: Tensor, random: np.random.Generator) -> Tensor:
+        return torch.from_numpy(random.random(y.shape) < self.holdout).to(y.device)
 
     def _source(self, split: str, random: np.random.Generator) -> Batch:
         return self.draw(self.sizes[split], int(random.integers(2**63)))

@@ -94,9 +94,12 @@ class Estimator(LightningModule):
                 stacklevel=1,
             )
 
+    def _scored(self, batch: Batch) -> Tensor:
+        """The estimate of a batch that validates or tests."""
+        return self(batch["y"], batch.get("x0"))
+
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        y, x0 = batch["y"], batch.get("x0")
-        estimate = self(y, x0)
+        y, x0, estimate = batch["y"], batch.get("x0"), self._scored(batch)
         with full_precision(y):
             trained = self.squared_error(estimate, batch)
             untrained = self.squared_error(self.untrained(y, x0), batch, trained=False)
@@ -168,3 +171,13 @@ class Estimator(LightningModule):
         """The same as :func:`torchsparse.learned.load`."""
         model = checkpoints.load(checkpoint_path, classes=[cls])
         return model if map_location is None else model.to(map_location)
+
+
+def like_estimate(truth: Tensor, estimate: Tensor) -> Tensor:
+    """``truth``, which must not merely broadcast against the estimate."""
+    if truth.shape != estimate.shape:
+        raise ValueError(
+            f"the items of x have shape {tuple(truth.shape[1:])} and the model's estimates "
+            f"{tuple(estimate.shape[1:])}; they must match"
+        )
+    return truth

@@ -19,7 +19,7 @@ from torchsparse.learned.factors import Factors
 from torchsparse.learned.implicit import Implicit
 from torchsparse.learned.layers import LISTA, Dictionary
 from torchsparse.learned.refinement import UnrolledRefinement
-from torchsparse.learned.training.estimator import Batch, Estimator
+from torchsparse.learned.training.estimator import Batch, Estimator, like_estimate
 from torchsparse.learned.unrolled import Unrolled
 from torchsparse.operators import FIR, Saturation
 from torchsparse.penalties.weighted import Weighted
@@ -40,7 +40,7 @@ class _Recovery(Estimator):
 
     def squared_error(self, estimate: Tensor, batch: Batch, trained: bool = True) -> Tensor:
         if "x" in batch:
-            return total(energy(estimate - _like(batch["x"], estimate)))
+            return total(energy(estimate - like_estimate(batch["x"], estimate)))
         with trial_points():
             model = self._model() if trained else self.operator
             return Problem(model, batch["held"]).misfit(estimate)
@@ -234,17 +234,8 @@ class SpikeRefinement(Estimator):
     def squared_error(self, estimate: Tensor, batch: Batch, trained: bool = True) -> Tensor:
         if "x" not in batch:
             raise ValueError("SpikeRefinement is scored against true positions; give x, no holdout")
-        gaps = shortest(estimate - _like(batch["x"], estimate), self.operator.period)
+        gaps = shortest(estimate - like_estimate(batch["x"], estimate), self.operator.period)
         return total(gaps.square())
 
     def reference(self, batch: Batch) -> Tensor:
         return self.squared_error(batch["x0"], batch)
-
-
-def _like(truth: Tensor, estimate: Tensor) -> Tensor:
-    if truth.shape != estimate.shape:
-        raise ValueError(
-            f"the items of x have shape {tuple(truth.shape[1:])} and the model's estimates "
-            f"{tuple(estimate.shape[1:])}; they must match"
-        )
-    return truth
