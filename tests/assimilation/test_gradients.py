@@ -103,7 +103,7 @@ def test_the_other_ways_of_solving_give_the_same_gradient(kind, case, monkeypatc
 @pytest.mark.parametrize("kind", ["weak", "strong", "l1"])
 @pytest.mark.parametrize("wrapper", ["Implicit", "Unrolled"])
 def test_the_learned_solvers_take_the_problem(kind, wrapper):
-    truth, y, probe = twin(kick=6.0 * (kind == "l1"))
+    truth, y, _ = twin(kick=6.0 * (kind == "l1"))
     start = {"strong": truth[:, 0], "l1": torch.stack([truth, 0 * truth], 2)}.get(kind, truth)
     inner = None if kind == "strong" else solvers.BlockTridiagonal()
     solver = solvers.GaussNewton(linear_solver=inner, tol=1e-6, continuation=False)

@@ -24,7 +24,10 @@ BRIEF = {
     "sdp_weight": "--data.length=6 --model.weight=0.1",
     "spikes_unrolled": "--data.count=3",
     "mri_unrolled": "--data.size=8 --model.solver.depth=2 --data.batch_size=1",
-    "lorenz96_closure": "--data.times=3",
+    "lorenz96_closure": (
+        "--data.times=3 --model.step.size=4 --data.system=TwoScaleLorenz96 --data.system.size=4 "
+        "--data.system.dt=0.05 --data.system.time_ratio=1"
+    ),
 }
 SIZES = "--data.train_size=2 --data.val_size=2 --data.test_size=3 --trainer.max_epochs=1"
 HERE = "--trainer.accelerator=cpu --trainer.default_root_dir=run"

@@ -50,8 +50,8 @@ model:
     network_rate: 0.1
 data:
   class_path: TrajectoryData
-  init_args: {y: y.npy, window: 10, holdout: 0.3}
-trainer: {max_epochs: 6, accelerator: cpu, default_root_dir: run, check_val_every_n_epoch: 6}
+  init_args: {y: y.npy, window: 10, holdout: 0.3, batch_size: 4}
+trainer: {max_epochs: 4, accelerator: cpu, default_root_dir: run, check_val_every_n_epoch: 4}
 """
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 
@@ -152,6 +152,7 @@ def test_generated_windows_follow_the_system_and_are_observed_as_stated():
     assert errors.std() == pytest.approx(0.2, abs=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:.*LeafSpec")
 @pytest.mark.filterwarnings("ignore::pytorch_lightning.utilities.warnings.PossibleUserWarning")
 def test_a_short_training_halves_the_forecast_error_in_float32_alone(monkeypatch):
     monkeypatch.setattr("torchsparse.assimilation.inputs.widest", lambda like: like.dtype)

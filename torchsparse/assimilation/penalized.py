@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.assimilation.trajectory import Layout
+from torchsparse.assimilation.trajectory import Entries, Layout
 from torchsparse.assimilation.window import Window
 from torchsparse.core.penalty import Bounds, Penalty, clip
 from torchsparse.core.problem import Problem
+from torchsparse.core.term import Term
 
 
 class OnJumps(Penalty):
@@ -66,7 +67,10 @@ def joint_layout(window: Window) -> Layout:
 def joint_problem(window: Window, penalty: Penalty, inflation: float = 1.0) -> Problem:
     """The problem in the states and the jumps."""
     layout = joint_layout(window)
-    return window.weak(inflation, layout=layout).replace(penalty=OnJumps(penalty, layout))
+    smooth = window.weak(inflation, layout=layout)
+    # No jump leads into the first time. A cost holds those entries at zero, for a unique minimum.
+    unused = Term(Entries(layout.size, (layout.size,)))
+    return smooth.replace(penalty=OnJumps(penalty, layout), terms=[*smooth.terms, unused])
 
 
 def joint_unknown(window: Window, x: Tensor, jumps: Tensor) -> Tensor:
