@@ -83,11 +83,15 @@ def test_first_order_gradients_refuse_a_trainable_term():
         Unrolled(solvers.ISTA(), 2, second_order=False)(problem)
 
 
-def test_an_overflow_in_a_term_leaves_the_gradient_finite():
+@pytest.mark.parametrize("solver", [solvers.ISTA(), solvers.PrimalDual()], ids=["ista", "admm"])
+def test_an_overflow_in_a_term_leaves_the_gradient_finite(solver):
     cliff = ts.Term(lambda x: torch.exp(1e4 * (x - 1)))
     y = torch.tensor([[30.0], [0.5]])
-    network = Unrolled(solvers.ISTA(), 6)
-    network(ts.Problem(nn.Identity(), y, penalties.L1(0.1), terms=[cliff])).x.sum().backward()
+    problem = ts.Problem(nn.Identity(), y, penalties.L1(0.1), terms=[cliff])
+    network = Unrolled(solver, 6, learn=["step", "threshold"])
+    x = network(problem).x
+    torch.testing.assert_close(x, network.classical(problem).x)
+    x.sum().backward()
     assert all(p.grad.isfinite().all() and p.grad.any() for p in network.parameters())
 
 

@@ -178,6 +178,11 @@ def advance(problem: Problem, state: SplitState, tuning: Tuning, cg_iter: int) -
     if tuning.prox is not None and not splitting.own:
         estimate = tuning.prox(estimate, estimate)
 
+    overflows = None
+    if torch.is_grad_enabled() and _inexact(splitting):
+        # Such a step is rejected, but zero times infinity would still spoil the backward pass.
+        overflows = _overflows(splitting, estimate)
+        estimate = choose(overflows, x, estimate)
     following = splitting.linearize(estimate)
     values = [link.value for link in following]
     costs = [
@@ -193,11 +198,18 @@ def advance(problem: Problem, state: SplitState, tuning: Tuning, cg_iter: int) -
         "dual": splitting.pack(new_dual, x),
     }
     if _inexact(splitting):
-        accepted, damping = _judge(splitting, system, state, slopes, estimate - x, values)
+        move = estimate - x
+        accepted, damping = _judge(splitting, system, state, slopes, move, values, overflows)
         accepted = accepted & fields["objective"].isfinite()
         fields = {name: choose(accepted, v, getattr(state, name)) for name, v in fields.items()}
         fields["damping"] = damping
     return replace(state, count=state.count + 1, known=(splitting, following), **fields)
+
+
+@torch.no_grad()
+def _overflows(splitting: Splitting, x: Tensor) -> Tensor:
+    sizes = [total(energy(splitting.blocks[i].linearize(x).value)) for i in _inexact(splitting)]
+    return ~torch.stack(sizes).sum(0).isfinite()
 
 
 def _spread(factor: Tensor | float, block: Block, r: Tensor) -> Tensor | float:
@@ -217,6 +229,7 @@ def _judge(
     slopes: list[Tensor],
     move: Tensor,
     values: list[Tensor],
+    overflows: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     """Whether the damped model held over the move, and the next damping."""
     excess = noise = torch.zeros_like(state.damping)
@@ -232,6 +245,8 @@ def _judge(
             noise = noise + before.abs()
         excess = excess + found - modelled
         noise = noise + total(energy(slopes[i]) * energy(link.value)).detach().sqrt()
+    if overflows is not None:
+        excess = excess.masked_fill(overflows, torch.inf)
     noise = 4 * torch.finfo(noise.dtype).eps * noise.detach()
     length = total(state.scale * energy(move)) / 2
     accepted = excess <= state.damping * length + noise
