@@ -30,7 +30,8 @@ class Weighted(Penalty):
 
     def _store(self, name: str, value: Tensor | float, allow_zero: bool = False) -> None:
         tensor = as_constant(name, value)
-        if tensor.is_complex() or (tensor < 0 if allow_zero else tensor <= 0).any():
+        usual = type(value) is float and value > 0  # which needs no call into torch
+        if not usual and (tensor.is_complex() or (tensor < 0 if allow_zero else tensor <= 0).any()):
             wanted = "zero or positive" if allow_zero else "positive"
             raise ValueError(f"{name} must be real and {wanted}, found {value}")
         store(self, name, tensor)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchsparse.core.derivatives.linearization import Operator, stages
 from torchsparse.core.derivatives.shortcuts import is_plain, offers
 from torchsparse.core.external import ExternalOperator
+from torchsparse.core.runtime.torch_private import tensor_tables
 
 
 def as_operator(operator: Any, y: Any = None) -> Operator:
@@ -64,6 +65,10 @@ def has_complex_constants(operator: Operator) -> bool:
     """Whether a module holds a complex parameter or buffer."""
     if not isinstance(operator, nn.Module):
         return False
-    if any(isinstance(part, ExternalOperator) and part.complex for part in operator.modules()):
-        return True
-    return any(t.is_complex() for t in (*operator.parameters(), *operator.buffers()))
+    for part in operator.modules():
+        if isinstance(part, ExternalOperator) and part.complex:
+            return True
+        for table in tensor_tables(part):  # torch's own iterators take several times as long
+            if any(tensor is not None and tensor.is_complex() for tensor in table.values()):
+                return True
+    return False
