@@ -9,7 +9,15 @@ from torch import Tensor, nn
 
 from torchsparse.core.derivatives.inference import ordinary, recorded
 from torchsparse.core.derivatives.shortcuts import is_plain, offers
-from torchsparse.core.numerics.batch import as_real, dot, from_real, norm, per_item, ratio
+from torchsparse.core.numerics.batch import (
+    as_real,
+    dot,
+    from_real,
+    norm,
+    per_item,
+    ratio,
+    real_size,
+)
 from torchsparse.core.runtime.torch_private import custom_function
 
 Operator = Callable[[Tensor], Tensor]
@@ -42,6 +50,10 @@ class Linearization:
         """``Dh(x)ᵀ w``, for ``w`` shaped as ``value``."""
         raise NotImplementedError
 
+    def vjp_before_matrix(self, w: Tensor) -> Tensor:
+        """``vjp``, for a caller that asks for ``matrix`` next, so that the two can share work."""
+        return self.vjp(w)
+
     def jvp_many(self, v: Tensor) -> Tensor:
         """``jvp`` of several directions per item: ``(batch, k, *in)`` to ``(batch, k, *out)``."""
         return torch.stack([self.jvp(one) for one in v.unbind(1)], 1)
@@ -52,7 +64,7 @@ class Linearization:
 
     def matrix(self) -> Tensor:
         """The Jacobian in real coordinates, ``(batch, outputs, inputs)``."""
-        if as_real(self.x).shape[1] < as_real(self.value).shape[1]:
+        if real_size(self.x) < real_size(self.value):
             return self._images_of_basis(self.jvp_many, self.x).mT
         return self._images_of_basis(self.vjp_many, self.value)
 
@@ -66,11 +78,14 @@ class Linearization:
         return None if self.diagonal is None else weights * self.diagonal.square()
 
     def _images_of_basis(self, product: Operator, like: Tensor) -> Tensor:
-        batch, size = as_real(like).shape
-        basis = from_real(torch.eye(size, dtype=like.real.dtype, device=like.device), like)
+        batch, size = like.shape[0], real_size(like)
+        basis = from_real(torch.eye(size, dtype=like.dtype.to_real(), device=like.device), like)
         width = max(1, _BLOCK // max(self.x.numel(), self.value.numel()))
-        images = [product(part.expand(batch, *part.shape)) for part in basis.split(width)]
+        parts = basis.split(width) if width < size else [basis]
+        images = [product(part.expand(batch, *part.shape)) for part in parts]
         joined = images[0] if len(images) == 1 else torch.cat(images, 1)
+        if joined.ndim == 3 and not joined.is_complex():
+            return joined
         return as_real(joined.flatten(0, 1)).unflatten(0, (batch, -1))
 
 
@@ -101,6 +116,14 @@ class AutogradLinearization(Linearization):
     def vjp(self, w: Tensor) -> Tensor:
         return self._pull(self._output, self._input, w)
 
+    def vjp_before_matrix(self, w: Tensor) -> Tensor:
+        wide = real_size(self.x) >= real_size(self.value)
+        if wide or self._differentiable or w.is_inference():
+            return self.vjp(w)
+        # The pass that prepares the Jacobian's columns may start from any seed.
+        self._transposed = self._transpose(w.detach().requires_grad_())
+        return self.vjp(w) if self._transposed is None else self._transposed[0].detach()
+
     def jvp(self, v: Tensor) -> Tensor:
         if self._transposed is not None:
             return self._pull(*self._transposed, v)
@@ -112,14 +135,18 @@ class AutogradLinearization(Linearization):
 
     @cached_property
     def _transposed(self) -> tuple[Tensor, Tensor] | None:
+        with torch.inference_mode(False), torch.enable_grad():
+            # Zeros that come after the output in the graph. For a leaf, every product would walk
+            # all that came before x, which in an unrolled solver is all the earlier layers.
+            everywhere = self._output.new_ones((), dtype=torch.bool)
+            return self._transpose(self._output.masked_fill(everywhere, 0))
+
+    def _transpose(self, seed: Tensor) -> tuple[Tensor, Tensor] | None:
         """The vjp as a function of its seed, whose own vjp is the jvp.
 
         None if the backward pass cannot be differentiated, as when it calls outside code.
         """
-        with torch.inference_mode(False), torch.enable_grad(), suppress(RuntimeError):
-            # Zeros that come after the output in the graph. For a leaf, every product would walk
-            # all that came before x, which in an unrolled solver is all the earlier layers.
-            seed = self._output.masked_fill(self._output.new_ones((), dtype=torch.bool), 0)
+        with suppress(RuntimeError):
             (pulled,) = torch.autograd.grad(self._output, self._input, seed, create_graph=True)
             if not _has_foreign_backward(self._output) or self._passes_dot_test(pulled, seed):
                 return pulled, seed

@@ -1,5 +1,7 @@
 """Reductions and selections that treat each item of a batch alone."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,7 +13,14 @@ def total(x: Tensor) -> Tensor:
 
 def as_real(x: Tensor) -> Tensor:
     """``(batch, n)`` real coordinates; a complex entry takes two."""
-    return (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).flatten(1)
+    if x.is_complex():
+        return torch.view_as_real(x.resolve_conj()).flatten(1)
+    return x if x.ndim == 2 else x.flatten(1)
+
+
+def real_size(x: Tensor) -> int:
+    """The number of real coordinates of one item."""
+    return math.prod(x.shape[1:]) * (1 + x.is_complex())
 
 
 def from_real(flat: Tensor, like: Tensor) -> Tensor:
@@ -25,7 +34,8 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product ``Re <a, b>`` of each item."""
     if a.is_complex() and b.is_complex():  # torch's complex reductions are several times slower
         a, b = as_real(a), as_real(b)
-    product = torch.linalg.vecdot(*(v if v.ndim == 2 else v.flatten(1) for v in (a, b)))
+    a, b = a if a.ndim == 2 else a.flatten(1), b if b.ndim == 2 else b.flatten(1)
+    product = torch.linalg.vecdot(a, b)
     return product.real if product.is_complex() else product
 
 
@@ -41,6 +51,8 @@ def norm(x: Tensor) -> Tensor:
 
 def per_item(values: Tensor, like: Tensor) -> Tensor:
     """View ``(batch,)`` values so that they broadcast against ``like``."""
+    if values.ndim == 1 and like.ndim == 2:
+        return values.unsqueeze(1)
     return values.reshape((-1,) + (1,) * (like.ndim - 1))
 
 

@@ -32,9 +32,9 @@ class Damping:
 
     def update(self, damping: Tensor, accepted: Tensor, gain_ratio: Tensor | None = None) -> Tensor:
         """The next ``λ`` of each item. Without a gain ratio, every accepted step counts as good."""
-        kept = self.decrease * damping
+        kept = damping.mul(self.decrease)
         if gain_ratio is not None:
             kept = kept.where(gain_ratio > self.good, damping)
-            kept = torch.where(gain_ratio < self.poor, self.increase * damping, kept)
-        raised = (self.rejection * damping).clamp(min=self.restart)
+            kept = torch.where(gain_ratio < self.poor, damping.mul(self.increase), kept)
+        raised = damping.mul(self.rejection).clamp(min=self.restart)
         return kept.where(accepted, raised).clamp(self.least, self.most)

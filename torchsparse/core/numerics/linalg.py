@@ -53,7 +53,7 @@ def widest(like: Tensor) -> torch.dtype:
 def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The lower factors of ``(..., n, n)`` matrices, and the mask of those that have none."""
     factor, info = torch.linalg.cholesky_ex(matrix)
-    failed = info != 0
+    failed = info.bool()
     if matrix.requires_grad:
         # A broken factor would put NaN into the gradients of parameters that all items share.
         identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
@@ -67,11 +67,12 @@ def factor_positive(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     An item whose matrix has no Cholesky factor gets NaN, for the caller to reject.
     """
     factor, failed = cholesky(matrix)
+    upper, failed = factor.mH, failed.unsqueeze(1)
 
     def solve(b: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(factor, b[..., None], upper=False)
-        x = torch.linalg.solve_triangular(factor.mH, half, upper=True)[..., 0]
-        return x.masked_fill(failed[:, None], torch.nan)
+        half = torch.linalg.solve_triangular(factor, b.unsqueeze(-1), upper=False)
+        x = torch.linalg.solve_triangular(upper, half, upper=True).squeeze(-1)
+        return torch.where(failed, torch.nan, x)
 
     return solve
 

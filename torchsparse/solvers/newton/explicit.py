@@ -30,6 +30,10 @@ class ExplicitModel(Model):
     direct = True
 
     @cached_property
+    def gradient(self) -> Tensor:
+        return self.local.vjp_before_matrix(self._slope)
+
+    @cached_property
     def _matrix(self) -> Tensor:
         # Normal equations square the condition number, which single precision cannot afford.
         return _typed(self._weighted_jacobian(), widest(self.x))

@@ -168,7 +168,8 @@ class GaussNewton(Solver[NewtonState]):
     def _smooth_step(
         self, problem: Problem, model: Model, state: NewtonState, tuning: Tuning
     ) -> NewtonState:
-        x, rule = state.x, self.damping or _SMOOTH_DAMPING
+        # Taken before the diagonal, the gradient shares a backward pass with the Jacobian.
+        x, gradient, rule = state.x, model.gradient, self.damping or _SMOOTH_DAMPING
         diagonal = metric = positive_metric(model.diagonal()) if model.direct else state.metric
         magnitude = x.detach().abs().maximum(state.magnitude.mul(_MAGNITUDE_MEMORY))
         if isinstance(state.linear_solver, Direct) and not problem.linear:
@@ -178,7 +179,7 @@ class GaussNewton(Solver[NewtonState]):
         with torch.no_grad():
             # Damping shortens a step wherever x is, so the undamped one is what counts.
             if model.direct:
-                step, gain = _undamped(model, model.gradient, None, diagonal)
+                step, gain = _undamped(model, gradient, None, diagonal)
             else:
                 step = found.velocity
                 gain = found.predicted.abs().masked_fill(state.damping > _SLIGHT_DAMPING, torch.inf)
@@ -196,7 +197,7 @@ class GaussNewton(Solver[NewtonState]):
                 error.masked_fill_(((idle >= _SETTLED) | stuck) & (gain <= allowed), 0.0)
             else:
                 error = torch.where(idle >= _SETTLED, _gradient_error(model, diagonal), error)
-            lost = found.overflow & (stuck | flat) | not_finite(total(model.gradient))
+            lost = found.overflow & (stuck | flat) | not_finite(total(gradient))
         return replace(
             state,
             x=found.x,

@@ -15,6 +15,7 @@ from torchsparse.core.numerics.batch import (
     from_real,
     per_item,
     ratio,
+    real_size,
     standard_normal,
     total,
 )
@@ -38,10 +39,6 @@ ROOT_OF_TWO = 2**0.5
 def is_small(outputs: int, inputs: int) -> bool:
     """Whether one item's Jacobian is worth forming. The batch size has no say in this."""
     return outputs * inputs <= EXPLICIT_ENTRIES or min(outputs, inputs) <= _NARROW
-
-
-def _real_size(values: Tensor) -> int:
-    return values.numel() * (1 + values.is_complex())
 
 
 def _root(values: Tensor) -> Tensor:
@@ -207,7 +204,7 @@ class Model:
         return self._probed_diagonal()
 
     def _weighted_jacobian(self) -> Tensor:
-        size = _real_size(self._slope) * _real_size(self.x) // self.x.shape[0]
+        size = self.x.shape[0] * real_size(self._slope) * real_size(self.x)
         remedy = "solve fewer items at a time, or use FISTA or GaussNewton(explicit=False)"
         check_memory("forming the Jacobians", 32 * size, remedy, self.x.device)
         if self._uniform:
