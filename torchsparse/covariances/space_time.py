@@ -13,7 +13,20 @@ from torchsparse.core.numerics.batch import cast, standard_normal
 from torchsparse.core.numerics.linalg import cholesky
 from torchsparse.covariances.vecchia import Vecchia, earlier_neighbours
 
-_REACH = 2  # the preconditioner takes neighbours from this many images on either side
+# The preconditioner takes neighbours from this many images on either side, and counts one image as
+# at most so many pixels. A field that changes slowly has its best neighbours in other images, and
+# counts one as a share of the distance over which it changes as much; the share that took the
+# fewest steps on heights and on chlorophyll.
+_REACH, _STEP, _STEP_SHARE = 2, 1.5, 0.4
+_LONGEST_REACH = 12
+_LAGS = 4  # for each image: the most tables of covariances that a longer reach may cost
+
+
+def affordable_reach(times: Tensor, least: int, wanted: float) -> int:
+    """How many images to look back and ahead. Irregular times have too many lags to look far."""
+    lags = (times[:, None] - times).abs().round(decimals=9).unique()
+    most = _LONGEST_REACH if len(lags) <= _LAGS * len(times) else least
+    return max(least, round(min(wanted, most)))
 
 
 class SpaceTime(Covariance):
@@ -186,6 +199,15 @@ class SpaceTime(Covariance):
     def select(self, index: Tensor, ndim: int) -> Self:
         return self
 
+    def _step(self) -> float:
+        """The pixels that one image away counts as, from the variogram in time and in space."""
+        if len(self.times) == 1:
+            return _STEP
+        now, later = self.table(self.times.diff().median() * self.times.new_tensor([0, 1])).detach()
+        in_time, in_space = now[0, 0] - later[0, 0], now[0, 0] - (now[0, -1] + now[-1, 0]) / 2
+        step = _STEP_SHARE * (in_time / in_space).sqrt().nan_to_num(_STEP).item()
+        return min(_STEP, max(step, _STEP / _LONGEST_REACH))
+
     def preconditioner(self, points: Tensor, noise: Tensor, neighbours: int = 20) -> Vecchia:
         """An approximate inverse of the covariance of some pixels, measured with noise.
 
@@ -195,12 +217,14 @@ class SpaceTime(Covariance):
             neighbours: More take longer to set up, and leave fewer steps.
         """
         count, ny, nx = self.shape
-        near = earlier_neighbours(points.numpy(force=True), (ny, nx), neighbours, _REACH)
+        step = self._step()
+        reach = affordable_reach(self.times, _REACH, _REACH * _STEP / step)
+        near = earlier_neighbours(points.numpy(force=True), (ny, nx), neighbours, reach, step)
         # A table for each lag between nearby images. The covariance is even, so the modulus of a
         # difference of places indexes it; rows are doubled for the negative offsets along x.
         order = torch.arange(count, device=points.device)
-        gaps = (self.times[:, None] - self.times) * ((order[:, None] - order).abs() <= 2 * _REACH)
-        lags, lag = gaps.abs().unique(return_inverse=True)
+        gaps = (self.times[:, None] - self.times) * ((order[:, None] - order).abs() <= 2 * reach)
+        lags, lag = gaps.abs().round(decimals=9).unique(return_inverse=True)
         table = self.table(lags).detach()
         table = torch.cat([table, table.roll(-1, 1)], 2).flatten()
         integer = torch.int32 if len(table) < 2**31 else torch.int64

@@ -97,7 +97,7 @@ class Vecchia:
 
 
 def earlier_neighbours(
-    points: np.ndarray, shape: tuple[int, ...], count: int, reach: int
+    points: np.ndarray, shape: tuple[int, ...], count: int, reach: int, step: float
 ) -> np.ndarray:
     """``(n, count)`` neighbours for :class:`Vecchia`, of pixels in a sequence of periodic images.
 
@@ -108,6 +108,7 @@ def earlier_neighbours(
         shape: Of one image.
         count: The most neighbours of a pixel.
         reach: They come from at most this many images before or after it.
+        step: One image away counts as this many pixels, and as more while the points lie thin.
     """
     cells = np.ravel_multi_index((points // (1, 8, 8)).T, (points[:, 0].max() + 1, *shape))
     _, cell, crowd = np.unique(cells, return_inverse=True, return_counts=True)
@@ -116,8 +117,7 @@ def earlier_neighbours(
     start = 1
     while start < len(points):
         stop = min(max(5 * start // 4, 3 * count // 2 + 1, start + 1), len(points))
-        # One image away counts a little further than the spacing of the points so far.
-        scaled = points[:stop] * (1.5 * math.sqrt(len(points) / stop), 1, 1)
+        scaled = points[:stop] * (step * math.sqrt(len(points) / stop), 1, 1)
         tree = KDTree(scaled, boxsize=(0, *shape), balanced_tree=False)
         # Queries in the order of the pixels meet the same branches of the tree in a row.
         own = start + np.argsort(order[start:stop])
