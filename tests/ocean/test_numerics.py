@@ -109,6 +109,12 @@ def test_the_fitted_prior_has_the_variogram_and_noise_of_the_truth():
     assert fitted.noise == pytest.approx(0.04, rel=0.3)
 
 
+def test_a_prior_that_cannot_be_fitted_names_a_remedy():
+    y = draw(known_prior(GRID), GRID, TIMES)
+    with pytest.raises(ValueError, match="--region"):
+        fit_prior(y, torch.full_like(y, -1e3), TIMES, GRID, seed=0)  # a negative variance
+
+
 @pytest.mark.parametrize("height", [False, True])
 @pytest.mark.parametrize("coupling", [0.7, -0.7])
 def test_transport_is_sqg_followed_by_a_shift(height, coupling):
