@@ -7,6 +7,9 @@ _HIDDEN = 0.15  # the share of the observed pixels that validation hides
 _MOST_HIDDEN = 0.4  # and the most that the calibration of errors does
 _SPECK = 20  # pixels
 _FEWEST = 200  # observed pixels that leave enough to validate on
+_REVISITS = 1.25  # with fewer looks at a seen pixel, on average, land and cloud look alike
+# Edges join if they differ by less than these multiples of adjacent lines and of distant ones.
+_SEAM_TO_NEAR, _SEAM_TO_FAR = 2.0, 0.35
 
 
 def infer_sea(seen: np.ndarray) -> np.ndarray:
@@ -22,7 +25,7 @@ def sea_from_counts(counts: np.ndarray, images: int) -> np.ndarray:
     Such a place is also no larger than independent clouds would leave in all.
     """
     usual = counts[counts > 0].mean()
-    if usual < 1.25:
+    if usual < _REVISITS:
         return counts > 0
     patches, number = ndimage.label(counts == 0, np.ones((3, 3)))
     rims = ndimage.grey_dilation(patches, footprint=ndimage.generate_binary_structure(2, 1))
@@ -56,7 +59,7 @@ def wraps(values: np.ndarray, axis: int) -> bool:
     if min(map(len, jumps)) < 16:
         return False
     seam, near, far = (jump.mean() for jump in jumps)
-    return bool(seam < min(2 * near, 0.35 * far))
+    return bool(seam < min(_SEAM_TO_NEAR * near, _SEAM_TO_FAR * far))
 
 
 def hold_out(seen: np.ndarray, sea: np.ndarray, seed: int) -> np.ndarray:

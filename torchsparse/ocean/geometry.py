@@ -15,6 +15,9 @@ from torchsparse.io.netcdf.masks import mask_on
 
 _METRES_PER_DEGREE = 6.371e6 * np.pi / 180
 _SMALLEST_COSINE = 1e-3  # keeps a row at the pole from having no width
+_POLE = 90.001  # degrees, with room for rounding in single precision
+_ROUNDING = 0.2  # of a step: coordinates this close to an even grid are taken as even
+_WRITTEN_DATES = 1e7, 1e8  # numbers of eight digits may be dates, as 20170514 is
 _ALL = slice(None)
 DAY = 86400.0
 _SECONDS = {
@@ -62,7 +65,7 @@ class Line:
                 f"{axis.name} has repeated values or jumps (steps from {steps.min():g} to "
                 f"{steps.max():g}); put the field on a regular grid, as --resolution does"
             )
-        if kind == "latitude" and abs(values).max() > 90.001:
+        if kind == "latitude" and abs(values).max() > _POLE:
             raise ValueError(f"{axis.name} reaches {abs(values).max():g}; give it in degrees north")
         angular = kind in ("latitude", "longitude")
         scale = 1.0 if angular else axes.metres_in(axis) or _assumed(axis, "metre", 1.0)
@@ -70,7 +73,7 @@ class Line:
         even = np.linspace(float(values[0]), float(values[-1]), len(values))
         return cls(
             order,
-            scale * (even if abs(even - values).max() < 0.2 * steps.min() else values),
+            scale * (even if abs(even - values).max() < _ROUNDING * steps.min() else values),
             angular,
         )
 
@@ -99,11 +102,10 @@ def _seconds(times: xr.DataArray) -> np.ndarray:
     if times.dtype.kind not in "fiu":
         raise ValueError(f"{times.name} must hold dates or numbers, found {times.values[0]!r}")
     numbers = times.values.astype(float)
-    if ((numbers > 1e7) & (numbers < 1e8) & (numbers % 1 == 0)).all() and "since" not in units_of(
-        times
-    ):
+    written = (numbers > _WRITTEN_DATES[0]) & (numbers < _WRITTEN_DATES[1]) & (numbers % 1 == 0)
+    if written.all() and "since" not in units_of(times):
         days = [f"{n // 10000:04}-{n // 100 % 100:02}-{n % 100:02}" for n in numbers.astype(int)]
-        with suppress(ValueError):  # dates written as 20170514
+        with suppress(ValueError):
             numbers = np.array(days, "M8[D]").astype(float)
             return (numbers - numbers.min()) * DAY
     words = units_of(times).split()

@@ -11,6 +11,9 @@ from torchsparse.ocean.analysis import Settings, analyse
 from torchsparse.ocean.analysis.grid import Grid
 from torchsparse.ocean.quantity import Quantity
 
+# This quantile of the intervals is the day, also where passes come in pairs or after a long pause.
+_USUAL = 0.75
+
 
 @dataclass(frozen=True)
 class Scene:
@@ -101,9 +104,8 @@ def _complete_sea(
     values = quantity.forward(np.where(impossible, np.nan, scene.values))
     at_sea = np.where(scene.water, values, np.nan)
     mean, spread = float(np.nanmean(at_sea)), float(np.nanstd(at_sea))
-    # The upper quartile is the day, also where passes come in pairs or there is a long pause.
     intervals = np.diff(scene.seconds)
-    usual = float(np.quantile(intervals, 0.75, method="higher")) if len(intervals) else report.DAY
+    usual = float(np.quantile(intervals, _USUAL, method="higher")) if len(intervals) else report.DAY
     height, times = quantity.kind == "height", (scene.seconds - scene.seconds[0]) / usual
     grid = Grid.around(scene.water.shape, scene.dy.mean() / scene.dx.mean(), wraps)
     analysis = analyse(

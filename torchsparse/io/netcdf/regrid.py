@@ -58,7 +58,7 @@ def regrid(
     """
     first = sources[0]
     clock = _Clock(sources, days)
-    granules, bearings, highest = [], np.zeros(_BEARINGS, bool), -180.0
+    granules, bearings, highest = [], np.zeros(_BEARINGS, bool), -np.inf
     for source in sources:
         for block in lazy.blocks(source.sizes, _GRANULE_VALUES):
             _, latitude, longitude, stamps = _points(source, block, clock, placed_only=True)

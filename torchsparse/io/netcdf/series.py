@@ -14,6 +14,8 @@ from torchsparse.io.netcdf import axes, lazy
 _COVERAGE = (("time_coverage_start", "time_coverage_end"), ("start_time", "stop_time"))
 # What each file's provider asks to be passed on, even where the files differ in it.
 _CREDITS = ("licen", "acknowledg", "citation", "reference", "institution", "copyright", "source")
+# Coordinates that agree as far as single precision does, or to 10 m in degrees, are the same.
+_RELATIVE, _ABSOLUTE = 1e-6, 1e-4
 
 
 def dated(field: xr.DataArray, data: xr.Dataset) -> xr.DataArray:
@@ -44,7 +46,7 @@ def same_grid(one: xr.DataArray, other: xr.DataArray) -> bool:
     """Whether the pixels of two fields are at the same places."""
     ours, theirs = _places(one), _places(other)
     return len(ours) == len(theirs) and all(
-        a.sizes == b.sizes and np.allclose(a.values, b.values, 1e-6, 1e-4, equal_nan=True)
+        a.sizes == b.sizes and np.allclose(a.values, b.values, _RELATIVE, _ABSOLUTE, equal_nan=True)
         for a, b in zip(ours, theirs, strict=True)
     )
 

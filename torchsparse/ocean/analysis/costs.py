@@ -10,6 +10,7 @@ from torchsparse.penalties import LogSum
 MISFIT = Huber(3.0)
 
 _KNEE = 10.0  # of the logarithm, in thresholds
+_LEAST_THRESHOLD = 1e-6  # a constant field has only zero coefficients, and ε must be positive
 
 
 class CoefficientCost:
@@ -30,7 +31,7 @@ class CoefficientCost:
         """The cost whose threshold this share of the coefficients exceeds."""
         sizes = coefficients.abs().flatten()
         threshold = sizes.kthvalue(max(1, round((1 - share) * len(sizes)))).values.item()
-        return cls(max(threshold, 1e-6))
+        return cls(max(threshold, _LEAST_THRESHOLD))
 
     def sparse(self, coefficients: Tensor) -> Tensor:
         """The minimiser ``z``."""

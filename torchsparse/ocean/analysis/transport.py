@@ -11,6 +11,8 @@ from torchsparse.ocean.analysis.grid import Grid, fast_size
 _THINNING = 9  # the most pixels for each point of the coarser grid
 # Above RK4's limit for a uniform flow: the peak speed holds in a few pixels of one image only.
 _CFL = 1.6
+_GROWTH = 1.1  # room for the coupling to grow during a descent
+_SLOWEST = 1e-9  # the pace divides a result, so rest is taken as this
 # A flow that needs more steps scrambles the field between two images.
 _MOST_STEPS = 24
 _STEP_MEMORY = 2**29
@@ -71,14 +73,14 @@ class Transport:
         cfl = (
             (self._unit.cfl(self._buoyancy(spectra)) * self.intervals * coupling.abs()).max().item()
         )
-        return min(_MOST_STEPS, math.ceil(1.1 * cfl / _CFL + 0.5))
+        return min(_MOST_STEPS, math.ceil(_GROWTH * cfl / _CFL + 0.5))
 
     def __call__(self, spectra: Tensor, flow: Tensor, steps: int) -> Tensor:
         """Move each of ``(levels, ny, nx // 2 + 1)`` spectra over its own interval."""
         intervals = self.intervals[:, None, None]
         # Scaling the buoyancy scales time, so one batch serves every interval and coupling.
         pace = flow[0] * intervals
-        pace = pace.where(pace.abs() > 1e-9, 1e-9)
+        pace = pace.where(pace.abs() > _SLOWEST, _SLOWEST)
         sqg = SQG(
             self.coarse.shape, dt=1 / steps, steps=steps, size=self.grid.size, memory=_STEP_MEMORY
         )
