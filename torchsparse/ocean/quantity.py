@@ -24,6 +24,9 @@ _LOGARITHM = re.compile(r"(^|[_ ])(log(10)?|lg|ln)($|[_ (])")
 # Noise puts a few values slightly outside a range. With more, or further, the range is wrong.
 _MOST_OUTSIDE = 0.25
 _RANGE_SLACK = 0.1
+_DETECTION = 0.01  # the quantile of the positive values that stands for a detection limit
+# Offsets of a logarithm to try, in medians. Beyond the last the scale is all but linear.
+_OFFSETS = (0, *(2.0**power for power in range(-4, 5)))
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class Quantity:
         transform: ``"log"`` if the logarithm is analysed, else ``"linear"``.
         limits: The least and the greatest value.
         guessed: Whether names and units chose ``transform`` and ``limits``, and not the user.
+        offset: What is added to the values before their logarithm is taken.
+        floor: The least value that a logarithm with an offset gives back.
     """
 
     kind: str = "tracer"
@@ -45,6 +50,8 @@ class Quantity:
     transform: str = "linear"
     limits: tuple[float, float] = (-math.inf, math.inf)
     guessed: bool = False
+    offset: float = 0.0
+    floor: float = 0.0
 
     @classmethod
     def of(
@@ -91,12 +98,13 @@ class Quantity:
         return (values < low - slack) | (values > high + slack)
 
     def fitting(self, values: np.ndarray) -> "Quantity":
-        """Itself, or the same without range and logarithm if the values contradict a guess."""
+        """Itself, with a guess adapted to the images: an offset, or no range and logarithm."""
         outside = self.impossible(values)
         if self.transform == "log":
             outside |= values <= 0
         if outside.sum() <= _MOST_OUTSIDE * np.isfinite(values).sum():
-            return self
+            shifts = self.guessed and self.transform == "log"
+            return self._with_offset(np.where(outside, np.nan, values)) if shifts else self
         if self.guessed:
             # A concentration that is often exactly zero has no logarithm, but keeps its range.
             kept = not self.impossible(values).any()
@@ -107,21 +115,40 @@ class Quantity:
             "--transform"
         )
 
+    def _with_offset(self, values: np.ndarray) -> "Quantity":
+        """Box and Cox's choice: the offset under which steps between pixels are most alike in size.
+
+        Where noise does not shrink with the values, the plain logarithm turns those near zero into
+        deep pits, which spread into the gaps.
+        """
+        pairs = np.stack([values[..., 1:], values[..., :-1]]).reshape(2, -1)
+        pairs = pairs[:, np.isfinite(pairs).all(0)].astype(float)
+        if (pairs[0] == pairs[1]).all():
+            return self
+
+        def cost(offset: float) -> float:
+            logs = np.log(pairs + offset)
+            return np.log(abs(logs[1] - logs[0]).mean()) + logs.mean()
+
+        offset = float(min(np.median(pairs) * np.array(_OFFSETS), key=cost))
+        return replace(self, offset=offset, floor=_detection_limit(values) if offset else 0.0)
+
     def forward(self, values: np.ndarray) -> np.ndarray:
         """The values to analyse. On a log scale, zero counts as a detection limit."""
         if self.transform == "linear":
             return values
-        limit = np.quantile(values[values > 0], 0.01)
-        return np.log(np.where(values <= 0, limit, values))
+        return np.log(np.where(values <= 0, _detection_limit(values), values) + self.offset)
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
         """From the scale of the analysis to the field's units and range."""
-        return self.clip(values if self.transform == "linear" else np.exp(values))
+        if self.transform == "log":
+            values = np.maximum(np.exp(values) - self.offset, self.floor)
+        return self.clip(values)
 
     def deviation(self, values: np.ndarray, error: np.ndarray) -> np.ndarray:
         """The standard error of ``inverse(values)``: to first order, and within the range."""
         centre = self.inverse(values)
-        error = error * centre if self.transform == "log" else error
+        error = error * (centre + self.offset) if self.transform == "log" else error
         low, high = self.limits
         room = np.maximum(centre - low, high - centre)
         return np.minimum(error, room)
@@ -129,6 +156,10 @@ class Quantity:
     def clip(self, values: np.ndarray) -> np.ndarray:
         """The nearest values within the limits."""
         return values.clip(*self.limits)
+
+
+def _detection_limit(values: np.ndarray) -> float:
+    return float(np.quantile(values[values > 0], _DETECTION))
 
 
 def _checked_limits(limits: Sequence[float | None]) -> tuple[float, float]:

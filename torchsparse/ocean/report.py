@@ -45,6 +45,7 @@ def describe(
         "descent_status": str(analysis.descent_status or "none"),
         "quantity": quantity.kind,
         "transform": quantity.transform,
+        "log_offset": quantity.offset,
         "dynamics": "on" if used else "off",
         "coupling": coupling * (pixel if quantity.kind == "height" else 1) / (spread or 1.0),
         "drift_u": drift_x,
