@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import ndimage
 
 from torchsparse.ocean import assimilate, report, seas
-from torchsparse.ocean.analysis import validation
+from torchsparse.ocean.analysis import validation, walls
 from torchsparse.ocean.quantity import Quantity
 
 
@@ -138,6 +138,56 @@ def test_a_sea_does_not_see_across_land():
     xr.testing.assert_equal(before.sst[..., 13:], after.sst[..., 13:])
     assert np.allclose(after.sst[:, 6, 11], warm[:, 6, 11])  # a pond keeps its own values
     assert after.seas == 2
+
+
+def test_a_peninsula_is_a_wall_and_the_error_behind_it_says_so():
+    shape = (3, 32, 24)
+    sst = 0.5 * smooth(0, shape, (1, 3, 3)) + 0.03 * smooth(1, shape, 0)
+    _, y, x = np.indices(shape)
+    sst[2] += (3 * np.exp(-((y - 4) ** 2 + (x - 10) ** 2) / 50) * (x < 11))[2]
+    sea, cloudy = np.ones(shape[1:], bool), sst.copy()
+    sea[:26, 11:13], cloudy[2, :14, 13:21] = False, np.nan
+    result = fill(cloudy, sea=sea)
+    shore = (2, slice(10), 13)
+    assert rms((result.sst.values - sst)[shore]) < 0.5  # of the 3 K beyond the wall
+    # The shore is now the furthest from data, and no longer three pixels from them.
+    assert result.sst_error[2, :6, 13].mean() > result.sst_error[2, :6, 17].mean()
+
+
+def test_walls_are_long_thin_land_and_no_water_is_on_both_sides():
+    y, x = np.indices((60, 90))
+    assert not walls.sides(np.hypot(y - 30, x - 45) > 20, (72, 108))
+    fingers = (y > 40) | (x % 30 > 1) | (x < 2)
+    one, other = (side.weights for side in walls.sides(fingers, (72, 108)))
+    assert not (one * other).any()
+    assert abs(one - other)[5, 29] == 1
+    assert (one - other)[5, 29] == (other - one)[5, 32]
+    assert not (one + other)[55:].any()
+
+
+def test_an_observed_pixel_in_rough_water_is_as_certain_as_its_measurement():
+    shape = (4, 20, 20)
+    values = smooth(0, shape, (1, 3, 3)) + 0.03 * smooth(1, shape, 0)
+    values[..., :3] += 3 * smooth(2, shape, (0, 1, 1))[..., :3]
+    cloud = smooth(3, shape, (0, 2, 2)) > 0.5
+    result = fill(np.where(cloud, np.nan, values))
+    stated, kept = result.sst_error.values, ~cloud & (result.rejected.values == 0)
+    noise = np.hypot(result.noise_std, result.cloud_edge_noise_std)
+    assert (stated <= 1.001 * np.hypot(noise, result.sst.values - values))[kept].all()
+    assert stated[..., :3][cloud[..., :3]].mean() > 3 * noise
+
+
+def test_a_logarithm_gets_an_offset_only_where_noise_does_not_shrink_with_the_values():
+    shape = (2, 40, 40)
+    field, noise = smooth(0, shape, (0, 4, 4)), smooth(1, shape, 0)
+    chlorophyll = Quantity.of(xr.DataArray(0.0, name="chl"))
+    assert chlorophyll.fitting(np.exp(field + 0.1 * noise)).offset == 0
+    values = abs(np.exp(0.7 * field + 0.1 * noise) - 0.4)
+    shifted = chlorophyll.fitting(values)
+    assert shifted.offset == pytest.approx(0.4, rel=0.5)
+    assert np.allclose(shifted.inverse(shifted.forward(values)), values, atol=shifted.floor)
+    assert 0 < shifted.inverse(np.array(-50.0)) < 0.05
+    assert Quantity.of(xr.DataArray(0.0, name="chl"), transform="log").fitting(values).offset == 0
 
 
 def test_seas_join_across_a_periodic_edge_and_a_pond_fills_from_its_own_pixels():

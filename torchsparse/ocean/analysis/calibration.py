@@ -5,6 +5,7 @@ error is regressed on that of the posterior's deviation and of the field's local
 width of an interval is a quantile of the errors that remain.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +13,11 @@ from scipy import ndimage
 from scipy.optimize import minimize
 
 from torchsparse.ocean.analysis.interpolation import Estimate, Interpolation
+from torchsparse.ocean.analysis.walls import Side
 
 _DRAWS = 8  # from the posterior, for one map of its variance
 _COVERAGE = 0.9
-_GAUSSIAN_WIDTH = 1.645  # of that interval on either side, in standard deviations
+GAUSSIAN_WIDTH = 1.645  # of that interval on either side, in standard deviations
 _GROSS = 0.002  # this share of the errors may be faults of the sensor, and is clipped
 _CLASSES = 4  # of the posterior's deviation, each with its own quantile
 _PATCH = 100  # held-out pixels that count as one independent error
@@ -23,6 +25,8 @@ _PATCH = 100  # held-out pixels that count as one independent error
 _PRIOR = np.array([0.0, 1.0, 0.3, 0.3, 0.0, 0.0])
 _PRIOR_WEIGHT = np.array([0.5, 8.0, 2.0, 2.0, 2.0, 2.0])
 FEATURES = len(_PRIOR)
+_CALM = 0.01  # of the usual energy: no place counts as calmer, which bounds the logarithm
+_NEARLY_ALL = 0.99  # of the held-out pixels; the few beyond cannot calibrate anything
 
 
 @dataclass(frozen=True)
@@ -56,26 +60,52 @@ def _smoothed(values: np.ndarray, weights: np.ndarray, *widths: float) -> np.nda
     return mean
 
 
-def _posterior_variance(problem: Interpolation, seen: np.ndarray, seed: int) -> np.ndarray:
-    """From a few draws, averaged over neighbours and over pixels as far from the data."""
-    crop = (..., slice(seen.shape[1]), slice(seen.shape[2]))
-    raw = np.mean([draw[crop] ** 2 for draw in problem.errors(_DRAWS, (seed, 0))], 0)
+def _remoteness(seen: np.ndarray) -> np.ndarray:
+    """A class for each pixel, by its distance from data in its own image and in those adjacent."""
     far = float(sum(seen.shape[1:]))
     distance = np.stack([ndimage.distance_transform_edt(~s) if s.any() else s + far for s in seen])
     padded = np.pad(distance, ((1, 1), (0, 0), (0, 0)), constant_values=far)
     own = np.rint(3 * np.log2(1 + distance)).astype(int)
     others = np.rint(np.log2(1 + np.minimum(padded[2:], padded[:-2]))).astype(int)
-    kind = own * (others.max() + 1) + others
-    usual = np.bincount(kind.ravel(), raw.ravel()) / np.bincount(kind.ravel()).clip(1)
-    usual = usual[kind].astype(np.float32)
-    return usual * np.sqrt(_smoothed(raw / usual, np.ones_like(usual), 2))
+    return own * (round(np.log2(1 + far)) + 1) + others
 
 
-def predictors(problem: Interpolation, still: Estimate, field: np.ndarray, seed: int) -> Predictors:
+def _posterior_variance(
+    problem: Interpolation, seen: np.ndarray, sea: np.ndarray, seed: int, sides: Sequence[Side]
+) -> tuple[np.ndarray, np.ndarray]:
+    """From a few draws, averaged over neighbours and over pixels as far from the data.
+
+    The second result is the variance once data beyond a wall no longer count as near.
+    """
+    crop = (..., slice(seen.shape[1]), slice(seen.shape[2]))
+    raw = np.mean([draw[crop] ** 2 for draw in problem.errors(_DRAWS, (seed, 0))], 0)
+    kind = _remoteness(seen)
+    # Land is never seen, so its variance is far above that of sea pixels as far from data.
+    counts = np.bincount(kind[:, sea].ravel())
+    known = np.flatnonzero(counts)
+    means = np.bincount(kind[:, sea].ravel(), raw[:, sea].ravel())[known] / counts[known]
+    usual = np.interp(kind, known, means).astype(np.float32)
+    variance = usual * np.sqrt(_smoothed(raw / usual, np.ones_like(usual) * sea, 2))
+    walled = variance.copy()
+    for side in sides:
+        apart = np.interp(_remoteness(seen & ~side.beyond[crop]), known, means)
+        walled += side.weights[crop] * (apart - usual).clip(0)
+    return variance, walled
+
+
+def predictors(
+    problem: Interpolation,
+    still: Estimate,
+    field: np.ndarray,
+    sea: np.ndarray,
+    seed: int,
+    sides: Sequence[Side] = (),
+) -> Predictors:
     """For an analysis ``field`` of the problem, without the grid's margin."""
     crop = (..., slice(field.shape[1]), slice(field.shape[2]))
     seen, field = problem.seen[crop].numpy(force=True), field.astype(np.float32)
-    variance, noise = _posterior_variance(problem, seen, seed), problem.noise[problem.seen].mean()
+    variance, walled = _posterior_variance(problem, seen, sea, seed, sides)
+    noise = problem.noise[problem.seen].mean()
     weights = seen.astype(np.float32)
     counts = weights.sum(0, keepdims=True)
 
@@ -91,20 +121,20 @@ def predictors(problem: Interpolation, still: Estimate, field: np.ndarray, seed:
     amplitudes = [
         lasting(energy),
         _smoothed(energy, weights, 3, 12),
-        _smoothed(slope, np.ones_like(weights), 2),
+        _smoothed(slope, np.ones_like(weights) * sea, 2),
         lasting(anomaly**2),
     ]
     features = np.ones((*seen.shape, FEATURES), np.float32)
-    features[..., 1] = np.log(variance + noise.item()) / 2
+    features[..., 1] = np.log(walled + noise.item()) / 2
     for column, amplitude in enumerate(amplitudes, 2):
         usual = np.broadcast_to(amplitude, seen.shape)[seen].mean()
-        features[..., column] = np.log(amplitude / (usual or 1.0) + 0.01) / 2
+        features[..., column] = np.log(amplitude / (usual or 1.0) + _CALM) / 2
     return Predictors(variance, noise.item(), features)
 
 
 def spans(held_out: np.ndarray, gaps: np.ndarray) -> bool:
     """Whether held-out pixels are as uncertain as nine tenths of the gaps, from their features."""
-    return bool((gaps[:, 1] > np.quantile(held_out[:, 1], 0.99)).sum() <= len(gaps) / 10)
+    return bool((gaps[:, 1] > np.quantile(held_out[:, 1], _NEARLY_ALL)).sum() <= len(gaps) / 10)
 
 
 def calibrate(
@@ -120,7 +150,7 @@ def calibrate(
     share = np.sqrt(final.variance / (final.variance + final.noise))
     if np.count_nonzero(errors) < _CLASSES:
         deviation = np.exp(final.features[..., 1])
-        return share * deviation, _GAUSSIAN_WIDTH * deviation
+        return share * deviation, GAUSSIAN_WIDTH * deviation
     sizes = abs(errors).clip(max=np.quantile(abs(errors), 1 - _GROSS))
     centre = np.r_[0, features[:, 1:].mean(0)]
     design, prior = features - centre, _PRIOR.copy()

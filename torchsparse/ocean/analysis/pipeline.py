@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsparse.core.result import Status
 from torchsparse.core.trial import solving
 from torchsparse.ocean import coverage
-from torchsparse.ocean.analysis import calibration, screening
+from torchsparse.ocean.analysis import calibration, screening, walls
 from torchsparse.ocean.analysis.costs import MISFIT, CoefficientCost
 from torchsparse.ocean.analysis.grid import Grid
 from torchsparse.ocean.analysis.interpolation import Estimate, Interpolation
@@ -23,8 +23,8 @@ from torchsparse.ocean.analysis.validation import INFLATION, Validation
 _FINAL_INFLATIONS = (INFLATION, INFLATION, INFLATION / 2, INFLATION / 6)
 # Small scenes have few independent errors, and can afford to hide pixels several times.
 _FOLD_VALUES, _MOST_FOLDS = 100_000, 3
-# Held-out pixels helped to fit the prior, and errors in real gaps are larger by about this factor.
-# With motion the last descents gain as much on the analysis that was scored.
+# The pixels of those folds, unlike the first that are held out, helped to fit the prior. Errors in
+# real gaps are larger by about this factor.
 _MARGIN = 1.08
 # Hidden pixels, the problem without them, its analysis without motion, and the images to score.
 _Fold = tuple[np.ndarray, Interpolation, Estimate, Tensor]
@@ -124,11 +124,12 @@ def analyse(
     if settings.dynamics and trial.baseline > 0 and seen.any((1, 2)).sum() > 1:
         transport = Transport(grid, height, clock.float(), settings.dynamics_grid)
         tried, moved = _with_motion(whole, still, trial, transport, settings)
-    field = (moved or still).field
+    sides = [] if moved else walls.sides(sea, grid.shape)
+    field = moved.field if moved else _within_walls(whole, still, cost, sides)
     smooth = _cropped(field, sea)
 
     settings.report("estimating the errors")
-    final = calibration.predictors(whole, still, smooth, seed)
+    final = calibration.predictors(whole, still, smooth, sea, seed, sides)
     checked = tried if tried and moved else trial.still
     features, errors = np.empty((0, calibration.FEATURES)), np.empty(0)
     if trial.hidden.any():
@@ -137,14 +138,18 @@ def analyse(
         # A further fit of the motion for each set of wider gaps would cost too much.
         if not moved and not calibration.spans(features, final.features[sea & ~seen]):
             wide = _held_out_errors(values, _wide_folds(whole, cost, seen, sea, seed), sea, seed)
-            features, errors = np.r_[features, wide[0]], np.r_[errors, wide[1]]
-    error, width = calibration.calibrate(final, features, errors * (1 if moved else _MARGIN))
+            features, errors = np.r_[features, wide[0]], np.r_[errors, _MARGIN * wide[1]]
+    error, width = calibration.calibrate(final, features, errors)
     draws = np.empty((settings.samples, *values.shape), np.float32)
     for draw, found in zip(draws, whole.errors(settings.samples, (seed, 1)), strict=True):
         draw[:] = found[:, : sea.shape[0], : sea.shape[1]] / np.sqrt(final.variance)
 
     # What neighbours confirm and the smooth analysis cannot follow is a small feature.
     misfit, limit = (whole.y - field).nan_to_num(), MISFIT.delta * noise.sqrt()
+    # However rough its surroundings, a pixel is known as well as it was measured and followed.
+    bound = _cropped((noise + misfit.clamp(-limit, limit) ** 2).where(whole.seen, math.inf), sea)
+    error = np.minimum(error, np.sqrt(bound))
+    width = np.minimum(width, calibration.GAUSSIAN_WIDTH * np.sqrt(bound + _cropped(noise, sea)))
     predictions = trial.y, trial.still.field, tried.field if tried else math.nan * field
     return Analysis(
         field=_cropped(field + misfit - misfit.clamp(-limit, limit), sea),
@@ -166,6 +171,20 @@ def analyse(
 
 def _cropped(images: Tensor, sea: np.ndarray) -> np.ndarray:
     return images[..., : sea.shape[0], : sea.shape[1]].numpy(force=True)
+
+
+def _within_walls(
+    whole: Interpolation, still: Estimate, cost: CoefficientCost, sides: list[walls.Side]
+) -> Tensor:
+    """The images, in which each side of a wall comes from an analysis without the other."""
+    field = still.field
+    for side in sides:
+        beyond = whole.seen & torch.as_tensor(side.beyond, device=field.device)
+        if 0 < beyond.sum() < whole.seen.sum():
+            own = whole.without(beyond)
+            apart = own.robust(own.gaussian(still, rough=True), cost).field
+            field = field.lerp(apart, field.new_tensor(side.weights))
+    return field
 
 
 def _with_motion(
@@ -209,6 +228,6 @@ def _held_out_errors(
     features, errors = [np.empty((0, calibration.FEATURES))], [np.empty(0)]
     for hidden, kept, estimate, field in folds:
         images = _cropped(field, sea)
-        features.append(calibration.predictors(kept, estimate, images, seed).features[hidden])
+        features.append(calibration.predictors(kept, estimate, images, sea, seed).features[hidden])
         errors.append((images - values)[hidden])
     return np.concatenate(features), np.concatenate(errors)
