@@ -5,7 +5,6 @@ from typing import Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchsparse.core.checks import check_memory
 from torchsparse.core.derivatives.linearization import Linearization
@@ -87,7 +86,8 @@ def step(problem: Problem, state: OrthogonalState, k: int) -> OrthogonalState:
     residual = state.residual - coordinate * unit
 
     last = torch.cat([overlap[:, 0], length.where(useful, 1.0)[:, None]], 1)
-    triangle = torch.cat([pad(state.triangle, (0, 0, 0, 1)), last[..., None]], 2)
+    taller = torch.cat([state.triangle, torch.zeros_like(overlap)], 1)
+    triangle = torch.cat([taller, last[..., None]], 2)
     coordinates = torch.cat([state.coordinates, coordinate], 1)
     values = torch.linalg.solve_triangular(triangle, coordinates[..., None], upper=True)[..., 0]
     chosen = torch.cat([state.index, index], 1)

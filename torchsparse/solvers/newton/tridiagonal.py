@@ -140,7 +140,7 @@ class TridiagonalModel(Model):
             below = below * (chain[:, 1:, :, None] & chain[:, :-1, None])
             border = border * (on[..., None] & on[:, None, size:])
         diagonal = diagonal + shift[:, :size].unflatten(1, shape).diag_embed()
-        border = border + pad(shift[:, size:].diag_embed(), (0, 0, size, 0))
+        border = torch.cat([border[:, :size], border[:, size:] + shift[:, size:].diag_embed()], 1)
         return BorderedFactor(diagonal, below, border)
 
     def inverse(self, shift: Tensor, free: Tensor | None, diagonal: Tensor) -> Operator:
