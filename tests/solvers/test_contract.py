@@ -25,7 +25,8 @@ GREEDY = [
 def reference(name, kind):
     A, x = draw()
     operator = model(kind, A)
-    y = operator(x) + 1e-3 * torch.randn(3, len(A), generator=torch.Generator().manual_seed(1))
+    noise = torch.randn(3, len(A), generator=torch.Generator().manual_seed(1))
+    y = operator(x) + 1e-3 * noise.to(A.device)
     return A, x, y, BY_NAME[name](operator, y)
 
 
@@ -108,7 +109,7 @@ def test_repeated_and_zero_columns(s):
 @pytest.mark.parametrize(("name", "kind"), GREEDY)
 def test_greedy_solvers_ignore_the_scale_of_columns(name, kind):
     s = Setting(name, kind)
-    scales = torch.logspace(-4, 4, s.A.shape[1], dtype=torch.float64)
+    scales = torch.logspace(-4, 4, s.A.shape[1], dtype=torch.float64, device=s.A.device)
     assert_close(s.case(model(kind, s.A * scales), s.y).x * scales, s.result.x, atol=1e-6, rtol=0)
 
 
@@ -118,7 +119,7 @@ def test_one_diverging_item_leaves_the_rest_alone(s, after):
         pytest.skip("a finite matrix cannot diverge")
 
     def operator(x):
-        broken = (torch.arange(3) == 1) & (x.abs().amax(1) >= after)
+        broken = (torch.arange(3, device=x.device) == 1) & (x.abs().amax(1) >= after)
         return s.operator(x) * torch.where(broken, torch.nan, 1.0)[:, None]
 
     problem = s.case.problem(operator, s.y, shape=s.x.shape[1:])
@@ -210,7 +211,8 @@ def test_bounds_hold_and_are_met_where_they_bind(case):
 @pytest.mark.parametrize("case", CASES[:-1], ids=lambda case: case.name)
 def test_complex_unknowns(case, kind):
     A, x = draw()
-    A, x = torch.complex(A, draw(seed=1)[0]) / 2**0.5, x * torch.exp(1j * torch.arange(36))
+    phases = torch.exp(1j * torch.arange(36, device=x.device))
+    A, x = torch.complex(A, draw(seed=1)[0]) / 2**0.5, x * phases
     operator = model(kind, A)
     assert_close(case(operator, operator(x)).x, x, atol=0.15, rtol=0)
 
