@@ -37,6 +37,17 @@ def test_torch_still_reads_tensors_and_children_from_their_tables():
     assert list(private.child_table(nn.Sequential(module, module))) == ["0", "1"]
 
 
+def test_torch_still_converts_a_child_through_its_apply():
+    class Stubborn(private.Converting, nn.Linear):
+        def _converted(self, tensor, convert):
+            return tensor
+
+    parent = nn.Sequential(Stubborn(1, 1))
+    parent[0].child = nn.Linear(1, 1)
+    assert parent.double()[0].weight.dtype == torch.float32
+    assert parent[0].child.weight.dtype == torch.float64
+
+
 def test_torch_keeps_no_further_table_that_copies_would_share():
     module = nn.BatchNorm1d(2)
     other = copy.copy(module)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchsparse.assimilation.trajectory import Parts
 from torchsparse.assimilation.window import Window
-from torchsparse.core.numerics.batch import ratio, standard_normal, total
+from torchsparse.core.numerics.batch import median, ratio, standard_normal, total
 from torchsparse.core.numerics.linalg import cholesky
 from torchsparse.core.problem import Problem
 from torchsparse.core.term import Term
@@ -123,7 +123,7 @@ def climate(window: Window, start: Tensor | None = None) -> Climate:
         coupling = steps.matrices[..., :size, :size].nan_to_num(0, 0, 0).square().mean(1)
         for _ in range(_REACH):
             precision = precision.where(precision > 0, precision @ coupling)
-    typical = precision.where(precision > 0, torch.nan).nanmedian(2, keepdim=True).values
+    typical = median(precision, precision > 0, 2)
     resolution = precision.where(precision > 0, typical.nan_to_num(1.0)).rsqrt()
     pooled = _mean((states - mean).square(), informed, (1, 2), 0.0)
     own = _mean((states - _mean(states, informed, (1,), mean)).square(), informed, (1,), 0.0)
@@ -141,7 +141,7 @@ def _run(module: nn.Module, window: Window, members: Tensor) -> Tensor:
 def _finite(values: Tensor) -> Tensor:
     """The members, with the median in place of those that overflowed."""
     good = values.isfinite().all(2, keepdim=True)
-    middle = values.where(good, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num()
+    middle = median(values, good, 1).nan_to_num()
     return values.where(good, middle)
 
 

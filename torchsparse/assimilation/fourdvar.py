@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsparse.assimilation import cycling
 from torchsparse.assimilation.analysis import Analysis, Uncertainty, is_implausible, named, refusing
@@ -27,6 +27,7 @@ from torchsparse.core.numerics.batch import cast
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Status, warn_unconverged
+from torchsparse.core.runtime.devices import Portable
 from torchsparse.core.runtime.precision import full_precision
 from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.core.trial import solving, trial_points
@@ -35,7 +36,7 @@ from torchsparse.penalties import L0
 Error = Covariance | Tensor | float
 
 
-class FourDVar(nn.Module):
+class FourDVar(Portable):
     """Estimate a trajectory ``s_t`` from noisy, partial observations, by minimising
 
     ``Σ ||y_t - h_t(s_t)||²_R + Σ ||s_{t+1} - f_t(s_t) - c_t||²_Q + ||s_0 - b||²_B + penalty(c)``.
@@ -138,14 +139,14 @@ class FourDVar(nn.Module):
             window = make_window(self, _checked(y), promote=False)
         if not (self.jumps and window.steps):
             return window.strong() if window.model_error is None else window.weak()
-        with solving():
+        with solving(y):
             window = with_floor(window, climate(window))
         return joint_problem(window, L0(threshold(window)) if self.jumps is True else self.jumps)
 
     def forward(self, y: Tensor, x0: Tensor | None = None) -> Analysis:
         """The analysis of the whole window, in which every state uses all the data."""
         y = as_data("y", y)
-        with solving(), full_precision(y):
+        with solving(y):
             window = make_window(self, _checked(y).detach(), promote=True)
             start = None if x0 is None else _start(x0, window)
             settings = Settings(self.max_iter, self.tol, self.progress)
@@ -180,7 +181,7 @@ class FourDVar(nn.Module):
                 "make them variables of the state"
             )
         settings = Settings(self.max_iter, self.tol, False)
-        with solving():
+        with solving(y):
             window = make_window(self, _checked(y), promote=True, span=lag + 1)
 
         def cycles() -> Iterator[cycling.Cycle]:
@@ -189,17 +190,17 @@ class FourDVar(nn.Module):
             return cycling.large_cycles(window, lag, self.jumps, settings)
 
         # The draws, and the errors of large states, are made on request by cycling again.
-        @solving()
+        @solving(y)
         def sample(count: int, seed: int) -> Tensor:
             generator = torch.Generator().manual_seed(seed)
             return torch.stack([cycle.sample(count, generator) for cycle in cycles()], 2)
 
-        @solving()
+        @solving(y)
         def std() -> Tensor:
             return torch.stack(spreads or [cycle.std() for cycle in cycles()], 1)
 
         found, spreads = [], []
-        with solving(), full_precision(y):
+        with solving(y):
             for cycle in progress_bar("filter", self.progress, cycles(), total=y.shape[1]):
                 found.append((cycle.state, cycle.jump, cycle.innovation, cycle.status))
                 spreads += [cycle.std()] if window.dense else []
@@ -274,14 +275,14 @@ def _analysis(y: Tensor, window: Window, fit: Fit, spread: Uncertainty, linear: 
             pairs = zip(fit.implausible.tolist(), fit.status, strict=True)
             status = (Status.STALLED if bad and s is Status.CONVERGED else s for bad, s in pairs)
             fit = replace(fit, status=tuple(status))
-    frames = fit.frames.to(y.dtype)
+    frames = cast(fit.frames, y)
     shape = () if y.ndim == 2 and window.state_shape == (1,) else window.state_shape
     return Analysis(
         states=frames[..., : window.layout.size].reshape(*y.shape[:2], *shape),
-        jumps=fit.jumps.to(y.dtype).reshape(len(y), y.shape[1] - 1, *shape),
+        jumps=cast(fit.jumps, y).reshape(len(y), y.shape[1] - 1, *shape),
         parameters=named(frames[:, 0], window.names),
-        objective=fit.objective.to(y.dtype),
-        misfit=fit.misfit.to(y.dtype),
+        objective=cast(fit.objective, y),
+        misfit=cast(fit.misfit, y),
         status=fit.status,
         _uncertainty=spread,
     )

@@ -1,6 +1,7 @@
 """Turns what a user gives into a window, with errors that name the remedy."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +20,7 @@ from torchsparse.assimilation.window import Window, is_dense
 from torchsparse.core.checks import as_constant, check_broadcast
 from torchsparse.core.covariance import Covariance, Diagonal
 from torchsparse.core.numerics.batch import cast, standard_normal
-from torchsparse.core.numerics.linalg import widest
+from torchsparse.core.runtime.devices import HOST, has_float64, moved
 from torchsparse.dynamics.levels import as_module, input_shape_of
 
 if TYPE_CHECKING:
@@ -180,13 +181,18 @@ def make_window(method: "FourDVar", y: Tensor, promote: bool, span: int | None =
     """The window of the checked data ``y``.
 
     With ``promote`` small states go to double precision, since their normal equations square the
-    ratio of noise to model error. ``span`` is the most times that are solved together.
+    ratio of noise to model error. If the device has none they go to the CPU, with a model that can
+    follow. ``span`` is the most times that are solved together.
     """
+    method = method if y.is_cpu else moved(method, y.device)
     times = y.shape[1]
     steps = _listed("step", method.step, times - 1, "intervals")
     observers = _listed("observe", method.observe, times, "times")
     shape = _state_shape(method, y, steps, observers)
     dense = is_dense(span or times, torch.Size(shape).numel())
+    if promote and dense and not has_float64(y.device):
+        with suppress(RuntimeError, TypeError, ValueError):  # it has captured a device's tensors
+            return make_window(moved(method, HOST), y.cpu(), promote, span)
     background = None
     if method.background is not None:
         like = y.new_empty(len(y), *shape)
@@ -200,7 +206,7 @@ def make_window(method: "FourDVar", y: Tensor, promote: bool, span: int | None =
             steps = _each_once(steps, lambda m: Augmented(m, shape, names, carry=True))
             observers = _each_once(observers, lambda m: Augmented(m, shape, names, carry=False))
             probes = torch.cat([probes.flatten(2), values[:, None].expand(-1, _PROBES, -1)], 2)
-        if y.dtype == torch.float64 or (promote and dense and widest(y) == torch.float64):
+        if y.dtype == torch.float64 or (promote and dense and has_float64(y.device)):
             doubled = _each_once([*steps, *observers], lambda m: in_double(m, probes[:, 0]))
             if None not in doubled:
                 steps, observers, probes = doubled[:-times], doubled[-times:], probes.double()

@@ -94,7 +94,8 @@ class Search:
         else:
             # Most candidates are no jumps, so their scores show the spread. Where this understates
             # it, a candidate is let in too easily and then dropped more easily still.
-            usual = score.square().kthvalue(round(_QUANTILE * score.shape[2]), keepdim=True).values
+            rank = round(_QUANTILE * score.shape[2])
+            usual = score.square().topk(rank, largest=False, sorted=False).values.amax(2, True)
             score_variance = usual / _QUANTILE_VALUE
             jump_variance = ratio(torch.ones_like(usual), score_variance, torch.inf)
         present = ratio(errors.flatten(2).square(), jump_variance)

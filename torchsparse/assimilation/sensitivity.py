@@ -95,7 +95,7 @@ def _attached(
         return torch.autograd.grad(gradient, point, v, retain_graph=True)[0].where(free, 0)
 
     def adjoint(seed: Tensor) -> Tensor:
-        with solving():
+        with solving(x):
             if foreign:
                 _check_second_derivative(problem, x)
             model = solver.model(problem.frozen(), x)

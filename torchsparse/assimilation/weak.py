@@ -11,7 +11,7 @@ from torchsparse.assimilation.trajectory import ErrorsLinearization, Layout
 from torchsparse.assimilation.window import Window
 from torchsparse.core.covariance import Factor
 from torchsparse.core.derivatives.linearization import Linearization, Operator
-from torchsparse.core.numerics.batch import ratio
+from torchsparse.core.numerics.batch import ratio, running_sum
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result
 from torchsparse.core.stack import StackLinearization
@@ -81,7 +81,7 @@ class _Sweeps:
         assert isinstance(term, ResidualLinearization)
         assert isinstance(term.inner, ErrorsLinearization)
         data = layout.split(Model(problem.variant(terms=()), x).diagonal() / 2).states
-        later = data.mean(2, keepdim=True).flip(1).cumsum(1).flip(1)
+        later = running_sum(data.mean(2, keepdim=True).flip(1), 1).flip(1)
         later = later.reshape(*later.shape[:2], *[1] * len(layout.state_shape))
         background = None
         if window.background is not None and window.background_error is not None:

@@ -106,9 +106,10 @@ def run(args: Namespace) -> None:
 
     import torch
 
+    from torchsparse.core.runtime.devices import float64_device
     from torchsparse.deconvolution import deconvolve
 
-    data = torch.as_tensor(traces, device=resolve_device(args.device))
+    data = torch.as_tensor(traces, device=float64_device(resolve_device(args.device)))
     result = deconvolve(data, **settings, progress=show_progress())
     table = ("index", *names), _rows(result.x)
     with ExitStack() as outputs:

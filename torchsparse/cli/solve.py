@@ -75,9 +75,10 @@ def run(args: Namespace) -> None:
     import torch
 
     from torchsparse.cli.solve_methods import solve
+    from torchsparse.core.runtime.devices import float64_device
     from torchsparse.io.tables import write_rows, write_table
 
-    device = resolve_device(args.device)
+    device = float64_device(resolve_device(args.device))
     solution = solve(request, A, torch.as_tensor(b, device=device))
     with ExitStack() as outputs:
         if args.plot is not None:

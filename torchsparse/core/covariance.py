@@ -11,6 +11,7 @@ from torchsparse.core.checks import as_constant, check_broadcast, check_count, c
 from torchsparse.core.modules import store, variant
 from torchsparse.core.numerics.batch import cast, standard_normal
 from torchsparse.core.penalty import select_rows
+from torchsparse.core.runtime.devices import Portable
 
 
 class Factor:
@@ -36,7 +37,7 @@ class Factor:
         raise NotImplementedError
 
 
-class Covariance(nn.Module):
+class Covariance(Portable):
     """A positive definite matrix ``C``. Calling it on ``(batch, ...)`` tensors multiplies by it.
 
     It acts on the last axes, those of ``shape``; entries that differ in an earlier axis, such as

@@ -3,16 +3,17 @@
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsparse.core.modules import variant
 from torchsparse.core.numerics.batch import total
+from torchsparse.core.runtime.devices import Portable
 
 #: Lower and upper limits that broadcast against the unknown; an open side is infinite.
 Bounds = tuple[Tensor, Tensor]
 
 
-class Penalty(nn.Module):
+class Penalty(Portable):
     """A measure of sparsity that carries its weight. Calling it gives ``(batch,)`` values.
 
     A subclass defines ``elementwise`` and ``prox``. Defining ``majorizer`` too opens it to

@@ -26,6 +26,7 @@ from torchsparse.core.loss import FunctionLoss, LeastSquares, as_loss
 from torchsparse.core.modules import select_items
 from torchsparse.core.numerics.batch import as_real, cast, from_real, total
 from torchsparse.core.penalty import NO_PENALTY, Bounds, Penalty, check_penalty, clip, select_rows
+from torchsparse.core.runtime.devices import moved
 from torchsparse.core.stack import Residual, Stack, join
 from torchsparse.core.term import Term
 
@@ -317,12 +318,21 @@ class Problem:
 
     def frozen(self) -> Self:
         """The problem for one solve, in which parameters stand still and factors are kept."""
-        if self.simple:
-            return self
-        return self.variant(
-            terms=tuple(term.frozen() for term in self.terms),
-            whitened_data=self.whitened_data and self.whitened_data.frozen(),
+        problem = self.placed()
+        if problem.simple:
+            return problem
+        return problem.variant(
+            terms=tuple(term.frozen() for term in problem.terms),
+            whitened_data=problem.whitened_data and problem.whitened_data.frozen(),
         )
+
+    def placed(self) -> Self:
+        """The problem with its constants on the device of ``y``, so that no step copies them."""
+        return self if self.y.is_cpu else self.moved(self.y.device)
+
+    def moved(self, device: torch.device) -> Self:
+        """The problem on ``device``. Tensors that a function has captured stay where they are."""
+        return moved(self, device, records=(Problem, Term))
 
     def select(self, index: Tensor, x: Tensor) -> Self:
         """The problem of the items ``index`` of ``x``; ``NotImplementedError`` if it is unknown."""

@@ -6,10 +6,13 @@ spares a host synchronisation, and returns the non-finite values for the solver 
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 
 import torch
+from torch import Tensor
+
+from torchsparse.core.runtime.precision import full_precision
 
 _TRIAL = ContextVar("torchsparse_trial", default=False)
 
@@ -19,15 +22,22 @@ def trial_points(active: bool = True) -> Iterator[None]:
     """Let models return non-finite values inside the block."""
     token = _TRIAL.set(active)
     try:
-        yield
+        # A device's backward pass would run on a thread of its own, which lacks this flag, and
+        # a checkpointed model runs again there.
+        with torch.autograd.set_multithreading_enabled(False):
+            yield
     finally:
         _TRIAL.reset(token)
 
 
 @contextmanager
-def solving() -> Iterator[None]:
-    """Trial points with no graph, and with autograd still open to a linearisation."""
-    with torch.inference_mode(False), torch.no_grad(), trial_points():
+def solving(like: Tensor | None = None) -> Iterator[None]:
+    """Trial points with no graph, and with autograd still open to a linearisation.
+
+    Arithmetic on the device of ``like`` keeps its full precision.
+    """
+    precision = nullcontext() if like is None else full_precision(like)
+    with torch.inference_mode(False), torch.no_grad(), trial_points(), precision:
         yield
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsparse.core.checks import check_batched, check_shape, check_tensor
 from torchsparse.core.derivatives.linearization import AutogradLinearization, Operator, linearize
 from torchsparse.core.numerics.batch import dot, norm, per_item, ratio
+from torchsparse.core.runtime.precision import numerical
 
 
 def _random(like: Tensor, generator: torch.Generator) -> Tensor:
@@ -34,7 +35,7 @@ def _verdict(error: Tensor, tol: float, complaint: str) -> float:
     return worst
 
 
-@torch.no_grad()
+@numerical
 def check_adjoint(
     operator: Operator,
     x: Tensor | Sequence[int] | None = None,
@@ -76,7 +77,7 @@ def check_adjoint(
     return _verdict(error, tol, "the adjoint does not match the operator, or that is not linear")
 
 
-@torch.no_grad()
+@numerical
 def check_gradient(
     operator: Operator,
     x: Tensor | Sequence[int] | None = None,

@@ -11,6 +11,7 @@ from torchsparse.core.covariance import Covariance, Factor
 from torchsparse.core.modules import store, variant
 from torchsparse.core.numerics.batch import cast, standard_normal
 from torchsparse.core.numerics.linalg import cholesky
+from torchsparse.core.runtime.devices import float64_device
 from torchsparse.covariances.vecchia import Vecchia, earlier_neighbours
 
 # The preconditioner takes neighbours from this many images on either side, and counts one image as
@@ -52,6 +53,7 @@ class SpaceTime(Covariance):
         tensor([1.5000, 1.5000])
     """
 
+    unrounded = ("times",)
     times: Tensor
     power: Tensor
     rate: Tensor
@@ -80,7 +82,7 @@ class SpaceTime(Covariance):
                 f"found {shape} and {tuple(power.shape)}"
             )
         self.shape = (len(times), *shape)
-        store(self, "times", times.to(power.device))
+        store(self, "times", times.to(float64_device(power.device)))
         spectra = {"power": power, "rate": rate, "steady": steady, "transient": transient}
         for name, value in spectra.items():
             tensor = as_constant(name, value)

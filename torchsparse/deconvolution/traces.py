@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsparse.certified.chain import MOST_TAPS
 from torchsparse.certified.report import round_down
 from torchsparse.core.checks import as_data, check_batched, check_number
+from torchsparse.core.runtime.devices import float64_device
 from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.deconvolution import settings as arguments
 from torchsparse.deconvolution.calibration import calibrate
@@ -163,7 +164,7 @@ def deconvolve(
         return np.array([getattr(trace, name) for trace in traces])
 
     constants = np.array([trace.lasso.filter.times for trace in traces])
-    device = "cpu" if y.device.type == "mps" else y.device  # MPS has no float64
+    device = float64_device(y.device)
     flat = torch.as_tensor(data - gathered("baseline"), device=device)
     problem = state_problem(
         settings, flat, constants, *map(gathered, ("weight", "delta", "bounds"))

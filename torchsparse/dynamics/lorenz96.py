@@ -14,6 +14,7 @@ from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.errors import BlowUpError
 from torchsparse.core.modules import store, variant
 from torchsparse.core.numerics.batch import cast
+from torchsparse.core.runtime.devices import Portable
 from torchsparse.core.trial import on_trial
 from torchsparse.dynamics.levels import as_module
 from torchsparse.dynamics.pointwise import Pointwise
@@ -24,7 +25,7 @@ from torchsparse.dynamics.stability import check_state, first_failure
 _DENSE_STAGES = 128
 
 
-class Lorenz96(nn.Module):
+class Lorenz96(Portable):
     """Advance ``(batch, size)`` states by ``steps`` fourth-order Runge-Kutta steps.
 
     ``dx_i/dt = (x_{i+1} - x_{i-2}) x_{i-1} - x_i + F + closure(x)_i``, with periodic indices.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.result import Status
+from torchsparse.core.runtime.devices import widened
 from torchsparse.homotopy.inputs import Precision, check_system
 from torchsparse.homotopy.linf import linf_l1
 
@@ -50,12 +51,13 @@ def recovery_certificate(A: Tensor, x0: Tensor) -> Certificate:
         (tensor([ True, False]), tensor([ 0.4000, -0.4000]))
     """
     dtype, precision = check_system(A, x0, "x0")
-    matrix = A.detach().double()
-    found = [_certify(matrix, x, precision) for x in x0.detach().double()]
+    matrix = widened(A.detach())
+    found = [_certify(matrix, x, precision) for x in widened(x0.detach())]
     dual = torch.stack([d for d, _, _ in found])
     margin, rho_max = matrix.new_tensor([figures for _, *figures in found]).T
     holds = margin > 100 * precision.reach
-    return Certificate(holds, margin.to(dtype), dual.to(dtype), rho_max.where(holds, 0).to(dtype))
+    figures = (margin, dual, rho_max.where(holds, 0))
+    return Certificate(holds.to(A.device), *(value.to(A.device, dtype) for value in figures))
 
 
 def _certify(A: Tensor, x0: Tensor, precision: Precision) -> tuple[Tensor, float, float]:

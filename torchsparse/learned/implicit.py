@@ -99,6 +99,7 @@ class Implicit(nn.Module):
         result = self.classical(problem, x0)
         if not torch.is_grad_enabled():
             return result
+        problem = problem.placed()
         with trial_points(), full_precision(result.x):
             if not problem.objective(_tied_to_bounds(problem, result.x)[0]).requires_grad:
                 return result

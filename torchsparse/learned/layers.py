@@ -12,6 +12,7 @@ from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.derivatives.structure import has_complex_constants, is_linear
 from torchsparse.core.modules import variant
 from torchsparse.core.numerics.batch import as_real, cast, from_real, ratio
+from torchsparse.core.runtime.devices import Portable
 from torchsparse.dynamics import Nested
 from torchsparse.learned.factors import zeros
 from torchsparse.operators.linear import SharedOperator, as_items
@@ -22,7 +23,7 @@ _RIDGE = 0.01
 _BYTES_PER_ENTRY = 48
 
 
-class LISTA(nn.Module):
+class LISTA(Portable):
     """Descend along ``G ∇f(x) + C x`` in place of ``∇f(x)``, with ``G = I + B + w (Q - I)``.
 
     ``B``, ``C`` and the number ``w`` are learned, and start at zero. For ``y = A x`` the step is

@@ -152,6 +152,7 @@ class Unrolled(nn.Module):
         tracking = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(tracking), trial_points():
             self.solver.admit(problem)
+            problem = problem.placed()
             x = problem.start(x0).clone()
             if tracking and not problem.linear:
                 problem = tracked(problem, x, self.second_order)

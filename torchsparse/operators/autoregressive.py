@@ -12,6 +12,7 @@ from torchsparse.core.checks import as_constant, check_batched, check_count
 from torchsparse.core.derivatives.linearization import Linearization
 from torchsparse.core.modules import store, variant
 from torchsparse.core.numerics.batch import cast, energy
+from torchsparse.core.runtime.devices import widened
 from torchsparse.operators.convolution import Filter
 from torchsparse.operators.linear import LinearMap, LinearOperator, on_host
 
@@ -36,6 +37,7 @@ class AR(LinearOperator):
 
     keeps_shape = True
     coefficients: Tensor
+    unrounded = ("coefficients",)
 
     def __init__(self, coefficients: Tensor | Sequence[float] | float) -> None:
         super().__init__()
@@ -83,8 +85,7 @@ class AR(LinearOperator):
         """The first samples of the response to one spike, ``(length,)`` or ``(batch, length)``."""
         length, given = check_count("length", length), self.coefficients
         # Powers of the companion matrix, by repeated squaring, need double precision.
-        exact = given.cpu() if given.device.type == "mps" else given
-        exact = exact.to(torch.promote_types(given.dtype, torch.float64))
+        exact = widened(given)
         identity = torch.eye(given.shape[-1], dtype=exact.dtype, device=exact.device)
         identity = identity.expand(*given.shape, -1)
         power, states = torch.cat([exact[..., None], identity[..., :-1]], -1), identity[..., :1, :]

@@ -12,13 +12,14 @@ from torch.autograd import forward_ad
 
 from torchsparse.core.checks import check_batched
 from torchsparse.core.derivatives.linearization import AutogradLinearization, Linearization
+from torchsparse.core.runtime.devices import Portable
 
 
 def _by_autograd(operator: nn.Module, x: Tensor) -> Linearization:
     return AutogradLinearization(operator, x)
 
 
-class LinearOperator(nn.Module):
+class LinearOperator(Portable):
     """A linear map with ``forward`` and ``adjoint``, which solvers call in place of autograd.
 
     Subclass it for your own operator, set ``input_shape`` if it is known, and confirm the pair

@@ -3,7 +3,7 @@
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsparse.core.checks import as_constant
 from torchsparse.core.derivatives.linearization import (
@@ -13,9 +13,10 @@ from torchsparse.core.derivatives.linearization import (
 )
 from torchsparse.core.modules import store
 from torchsparse.core.numerics.batch import cast
+from torchsparse.core.runtime.devices import Portable
 
 
-class _Pointwise(nn.Module):
+class _Pointwise(Portable):
     keeps_shape = True
 
     def _derivative(self, x: Tensor) -> Tensor:

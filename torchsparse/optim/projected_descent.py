@@ -82,7 +82,8 @@ class ProjectedDescent(torch.optim.Optimizer):
         parameters = [parameter for group in self.param_groups for parameter in group["params"]]
         runs = ClosureRuns(parameters, closure)
         try:
-            runs.run()
+            with full_precision(parameters[0]):  # as in the later runs, which are compared with it
+                runs.run()
             runs.refuse_accumulation("ProjectedDescent", "give it the whole batch")
             used = [g for g in self.param_groups if any(p.grad is not None for p in g["params"])]
             with full_precision(parameters[0]):

@@ -1,7 +1,7 @@
 """A single-precision problem, restated in double precision."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -9,21 +9,28 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse.core.problem import Problem
+from torchsparse.core.result import Result
+from torchsparse.core.runtime.devices import HOST, has_float64, moved, widened
 
 _TENSORS = ("y", "target", "weights", "data_weights", "target_misfit")
 
 
-def widened(value: Tensor) -> Tensor:
-    """A real or complex tensor in double precision."""
-    return value.to(torch.promote_types(value.dtype, torch.float64))
+def on_host(
+    solve: Callable[[Problem, Tensor | None], Result], problem: Problem, x0: Tensor | None
+) -> Result:
+    """Solve on the CPU, for a method that needs float64, and bring the result to the data."""
+    return moved(solve(problem.moved(HOST), moved(x0, HOST)), problem.y.device)
 
 
 def in_double(problem: Problem, x: Tensor) -> Problem | None:
-    """The problem in double precision, or None if its device or its model has none."""
+    """The problem in double precision, or None if its model has none.
+
+    It is on the CPU if the device has none, as ``widened(x)`` is.
+    """
     if x.dtype.to_real() == torch.float64:
         return problem
-    if x.device.type == "mps":
-        return None
+    if not has_float64(x.device):
+        problem = problem.moved(HOST)
     x = widened(x)
     tensors = {name: widened(v) for name in _TENSORS if (v := getattr(problem, name)) is not None}
     bounds = problem.bounds and tuple(map(widened, problem.bounds))

@@ -95,7 +95,7 @@ class Posterior:
         It is zero off the support and at a bound, and infinite where the problem leaves the entry
         undetermined. For a complex entry it is the root of the mean squared modulus of the error.
         """
-        with solving():
+        with solving(self.mean):
             if self._in_data_space or not self._model.direct:
                 return self._sampled_std(lambda errors: errors)
             first, second = (self._model.variance(self._shift(n), self._free) for n in (1, 2))
@@ -109,7 +109,7 @@ class Posterior:
 
     def std_of(self, operator: Operator) -> Tensor:
         """The standard errors of ``operator(x)``, such as a forecast, linearised at the mean."""
-        with solving():
+        with solving(self.mean):
             local = linearize(operator, self.mean)
             if self._in_data_space or not isinstance(self._model, ExplicitModel):
                 return self._sampled_std(lambda errors: torch.stack([*map(local.jvp, errors)]))
@@ -126,7 +126,7 @@ class Posterior:
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """``(count, batch, *shape)`` draws. They may lie outside the problem's bounds."""
         generator = torch.Generator().manual_seed(check_count("seed", seed, minimum=0))
-        with solving():
+        with solving(self.mean):
             return self.mean + _checked(self._errors(check_count("count", count), generator), 1)
 
 

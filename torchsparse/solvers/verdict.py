@@ -15,10 +15,11 @@ from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.numerics.batch import choose
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status
+from torchsparse.core.runtime.devices import HOST, moved, widened
 from torchsparse.penalties import L0, Sparsity
 from torchsparse.solvers.convex.certificate import Certificate, certify
 from torchsparse.solvers.convex.duality import has_convex_fit, has_dual
-from torchsparse.solvers.precision import in_double, widened
+from torchsparse.solvers.precision import in_double
 
 #: ``(problem, x, iteration limit of each item, tol)`` to a result.
 Resume = Callable[[Problem, Tensor, Sequence[int], float], Result]
@@ -65,6 +66,9 @@ def judge(problem: Problem, result: Result, resume: Resume, limit: int, tol: flo
     if not (on_support or has_dual(problem)):
         return result
     wide = in_double(problem, result.x)
+    if wide is not None and wide.y.device != problem.y.device:
+        result = judge(problem.moved(HOST), moved(result, HOST), resume, limit, tol)
+        return moved(result, problem.y.device)
     exact = problem if wide is None else wide
     point = result.x if wide is None else widened(result.x)
     reference = exact.cost(exact.predict(torch.zeros_like(point)))
@@ -89,9 +93,9 @@ def judge(problem: Problem, result: Result, resume: Resume, limit: int, tol: flo
         further = resume(stated, start, limits, tol * factor)
         if stated is not problem:
             further = _as_rounded(exact, further, dtype, found.objective * (1 + gap_tol))
-        moved = (further.iterations > 0) & (further.x != start).flatten(1).any(1)
-        point, result = choose(moved, further.x.to(point.dtype), point), joined(result, further)
-        if moved.any():
+        advanced = (further.iterations > 0) & (further.x != start).flatten(1).any(1)
+        point, result = choose(advanced, further.x.to(point.dtype), point), joined(result, further)
+        if advanced.any():
             found = examine(result.x)
     return _with_verdict(problem, result, found, tol, reported=not on_support)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsparse.core.checks import as_constant, as_data, check_count, check_number, check_tensor
 from torchsparse.core.result import warn_stopped_short
+from torchsparse.core.runtime.precision import numerical
 from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.fitting.misfit import check_data
 from torchsparse.spikes.operators.base import Box, SpikeOperator
@@ -24,7 +25,7 @@ from torchsparse.spikes.search.verdict import solve_as_stated
 _KINDS = ("auto", "positive", "real", "complex")
 
 
-@torch.no_grad()
+@numerical
 def estimate(
     operator: AnyOperator,
     y: Tensor,

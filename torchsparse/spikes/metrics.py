@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchsparse.core.checks import check_number, check_tensor
+from torchsparse.core.runtime.precision import full_precision
 from torchsparse.spikes.domain import shortest
 from torchsparse.spikes.fitting.misfit import Misfit
 from torchsparse.spikes.fitting.normal_equations import coordinate_variances
@@ -131,4 +132,5 @@ def cramer_rao(
     if not (deviation > 0).all():
         raise ValueError("noise must be positive")
     misfit = Misfit.of(operator, y, ((2 if y.is_complex() else 1) / deviation**2).expand_as(y))
-    return coordinate_variances(misfit, spikes).sqrt()
+    with full_precision(y):
+        return coordinate_variances(misfit, spikes).sqrt()

@@ -7,6 +7,7 @@ from torch.nn.functional import pad
 
 from torchsparse.certified.chain.terms import Terms
 from torchsparse.certified.chain.trellis import Mesh, Sweep, expand, products
+from torchsparse.core.numerics.batch import running_sum
 
 # Cutting an interval into more pieces at once makes boxes faster than they can be pruned.
 _MOST_PIECES = 4
@@ -108,7 +109,7 @@ def count_pieces(
     aim = _TARGET_SHARE * allowed * (share.sum(0) / gap).clamp(max=1)
     above = torch.arange(len(ordered), 0, -1, device=gap.device)[:, None]
     item = mesh.cell % terms.batch
-    level = ((aim - (ordered.cumsum(0) - ordered)) / above).amax(0).take(item)
+    level = ((aim - (running_sum(ordered, 0) - ordered)) / above).amax(0).take(item)
 
     nearby = _around(share, terms.margin).take(mesh.cell)
     # Cutting an interval cannot close a gap that is far larger than its own loss.

@@ -24,7 +24,11 @@ from torchsparse.certified.report import certified_result
 from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
+from torchsparse.core.runtime.devices import has_float64
+from torchsparse.core.runtime.precision import numerical
 from torchsparse.core.runtime.progress import progress_bar
+from torchsparse.solvers.base import check_problem
+from torchsparse.solvers.precision import on_host
 
 MOST_TAPS = 6
 _GROUP = 2**15  # samples solved together
@@ -93,9 +97,12 @@ class Chain(nn.Module):
         self.max_boxes = check_count("max_boxes", max_boxes)
         self.progress = progress
 
-    @torch.no_grad()
+    @numerical
     def forward(self, problem: Problem, x0: Tensor | None = None) -> Result:
         """Solve each item. ``x0`` is a first candidate; the search does not need a good one."""
+        check_problem(problem)
+        if not has_float64(problem.y.device):
+            return on_host(self.forward, problem, x0)
         if is_recursive(problem):
             return partition(problem, self.tol)
         criterion = read_criterion(problem, "Chain")

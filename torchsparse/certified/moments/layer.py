@@ -31,6 +31,7 @@ from torchsparse.core.checks import (
 )
 from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.numerics.batch import cast, ratio
+from torchsparse.core.runtime.devices import widened
 
 _SETTINGS = {
     "solve_method": "Clarabel",
@@ -205,16 +206,18 @@ class MomentLayer(nn.Module):
         if d.is_complex() or weight.is_complex() or (weight < 0).any():
             raise ValueError("d must be real, and weight real and zero or positive")
         check_broadcast("weight", weight, "d", d)
-        seen = ~d.isnan()
+        data = widened(d)
+        seen = ~data.isnan()
         if not seen.any(1).all():
             raise ValueError("an item of d has no observed sample; leave it out")
-        data = d.double().where(seen, 0.0)
-        parts = [0 * data, -2 * data, seen.double(), cast(weight, data).expand_as(data)]
+        data = data.where(seen, 0.0)
+        weight = cast(weight.to(data.device), data)
+        parts = [0 * data, -2 * data, seen.double(), weight.expand_as(data)]
         means, value = _Solve.apply(torch.stack(parts, 1), self._compiled)
         bound = value + data.square().sum(1)
         rounded = bound.to(d.dtype)
         safety = round_down(bound.detach(), d.dtype) - rounded.detach()
-        return means[:, 0].to(d.dtype), rounded + safety
+        return means[:, 0].to(d.dtype).to(d.device), (rounded + safety).to(d.device)
 
     def extra_repr(self) -> str:
         return f"length={self.length}, order={self.order}"

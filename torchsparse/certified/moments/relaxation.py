@@ -23,8 +23,12 @@ from torchsparse.certified.report import certified_result
 from torchsparse.core.penalty import NoPenalty
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, warn_unconverged
+from torchsparse.core.runtime.devices import has_float64
+from torchsparse.core.runtime.precision import numerical
 from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.penalties import L1, L2, GemanMcClure
+from torchsparse.solvers.base import check_problem
+from torchsparse.solvers.precision import on_host
 
 # Shares of the largest first moment below which a start of the polish is set to zero.
 _CUTS = (0.0, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
@@ -78,9 +82,12 @@ class MomentRelaxation(nn.Module):
         self.progress = progress
         self._solver = ConicSolver(solver, max_iter, tol, solver_options)
 
-    @torch.no_grad()
+    @numerical
     def forward(self, problem: Problem, x0: Tensor | None = None) -> Result:
         """Solve each item. The polish also tries ``x0``, if given."""
+        check_problem(problem)
+        if not has_float64(problem.y.device):
+            return on_host(self.forward, problem, x0)
         criterion = read_criterion(problem, "MomentRelaxation")
         if criterion.lead:
             raise ValueError("MomentRelaxation needs a causal filter; Chain takes any origin")

@@ -67,9 +67,31 @@ def ratio(numerator: Tensor, denominator: Tensor, otherwise: Tensor | float = 0.
     return torch.where(positive, numerator / torch.where(positive, denominator, 1.0), otherwise)
 
 
+def running_sum(x: Tensor, dim: int) -> Tensor:
+    """``x.cumsum(dim)``, which CUDA refuses for floats under torch's deterministic flag."""
+    if x.is_cpu or not torch.are_deterministic_algorithms_enabled():
+        return x.cumsum(dim)
+    x, reach = x.movedim(dim, 0), 1
+    while reach < len(x):  # each entry holds the sum of the `reach` entries that end at it
+        x, reach = torch.cat([x[:reach], x[reach:] + x[:-reach]]), 2 * reach
+    return x.movedim(0, dim)
+
+
+def median(x: Tensor, mask: Tensor, dim: int) -> Tensor:
+    """The lower median of the entries in ``mask``, or NaN; ``dim`` is kept, with size one.
+
+    CUDA refuses ``nanmedian`` along an axis under torch's deterministic flag.
+    """
+    ordered = x.where(mask, torch.nan).sort(dim).values  # with NaN last
+    count = (~ordered.isnan()).sum(dim, keepdim=True)
+    return ordered.gather(dim, (count - 1).clamp(min=0) // 2)
+
+
 def cast(constant: Tensor, like: Tensor) -> Tensor:
     """A constant at the precision and on the device of ``like``; it stays real or complex."""
     dtype = like.dtype.to_complex() if constant.is_complex() else like.dtype.to_real()
+    if constant.is_cpu != like.is_cpu:  # the host converts, since a device may lack either dtype
+        constant = constant.cpu().to(dtype)
     return constant.to(like.device, dtype)
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.numerics.batch import dot, per_item, ratio
+from torchsparse.core.runtime.devices import has_float64
 
 
 def conjugate_gradient(
@@ -47,7 +48,7 @@ def conjugate_gradient(
 
 def widest(like: Tensor) -> torch.dtype:
     """Double precision, if the device of ``like`` has it."""
-    return torch.float32 if like.device.type == "mps" else torch.float64
+    return torch.float64 if has_float64(like.device) else torch.float32
 
 
 def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,9 +1,67 @@
-"""Keeps a solver's arithmetic out of autocast, whose three digits would swamp a step."""
+"""Keeps a solver's arithmetic out of autocast and TF32, whose three digits would swamp a step."""
 
-from contextlib import AbstractContextManager, nullcontext
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.backends import cuda, cudnn, mkldnn
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class _WithoutTF32:
+    """Switches TF32 off while any thread is inside, since torch's flags belong to the process."""
+
+    def __init__(self) -> None:
+        self._lock, self._depth, self._undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._depth:
+                self._switch_off()
+            self._depth += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            if not self._depth:
+                self._undo.close()
+
+    def _switch_off(self) -> None:
+        # Torch has two sets of flags, and refuses to read the older once the newer contradicts it.
+        # So the older is used where it can be read; setting it writes to both.
+        newer: list[Any] = []
+        if hasattr(cudnn, "conv"):
+            newer = [getattr(*pair) for pair in _NEWER_FLAGS]
+        for flag in newer:
+            self._undo.callback(_set_precision, flag, flag.fp32_precision)
+        with suppress(RuntimeError):
+            if (level := torch.get_float32_matmul_precision()) != "highest":
+                torch.set_float32_matmul_precision("highest")
+                self._undo.callback(torch.set_float32_matmul_precision, level)
+        with suppress(RuntimeError):
+            if cudnn.allow_tf32:
+                cudnn.allow_tf32 = False
+                self._undo.callback(setattr, cudnn, "allow_tf32", True)
+        for flag in newer:
+            if flag.fp32_precision == "tf32":
+                flag.fp32_precision = "ieee"
+
+
+def _set_precision(flag: Any, precision: str) -> None:
+    if flag.fp32_precision != precision:
+        flag.fp32_precision = "none"  # it follows the backend's flag again, if it did before
+    if flag.fp32_precision != precision:
+        flag.fp32_precision = precision
+
+
+_NEWER_FLAGS = ((cuda, "matmul"), (cudnn, "conv"), (cudnn, "rnn"), (mkldnn, "matmul"))
+_WITHOUT_TF32 = _WithoutTF32()
 
 
 def autocast_dtype(tensor: Tensor) -> torch.dtype | None:
@@ -14,10 +72,36 @@ def autocast_dtype(tensor: Tensor) -> torch.dtype | None:
 
 
 def full_precision(tensor: Tensor) -> AbstractContextManager:
-    """Suspend autocast on the device of ``tensor``."""
+    """Suspend autocast and TF32 on the device of ``tensor``."""
+    # A compiled graph takes the flags that hold when it runs, and cannot record a change of them.
+    if tensor.is_cpu or torch.compiler.is_compiling():
+        return _without_autocast(tensor)
+    return _without_either(tensor)
+
+
+def _without_autocast(tensor: Tensor) -> AbstractContextManager:
     if autocast_dtype(tensor) is None:
         return nullcontext()
     return torch.autocast(tensor.device.type, enabled=False)
+
+
+@contextmanager
+def _without_either(tensor: Tensor) -> Iterator[None]:
+    with _WITHOUT_TF32, _without_autocast(tensor):
+        yield
+
+
+def numerical(function: Callable[P, T]) -> Callable[P, T]:
+    """Run without a graph, and at full precision on the device of its tensors or its problem."""
+
+    @wraps(function)
+    def run(*arguments: P.args, **keywords: P.kwargs) -> T:
+        data = (getattr(given, "y", given) for given in (*arguments, *keywords.values()))
+        like = next((value for value in data if isinstance(value, Tensor)), None)
+        with torch.no_grad(), nullcontext() if like is None else full_precision(like):
+            return function(*arguments, **keywords)
+
+    return run
 
 
 def reduced_precision(tensor: Tensor, dtype: torch.dtype | None) -> AbstractContextManager:

@@ -1,7 +1,8 @@
 """Every use of a private interface of torch. Each has a test that fails if torch changes it."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -35,6 +36,18 @@ def unshare_tables(module: nn.Module) -> None:
     """Give a shallow copy of a module its own dictionaries of parameters, buffers and children."""
     for table in ("_parameters", "_buffers", "_modules"):
         vars(module)[table] = dict(vars(module)[table])
+
+
+class Converting(nn.Module):
+    """A module that has a say in what ``to``, ``float`` and their kin make of its own tensors."""
+
+    def _converted(self, tensor: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:
+        return convert(tensor)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        for child in self.children() if recurse else ():
+            child._apply(fn)
+        return super()._apply(lambda tensor: self._converted(tensor, fn), recurse=False)
 
 
 def version(tensor: Tensor) -> int:

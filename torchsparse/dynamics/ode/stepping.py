@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsparse.core.numerics.linalg import widest
+
 FIXED = ("euler", "midpoint", "heun2", "heun3", "rk4")
 ADAPTIVE = ("adaptive_heun", "fehlberg2", "bosh3", "dopri5", "dopri8")
 # How torchdiffeq's assertions begin when it gives up.
@@ -64,6 +66,7 @@ class Method:
         if self.name in ADAPTIVE:
             # Stepping onto the end avoids an interpolation that is less accurate than the steps.
             options = {"max_num_steps": self.steps, "norm": norm, "step_t": times[1:]}
+            options["dtype"] = widest(s)  # of its clock
         try:
             solve = _torchdiffeq().odeint
             return solve(rate, s, times, method=self.name, options=options, **limits)[-1]

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsparse.dynamics.sqg.spectral import HOST, Basis, Grid, Partials, inverse_of
+from torchsparse.core.runtime.devices import HOST
+from torchsparse.dynamics.sqg.spectral import Basis, Grid, Partials, inverse_of
 
 
 def _waves(points: int, length: float, cut: int) -> tuple[Tensor, Tensor, Tensor]:

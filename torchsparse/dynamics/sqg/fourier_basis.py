@@ -7,7 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor, fft
 
-from torchsparse.dynamics.sqg.spectral import HOST, Basis, Grid, Partials, inverse_of
+from torchsparse.core.runtime.devices import HOST
+from torchsparse.dynamics.sqg.spectral import Basis, Grid, Partials, inverse_of
 
 # Up to this many bytes a field, a stack of four goes through its transforms in a core's cache.
 _MAX_STACKED_BYTES = 2**17

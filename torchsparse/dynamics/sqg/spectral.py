@@ -13,8 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, fft
 
-# Constants are computed on the host, since not every device has float64.
-HOST = torch.device("cpu")
+from torchsparse.core.runtime.devices import HOST
 
 # Grid values of the partial derivatives (ψ_x, b_x, ψ_y, b_y), as one stack or as four tensors.
 Partials = Sequence[Tensor] | Tensor

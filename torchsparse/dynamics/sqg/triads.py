@@ -14,7 +14,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsparse.dynamics.sqg.spectral import HOST, Grid, inverse_of
+from torchsparse.core.runtime.devices import HOST
+from torchsparse.dynamics.sqg.spectral import Grid, inverse_of
 
 
 def _parts(spectrum: Tensor) -> tuple[Tensor, Tensor]:

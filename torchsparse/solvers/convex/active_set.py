@@ -1,6 +1,7 @@
 """The lasso by Newton steps on a working set."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import torch
@@ -10,9 +11,12 @@ from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.numerics.batch import cast
 from torchsparse.core.numerics.linalg import solve_positive
 from torchsparse.core.problem import Problem
+from torchsparse.core.result import Result
+from torchsparse.core.runtime.devices import has_float64
 from torchsparse.operators import Matrix
 from torchsparse.penalties import L1
-from torchsparse.solvers.base import Solver
+from torchsparse.solvers.base import Solver, check_problem
+from torchsparse.solvers.precision import on_host
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, settle
 
 # Columns admitted in the first iteration; later up to a third of the working set.
@@ -84,17 +88,22 @@ class ActiveSet(Solver[WorkingState]):
         operator = problem.operator
         plain = is_plain(operator, Matrix) and operator.A.ndim == 2
         plain = plain and problem.quadratic and problem.simple
-        real = not (x.is_complex() or problem.y.is_complex()) and x.device.type != "mps"
+        real = not (x.is_complex() or problem.y.is_complex()) and has_float64(x.device)
         return plain and real and is_plain(problem.penalty, L1) and problem.bounds is None
 
     def check(self, problem: Problem) -> None:
         problem.require_simple("ActiveSet")
 
+    def run(self, problem: Problem, x0: Tensor | None, *, certify: bool = True) -> Result:
+        check_problem(problem)
+        run = partial(super().run, certify=certify)
+        return run(problem, x0) if has_float64(problem.y.device) else on_host(run, problem, x0)
+
     def init(self, problem: Problem, x: Tensor) -> WorkingState:
         if not self.suits(problem, x):
             raise ValueError(
-                "ActiveSet needs one real operators.Matrix, penalties.L1, least squares and no "
-                "bounds or terms; for other problems use torchsparse.solve"
+                "ActiveSet needs one real operators.Matrix, penalties.L1, least squares, float64 "
+                "on the device and no bounds or terms; for other problems use torchsparse.solve"
             )
         problem.cost(problem.predict(x))  # checks the shapes
         point = x.flatten(1).double()

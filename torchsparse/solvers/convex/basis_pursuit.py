@@ -10,6 +10,7 @@ from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.numerics.batch import as_real, choose, dot, energy, per_item, ratio, total
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, relative_gap, warn_unconverged
+from torchsparse.core.runtime.precision import numerical
 from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.penalties import L1, GroupL1
 from torchsparse.penalties.weighted import Weighted
@@ -44,7 +45,7 @@ class _Search:
     last_misfit: Tensor
 
 
-@torch.no_grad()
+@numerical
 def basis_pursuit(
     problem: Problem,
     epsilon: Tensor | float = 0.0,

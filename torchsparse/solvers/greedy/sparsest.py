@@ -7,7 +7,7 @@ from torchsparse.core.checks import check_count, check_per_item
 from torchsparse.core.numerics.batch import choose, energy, total
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
-from torchsparse.core.trial import trial_points
+from torchsparse.core.trial import solving
 from torchsparse.penalties import Sparsity
 from torchsparse.solvers.base import check_problem
 from torchsparse.solvers.greedy.omp import OMP
@@ -57,7 +57,7 @@ def sparsest(
         found = OMP().run(problem.variant(penalty=Sparsity(limit), target_misfit=epsilon), x0)
     else:
         found = search_weight(problem, epsilon, None, x0).result
-    with torch.inference_mode(False), torch.no_grad(), trial_points():
+    with solving(problem.y):
         x, counts = _prune(problem, found.x, epsilon)
         status = misfit_status(problem, x, epsilon, [Status.CONVERGED] * len(x))
     warn_unconverged("sparsest", status)

@@ -8,11 +8,12 @@ from torchsparse.core.derivatives.linearization import Operator
 from torchsparse.core.numerics.batch import dot
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
+from torchsparse.core.runtime.precision import numerical
 from torchsparse.solvers.base import check_problem
 from torchsparse.solvers.newton.background import DataSpace
 
 
-@torch.no_grad()
+@numerical
 def optimal_interpolation(
     problem: Problem,
     *,

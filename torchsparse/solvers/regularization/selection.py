@@ -11,6 +11,7 @@ from torchsparse.core.numerics.batch import choose, energy, ratio, total
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
+from torchsparse.core.runtime.precision import numerical
 from torchsparse.solvers.automatic import best_solver
 from torchsparse.solvers.base import Solver
 from torchsparse.solvers.convex.duality import has_convex_fit
@@ -78,7 +79,7 @@ def discrepancy(
     return selection
 
 
-@torch.no_grad()
+@numerical
 def search_weight(
     problem: Problem, epsilon: Tensor | float, solver: Solver | None, x0: Tensor | None
 ) -> Selection:

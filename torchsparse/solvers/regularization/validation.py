@@ -12,6 +12,7 @@ from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.numerics.batch import ratio, total
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import warn_unconverged
+from torchsparse.core.runtime.precision import numerical
 from torchsparse.solvers.base import Solver
 from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.regularization.selection import Selection, single_gains
@@ -26,7 +27,7 @@ _LEAST_GAIN = 1e-6
 _SMALL_UNITS, _PLATEAU = 1e-2, 1.25
 
 
-@torch.no_grad()
+@numerical
 def held_out(
     problem: Problem,
     weights: Tensor | Sequence[float] | None = None,

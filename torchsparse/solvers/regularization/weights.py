@@ -12,6 +12,7 @@ from torchsparse.core.numerics.batch import cast, energy, per_item, ratio, total
 from torchsparse.core.penalty import Penalty, clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, warn_unconverged
+from torchsparse.core.runtime.precision import numerical
 from torchsparse.penalties import L0, L1, TV
 from torchsparse.penalties.weighted import Weighted
 from torchsparse.solvers.automatic import best_solver
@@ -66,7 +67,7 @@ def solve_at(problem: Problem, weight: Tensor, x: Tensor, solver: Solver | None)
     return (best_solver(weighted, x) if solver is None else solver).run(weighted, x)
 
 
-@torch.no_grad()
+@numerical
 def weight_max(problem: Problem) -> Tensor:
     """The least weight at which zero is a stationary point, ``(batch,)``.
 
@@ -136,7 +137,7 @@ def weight_grid(
     return grid.expand(len(problem.y), -1)
 
 
-@torch.no_grad()
+@numerical
 def follow(problem: Problem, grid: Tensor, solver: Solver | None, x0: Tensor | None) -> WeightPath:
     """Solve at each column of ``grid``, each time from the solution before."""
     start = x = problem.start(x0)

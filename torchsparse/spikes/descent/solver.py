@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchsparse.core.checks import as_data, check_count, check_number
 from torchsparse.core.numerics.batch import ratio
 from torchsparse.core.result import Status, warn_unconverged
+from torchsparse.core.runtime.precision import numerical
 from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.spikes.descent.alternation import Lengths, alternate
 from torchsparse.spikes.descent.spectral import back_project, largest
@@ -92,7 +93,7 @@ class ProjectedDescent(nn.Module):
         self.domain, self.amplitudes, self.project = domain, amplitudes, project
         self.record, self.progress, self.callback = record, progress, callback
 
-    @torch.no_grad()
+    @numerical
     def forward(self, operator: AnyOperator, y: Tensor) -> list[Spikes]:
         """One :class:`Spikes` for each item of ``y``, ``(batch, *shape)``, where NaN is missing."""
         y = as_data("y", y)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchsparse.core.checks import as_data, check_number
 from torchsparse.core.numerics.batch import ratio
+from torchsparse.core.runtime.precision import full_precision
 from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.fitting.misfit import Misfit, check_data
 from torchsparse.spikes.operators.base import Box
@@ -46,13 +47,14 @@ def back_project(
     bounds = model.domain if domain is None else domain
     box = Domain(bounds, model.dimension, model.period, y.real, model.shapes)
     axes = box.grid([check_number("spacing", spacing)] * model.dimension)
-    misfit = Misfit.of(model, y)
-    weights = misfit.weights * model.spectral_weights(misfit.weights)
-    scan = model.scan([*axes, *box.low[model.dimension :, None]], y.real.dtype)
-    energy = scan.energy(weights).flatten(1) / (2 if model.real_part else 1)
-    floor = BARELY_SEEN * energy.amax(1, keepdim=True)
-    real = not (y.is_complex() or model.real_part)
-    inner = scan.correlate(weights * misfit.project(misfit.y), real).flatten(1)
+    with full_precision(y):
+        misfit = Misfit.of(model, y)
+        weights = misfit.weights * model.spectral_weights(misfit.weights)
+        scan = model.scan([*axes, *box.low[model.dimension :, None]], y.real.dtype)
+        energy = scan.energy(weights).flatten(1) / (2 if model.real_part else 1)
+        floor = BARELY_SEEN * energy.amax(1, keepdim=True)
+        real = not (y.is_complex() or model.real_part)
+        inner = scan.correlate(weights * misfit.project(misfit.y), real).flatten(1)
     return ratio(inner, energy.maximum(floor)).unflatten(1, [len(axis) for axis in axes]), axes
 
 

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchsparse.core.checks import check_batched, check_count
+from torchsparse.core.runtime.precision import full_precision
 from torchsparse.spikes.fitting.misfit import Misfit
 from torchsparse.spikes.fitting.normal_equations import NormalEquations
 from torchsparse.spikes.operators.base import SpikeOperator
@@ -53,8 +54,9 @@ def refine_step(
     check_batched("y", y, operator.sample(spikes.positions).shape)
     if iterations is not None:
         check_count("iterations", iterations)
-    misfit = Misfit.of(operator, y, None if weights is None else weights.expand_as(y))
-    expansion = misfit.expand(spikes.positions)
-    residual = misfit.residual(expansion, spikes.amplitudes)
-    change = NormalEquations(misfit, spikes, expansion, residual).solve(damping, iterations)
+    with full_precision(y):
+        misfit = Misfit.of(operator, y, None if weights is None else weights.expand_as(y))
+        expansion = misfit.expand(spikes.positions)
+        residual = misfit.residual(expansion, spikes.amplitudes)
+        change = NormalEquations(misfit, spikes, expansion, residual).solve(damping, iterations)
     return spikes.positions + change.positions, spikes.amplitudes + change.amplitudes

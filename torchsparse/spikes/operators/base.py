@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsparse.core.checks import as_constant, check_count, check_tensor
 from torchsparse.core.numerics.batch import cast
+from torchsparse.core.runtime.devices import Portable
 from torchsparse.spikes.domain import check_box
 from torchsparse.spikes.operators.expansion import Expansion, Scan, Table, product
 from torchsparse.spikes.operators.polynomials import grid_points, polynomials
@@ -16,7 +17,7 @@ Box = Sequence[tuple[float, float]]
 Background: TypeAlias = Any  # None, a degree, a basis or a SpikeOperator
 
 
-class SpikeOperator(nn.Module):
+class SpikeOperator(Portable):
     """Measures a sum of spikes: ``y = Σ_i a_i φ(t_i, s_i)``, where ``φ`` is called an atom.
 
     A spike has a position ``t`` and may have shape parameters ``s``, such as a width. Methods that

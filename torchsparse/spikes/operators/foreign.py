@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.derivatives.shortcuts import offers
+from torchsparse.core.runtime.devices import moved
 from torchsparse.spikes.operators.base import Box, SpikeOperator
 from torchsparse.spikes.operators.kernel import Kernel
 
@@ -22,7 +23,7 @@ def as_operator(operator: AnyOperator, domain: Box | None, like: Tensor) -> Spik
     """Accept any module that maps ``(positions, amplitudes)`` linearly in the amplitudes."""
     if isinstance(operator, SpikeOperator):
         if _has_true_shortcuts(operator):
-            return operator
+            return operator if like.is_cpu else moved(operator, like.device)
         domain = operator.domain if domain is None else domain
     elif not callable(operator):
         raise TypeError(

@@ -45,6 +45,7 @@ class Sinusoids(Waves):
     """
 
     times: Tensor
+    unrounded = ("times",)
     has_phases = True
 
     def __init__(

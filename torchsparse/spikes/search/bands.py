@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.result import Status
+from torchsparse.core.runtime.devices import float64_device
 from torchsparse.spikes.domain import Domain
 from torchsparse.spikes.operators.base import SpikeOperator
 from torchsparse.spikes.operators.samples import even_step
@@ -92,7 +93,7 @@ def estimate_in_bands(
     if layout is None:
         return None
     # The formula of a band needs double precision, which some devices lack.
-    device = torch.device("cpu") if y.device.type == "mps" else y.device
+    device = float64_device(y.device)
     record = y[layout.observed].to(device).to(torch.complex128)
     patterns = operator.background(y.real)
     if patterns is not None:

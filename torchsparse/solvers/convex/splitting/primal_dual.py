@@ -11,6 +11,7 @@ from torchsparse.core.derivatives.shortcuts import offers
 from torchsparse.core.numerics.batch import choose
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, relative_gap
+from torchsparse.core.runtime.devices import moved, widened
 from torchsparse.penalties import TV
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.consistency import require_match
@@ -21,7 +22,7 @@ from torchsparse.solvers.convex.splitting.denoising import DenoisingState
 from torchsparse.solvers.convex.splitting.flat import flattened
 from torchsparse.solvers.convex.splitting.system import is_direct
 from torchsparse.solvers.loop import iterate
-from torchsparse.solvers.precision import in_double, widened
+from torchsparse.solvers.precision import in_double
 from torchsparse.solvers.state import CLASSICAL, Tuning
 from torchsparse.solvers.verdict import gap_tolerance, joined
 
@@ -134,7 +135,8 @@ class PrimalDual(Solver[AnyState]):
         left = [(limit - used) * (status is Status.STALLED) for limit, used, status in pairs]
         single = x.dtype.to_real() == torch.float32
         if tol > 0 and single and any(left) and (wide := in_double(problem, result.x)) is not None:
-            further, higher, other = self._iterate(wide, widened(result.x), left, tol, callback)
+            ending = self._iterate(wide, widened(result.x), left, tol, callback)
+            further, higher, other = moved(ending, x.device)
             dual = choose(higher > bound, other.to(dual), dual)
             ran, bound = further.iterations > 0, bound.maximum(higher.to(bound))
             result = SplitResult(

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsparse.core.numerics.batch import choose, dot, energy, norm, ratio, standard_normal, total
 from torchsparse.core.problem import Problem
+from torchsparse.core.runtime.constants import constants
 from torchsparse.solvers.convex.splitting.admm import SplitState, expansion, system_at
 from torchsparse.solvers.convex.splitting.blocks import Splitting
 from torchsparse.solvers.convex.splitting.gap import lower_bound
@@ -99,9 +100,15 @@ def fits_to_rounding(problem: Problem, x: Tensor, objective: Tensor) -> Tensor:
     """
     if any(block.counts for block in Splitting(problem).blocks):
         return objective == 0
-    noise = standard_normal(x[:1].real, torch.Generator().manual_seed(0))
+    noise = _fixed_noise(x.shape[1:], x.dtype.to_real(), x.device)
     shaken = problem.objective(x + _ROUNDING_UNITS * torch.finfo(x.dtype).eps * noise * x)
     return (objective >= 0) & (2 * objective <= shaken) & shaken.isfinite()
+
+
+@constants
+def _fixed_noise(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    like = torch.empty(1, *shape, dtype=dtype, device=device)
+    return standard_normal(like, torch.Generator().manual_seed(0))
 
 
 def with_error(state: SplitState, error: Tensor) -> SplitState:
