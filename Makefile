@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint wheel bench docs gallery
+.PHONY: demo test test-device lint wheel bench docs gallery
 
 demo: .venv/base.installed
 	$(BIN)/torchsparse demo
@@ -11,6 +11,10 @@ demo: .venv/base.installed
 # One process a core, so each keeps to one thread.
 test: .venv/dev.installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# On a stand-in for a GPU, which needs a C++20 compiler and is built into build/standin.
+test-device: .venv/dev.installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 2 --dist loadfile tests/device
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

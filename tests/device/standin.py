@@ -1,0 +1,98 @@
+"""Importing this adds the device ``"standin"``: real tensors, the CPU's kernels, a GPU's rules.
+
+It cannot be removed again, and torch then takes it for the machine's accelerator. So these tests
+have a process of their own. docs/devices.md says what the stand-in shows.
+"""
+
+import ctypes
+import os
+import sys
+import types
+import warnings
+from collections import Counter
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+
+import torch
+
+import torchsparse
+from tests.device.build import library
+from torchsparse.core.runtime.devices import has_float64
+
+_NAME = "standin"
+_PACKAGE = f"{Path(torchsparse.__file__).parent}{os.sep}"
+_Report = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
+
+
+def _start():
+    compiled = ctypes.CDLL(str(library()), os.RTLD_GLOBAL)
+    backend = types.ModuleType(f"torch.{_NAME}")
+    vars(backend).update(
+        is_available=lambda: True,
+        is_initialized=lambda: True,
+        device_count=lambda: 1,
+        current_device=lambda: 0,
+        device=lambda device: nullcontext(),
+        get_amp_supported_dtype=lambda: [torch.float16, torch.bfloat16],
+        # It draws from the CPU's generator.
+        _is_in_bad_fork=lambda: False,
+        manual_seed_all=lambda seed: None,
+        get_rng_state=lambda device=0: torch.get_rng_state(),
+        set_rng_state=lambda state, device=0: torch.set_rng_state(state),
+    )
+    torch.utils.rename_privateuse1_backend(_NAME)
+    torch._register_device_module(_NAME, backend)
+    with warnings.catch_warnings(action="ignore"):  # of the kernels that it overrides
+        compiled.standin_start()
+    return compiled
+
+
+_compiled = _start()
+DEVICE = torch.device(_NAME, 0)
+
+
+@contextmanager
+def without_float64():
+    """Refuse float64 and complex128 with a `TypeError`, as Apple's MPS does."""
+    _compiled.standin_set_float64(False)
+    has_float64.cache_clear()
+    try:
+        yield
+    finally:
+        _compiled.standin_set_float64(True)
+        has_float64.cache_clear()
+
+
+@contextmanager
+def strict_cuda():
+    """The settings of many training scripts: TF32 in matrix products too, and determinism."""
+    torch.set_float32_matmul_precision("high")
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+        torch.set_float32_matmul_precision("highest")
+
+
+@contextmanager
+def count_transfers():
+    """Yields a counter of `(kind, the library's line that caused it)`.
+
+    The kinds are "read" and "write", for which the host waits, and "queued write".
+    """
+    counts = Counter()
+
+    @_Report
+    def report(kind):
+        frame = sys._getframe()
+        while frame and not frame.f_code.co_filename.startswith(_PACKAGE):
+            frame = frame.f_back
+        line = frame and f"{frame.f_code.co_filename.removeprefix(_PACKAGE)}:{frame.f_lineno}"
+        counts[kind.decode(), line] += 1
+
+    _compiled.standin_set_report(report)
+    try:
+        yield counts
+    finally:
+        _compiled.standin_set_report(None)
