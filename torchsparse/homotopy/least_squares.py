@@ -75,7 +75,7 @@ def lasso(
             largest.append(2 * abs(values @ scaled.original).max())
     warn_stopped_short("lasso", causes, by_item=True)
     if largest:
-        remedy = f"to keep some entries, give a weight below 2 max|Aᵀb| = {min(largest):.6g}"
+        remedy = f"to keep some entries, give a weight below 2 max|Aᵀb| = {min(largest):.6g}."
         warn_zero_solution(len(largest), len(b), remedy)
     return gather(outcomes, dtype, b.device)
 

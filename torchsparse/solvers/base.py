@@ -168,6 +168,6 @@ def _explain_zeros(problem: Problem, x: Tensor) -> None:
     count = int((~nonzero & (total(problem.weighted(problem.target.abs())) > 0)).sum())
     remedy = (
         "either the penalty's weight is at or above solvers.weight_max(problem): lower it; or "
-        "zero is a stationary point of the model, as in phase retrieval: give a nonzero x0"
+        "zero is a stationary point of the model, as in phase retrieval: give a nonzero x0."
     )
     warn_zero_solution(count, len(x), remedy, stacklevel=6)
