@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from torchsparse.deconvolution.filters import Solve
 
@@ -30,8 +30,11 @@ class Spline:
             self._pieces = np.ones((width, 1))
         order = self._pieces.shape[1]
         self.size = self._intervals + order - 1
-        self._products = [self._pieces[:, k:] * self._pieces[:, : order - k] for k in range(order)]
         self._windows = np.arange(self._intervals)[:, None] + np.arange(order)
+        # The products of each pair of pieces, and where in the band each interval adds them.
+        later, earlier = np.tril_indices(order)
+        self._products = self._pieces[:, later] * self._pieces[:, earlier]
+        self._places = ((later - earlier) * self.size + self._windows[:, earlier]).ravel()
 
     def __call__(self, coefficients: np.ndarray) -> np.ndarray:
         return (coefficients[self._windows] @ self._pieces.T).ravel()[: self.length]
@@ -43,26 +46,26 @@ class Spline:
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
         """``Bᵀ values``."""
-        return self._scatter(self._blocks(values) @ self._pieces)
-
-    def _scatter(self, parts: np.ndarray) -> np.ndarray:
-        """Add up what each interval gives to its first few coefficients."""
-        return np.bincount(self._windows[:, : parts.shape[1]].ravel(), parts.ravel(), self.size)
+        return np.bincount(self._windows.ravel(), (self._blocks(values) @ self._pieces).ravel())
 
     def roughness(self, coefficients: np.ndarray) -> np.ndarray:
         """``S coefficients``, where ``S`` is the matrix of the penalty on their steps."""
-        return -_STEP_WEIGHT * np.diff(np.diff(coefficients), prepend=0.0, append=0.0)
+        steps = np.zeros(self.size + 1)
+        steps[1:-1] = coefficients[1:] - coefficients[:-1]
+        return _STEP_WEIGHT * (steps[:-1] - steps[1:])
 
     def factor(self, weights: np.ndarray) -> Solve:
         """A solver for ``Bᵀ diag(weights) B + S``."""
-        blocks = self._blocks(weights)
-        band = np.array([self._scatter(blocks @ products) for products in self._products])
+        parts, order = self._blocks(weights) @ self._products, self._pieces.shape[1]
+        band = np.bincount(self._places, parts.ravel(), order * self.size).reshape(order, -1)
         band[0] += _RIDGE
         band[0, 1:] += _STEP_WEIGHT
         band[0, :-1] += _STEP_WEIGHT
         band[1:2] -= _STEP_WEIGHT
-        root = linalg.cholesky_banded(band, lower=True, check_finite=False)
-        return lambda right: linalg.cho_solve_banded((root, True), right, check_finite=False)
+        root, failed = lapack.dpbtrf(band, lower=1)  # SciPy's wrappers take longer than this
+        if failed:
+            raise np.linalg.LinAlgError("the baseline's normal equations are not definite")
+        return lambda right: lapack.dpbtrs(root, right, lower=1)[0]
 
     def fit(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The coefficients of the weighted least-squares fit."""

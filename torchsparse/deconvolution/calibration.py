@@ -204,7 +204,8 @@ class _Search:
             if reweight:
                 self._update_noise(fit)
             h, guide = self.filter.stretched(steps), fit.sizes if reweight else None
-            moved = np.sqrt(np.mean(self.baseline(change) ** 2)) / self.noise
+            shift = self.baseline(change)
+            moved = math.sqrt(shift @ shift / len(shift)) / self.noise
             shares = [
                 *abs(h.times - self.filter.times) / h.duration,
                 abs(self._level / fit.level - 1),
@@ -225,8 +226,8 @@ class _Search:
 
     def _update_noise(self, fit: Fit) -> None:
         support = fit.support
-        self.events = int((support & ~np.append(False, support[:-1])).sum())
-        inflation = math.sqrt(self.count / max(self.count - support.sum(), 1))
+        self.events = int(support[0] + np.count_nonzero(support[1:] > support[:-1]))
+        inflation = math.sqrt(self.count / max(self.count - np.count_nonzero(support), 1))
         deviation = inflation * clipped_deviation(fit.refitted[self.observed])
         self.noise = self.given.noise or max(deviation, LEAST_NOISE)
 

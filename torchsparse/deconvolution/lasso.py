@@ -81,8 +81,9 @@ class Lasso:
             self.filter, self.y / size, *(v / size for v in (self.weight, self.low, self.high))
         )
         x, iterations = unit._solve(tol, guess)
-        x = np.where(x <= unit.low, self.low, np.where(x >= unit.high, self.high, size * x))
-        return x + 0.0, iterations
+        scaled = size * x + 0.0
+        scaled[x >= unit.high], scaled[x <= unit.low] = self.high + 0.0, self.low + 0.0
+        return scaled, iterations
 
     def _solve(self, tol: float, guess: np.ndarray | None) -> tuple[np.ndarray, int]:
         h = self.filter

@@ -16,10 +16,12 @@ _HARD_MARGIN = 0.5
 def clipped_deviation(values: np.ndarray) -> float:
     """The standard deviation about zero, without the outliers."""
     squares = values**2
-    variance = squares.mean() if len(values) else 0.0
+    variance, count = squares.sum() / max(len(values), 1), 0
     for _ in range(_CLIPPINGS if variance else 0):
         kept = squares <= _CLIP**2 * variance
-        variance = squares @ kept / kept.sum() / _CLIPPED_DEVIATION**2
+        if count == (count := np.count_nonzero(kept)):
+            break
+        variance = squares @ kept / count / _CLIPPED_DEVIATION**2
     return math.sqrt(variance)
 
 
