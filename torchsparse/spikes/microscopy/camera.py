@@ -34,10 +34,11 @@ class NoiseCurve:
     slope: float
     guessed: bool = False
 
-    def __call__(self, counts: np.ndarray) -> np.ndarray:
+    def __call__(self, counts: np.ndarray, floor: float = 0.0) -> np.ndarray:
         variance = counts * self.slope
         variance += self.base - self.slope * self.level
-        return np.maximum(variance, self.base, out=variance)
+        # Against a number, `maximum` takes three times as long.
+        return variance.clip(max(self.base, floor), math.inf, out=variance)
 
 
 @dataclass(frozen=True, eq=False)

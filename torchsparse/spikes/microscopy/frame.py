@@ -94,7 +94,7 @@ class Fitter:
 
     def __call__(self, counts: np.ndarray, camera: Camera, saturation: float) -> Fits:
         frame = prepare(counts, camera, self.spot, self.crowding, saturation)
-        width, squares = self._width, np.maximum(frame.level - frame.background, 0) ** 2
+        width, squares = self._width, (frame.level - frame.background).clip(0, math.inf) ** 2
         # The model's error is alike over a spot's area, so it does not average out over pixels.
         mismatch = (width * self.spot.mismatch) ** 2 * filters.blur(squares, _HALO * width)
         variance = _shot_noise(frame.curve, frame.level, _SEARCH_FLOOR)
@@ -208,8 +208,7 @@ class Fitter:
 
 def _shot_noise(curve: NoiseCurve, counts: np.ndarray, floor: float) -> np.ndarray:
     """The variance, but no less than ``floor`` photons' worth: single photons are not Gaussian."""
-    variance = curve(counts)
-    return np.maximum(variance, (floor * curve.slope) ** 2, out=variance)
+    return curve(counts, (floor * curve.slope) ** 2)
 
 
 def _threshold(area: float, false_alarm: float) -> float:

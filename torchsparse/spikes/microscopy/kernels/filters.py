@@ -61,19 +61,25 @@ def _separable(
             middle = image[row] if axis == 0 else line[half:]
             for i in range(columns):
                 total[i] = taps[half] * middle[i]
-            for k in range(1, half + 1):
-                tap = taps[half + k]
-                before = image[max(row - k, 0)] if axis == 0 else line[half - k :]
-                after = image[min(row + k, rows - 1)] if axis == 0 else line[half + k :]
+            # Two distances at a time halve the passes. An odd last one is its own partner.
+            for near in range(1, half + 1, 2):
+                far = min(near + 1, half)
+                tap, other = taps[half + near], taps[half + far] * np.float32(far - near)
+                if axis == 0:
+                    a, b = image[max(row - near, 0)], image[min(row + near, rows - 1)]
+                    c, d = image[max(row - far, 0)], image[min(row + far, rows - 1)]
+                else:
+                    a, b = line[half - near :], line[half + near :]
+                    c, d = line[half - far :], line[half + far :]
                 if mode == _SUM:
                     for i in range(columns):
-                        total[i] += tap * (before[i] + after[i])
+                        total[i] += tap * (a[i] + b[i]) + other * (c[i] + d[i])
                 elif mode == _MIN:
                     for i in range(columns):
-                        total[i] = min(total[i], min(before[i], after[i]))
+                        total[i] = min(total[i], min(min(a[i], b[i]), min(c[i], d[i])))
                 else:
                     for i in range(columns):
-                        total[i] = max(total[i], max(before[i], after[i]))
+                        total[i] = max(total[i], max(max(a[i], b[i]), max(c[i], d[i])))
             for i in range(half):
                 line[i], line[half + columns + i] = line[half], line[half + columns - 1]
 
