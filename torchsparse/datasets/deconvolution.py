@@ -93,7 +93,7 @@ def saturated_spikes(
         if taps not in named:
             raise ValueError(f"taps must be numbers or one of {', '.join(named)}, found {taps!r}")
         taps = named[taps]
-    response = as_constant("taps", taps).to("cpu", torch.float64)
+    response = as_constant("taps", taps).cpu().double()
 
     count = round(density * length)
     signals, errors = np.zeros((2, draws, length))

@@ -67,7 +67,7 @@ def sparse_vectors(
     support = random.random((check_count("batch", batch), matrix.shape[1])) < density
     values = np.zeros(support.shape)
     values[support] = random.normal(size=support.sum())
-    x, matrix = torch.from_numpy(values).to(device, dtype), matrix.to(device, dtype)
+    x, matrix = torch.from_numpy(values).to(device, dtype), matrix.cpu().to(device, dtype)
     y = x @ matrix.mT
     if check_number("noise", noise, allow_zero=True):
         y = y + torch.from_numpy(random.normal(0, noise, y.shape)).to(y)

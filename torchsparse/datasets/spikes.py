@@ -91,7 +91,7 @@ def fourier_spikes(
     if frequencies is None:
         shape = check_count("measurements", measurements), check_count("dimension", dimension)
         frequencies = torch.from_numpy(rng.normal(0, 2 / separation, shape))
-    omega = frequencies.to(dtype).numpy(force=True)
+    omega = frequencies.cpu().to(dtype).numpy(force=True)
     points = np.stack([_separated(rng, count, omega.shape[1], separation) for _ in range(batch)])
     weights: np.ndarray = rng.uniform(1, 2, (batch, count))
     if amplitudes == "real":

@@ -12,7 +12,7 @@ from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.derivatives.structure import has_complex_constants, is_linear
 from torchsparse.core.modules import variant
 from torchsparse.core.numerics.batch import as_real, cast, from_real, ratio
-from torchsparse.core.runtime.devices import Portable
+from torchsparse.core.runtime.devices import HOST, Portable, float64_device
 from torchsparse.dynamics import Nested
 from torchsparse.learned.factors import zeros
 from torchsparse.operators.linear import SharedOperator, as_items
@@ -246,4 +246,4 @@ def _shape_of(operator: Operator, shape: int | Sequence[int] | None) -> tuple[in
 
 def _device_of(operator: Operator) -> torch.device:
     held = operator.state_dict().values() if isinstance(operator, nn.Module) else ()
-    return next((tensor.device for tensor in held), torch.device("cpu"))
+    return float64_device(next((tensor.device for tensor in held), HOST))

@@ -64,6 +64,13 @@ _NEWER_FLAGS = ((cuda, "matmul"), (cudnn, "conv"), (cudnn, "rnn"), (mkldnn, "mat
 _WITHOUT_TF32 = _WithoutTF32()
 
 
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """Suspend TF32, for work that makes its own tensors."""
+    with _WITHOUT_TF32:
+        yield
+
+
 def autocast_dtype(tensor: Tensor) -> torch.dtype | None:
     """The reduced precision of matrix products on the device of ``tensor``, if autocast is on."""
     kind = tensor.device.type

@@ -30,7 +30,8 @@ class CoefficientCost:
     def exceeded_by(cls, coefficients: Tensor, share: float) -> "CoefficientCost":
         """The cost whose threshold this share of the coefficients exceeds."""
         sizes = coefficients.abs().flatten()
-        threshold = sizes.kthvalue(max(1, round((1 - share) * len(sizes)))).values.item()
+        below = max(1, round((1 - share) * len(sizes))) - 1
+        threshold = sizes.topk(len(sizes) - below, sorted=False).values.min().item()
         return cls(max(threshold, _LEAST_THRESHOLD))
 
     def sparse(self, coefficients: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.result import Status
+from torchsparse.core.runtime.devices import float64_device
+from torchsparse.core.runtime.precision import without_tf32
 from torchsparse.core.trial import solving
 from torchsparse.ocean import coverage
 from torchsparse.ocean.analysis import calibration, screening, walls
@@ -82,6 +84,7 @@ class Analysis:
 
 
 @solving()
+@without_tf32()
 def analyse(
     values: np.ndarray,
     sea: np.ndarray,
@@ -100,7 +103,7 @@ def analyse(
         height: Whether the field is a streamfunction, and not a buoyancy.
         settings: The user's choices.
     """
-    device = "cpu" if settings.device.type == "mps" else settings.device  # which lacks float64
+    device = float64_device(settings.device)
     seen, seed = np.isfinite(values), settings.seed
     arrays = values, times, coverage.hold_out(seen, sea, seed), coverage.cloud_nearby(seen, sea)
     y, clock, hidden, edge = (torch.as_tensor(a, device=device) for a in arrays)
