@@ -11,7 +11,7 @@ from torch import nn
 
 from tests.device.comparison import assert_agree, randn
 from tests.device.standin import DEVICE, without_float64
-from torchsparse import covariances, dynamics, losses, penalties, spikes
+from torchsparse import covariances, dynamics, learned, losses, penalties, spikes
 from torchsparse import operators as ops
 from torchsparse.core.derivatives.linearization import linearize
 from torchsparse.core.runtime.precision import full_precision
@@ -144,6 +144,13 @@ def test_a_spike_operator(name, check):
     operator, coordinates = SPIKES[name]
     positions = 0.1 + 0.3 * randn(2, 3, coordinates).sigmoid()
     check(lambda model, *given: model(*given), operator, positions, ROWS[:, :3])
+
+
+def test_layers_are_derived_from_an_operator_that_has_moved(rules):
+    moved = ops.Matrix(A).to(DEVICE)
+    for layer in (learned.LISTA, learned.Dictionary):
+        expected = {name: t.float() for name, t in layer.of(ops.Matrix(A)).state_dict().items()}
+        assert_agree(dict(layer.of(moved).to(DEVICE).float().state_dict()), expected)
 
 
 def test_a_state_dict_crosses_between_devices():
