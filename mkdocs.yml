@@ -70,6 +70,7 @@ nav:
       - own-model.md
       - dynamics.md
       - files.md
+      - devices.md
       - writing-a-solver.md
   - Gallery: [gallery/index.md]
   - Reference: [reference.md]
