@@ -37,8 +37,8 @@ class _Complaints(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         text = record.getMessage()
-        damage = re.search("page offset|corrupted|tag list", text) and "ImageJ" not in text
-        if record.levelno >= logging.ERROR and damage:
+        damage = re.search("page offset|offset to page|corrupted|tag list", text)
+        if record.levelno >= logging.ERROR and damage and "ImageJ" not in text:
             self.errors.append(text)
 
 

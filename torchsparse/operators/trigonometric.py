@@ -119,5 +119,6 @@ def _fft_plan(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tens
     points = torch.arange(size, device="cpu")
     half = points[: size // 2 + 1].double()
     twiddle = torch.polar(((2 - (half == 0).double()) / size).sqrt(), -math.pi / (2 * size) * half)
-    factors = (factor.to(device, dtype.to_complex()) for factor in (twiddle, 1 / twiddle))
+    complex_dtype = torch.promote_types(dtype, torch.complex64)
+    factors = (factor.to(device, complex_dtype) for factor in (twiddle, 1 / twiddle))
     return *factors, (1 - 2 * (points % 2)).to(device, dtype)
