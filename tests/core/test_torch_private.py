@@ -99,3 +99,15 @@ def test_torch_still_shows_fake_tensors():
     trace = make_fx(lambda x: seen.append(private.makes_fake_tensors()) or x, tracing_mode="fake")
     trace(torch.ones(2))
     assert [*seen, private.makes_fake_tensors()] == [True, False]
+
+
+def test_torch_still_pulls_back_and_maps_as_its_public_functions_do():
+    x, seeds = torch.randn(2, 3, requires_grad=True), torch.randn(2, 4, 3)
+    y = x.sin()
+    found = private.map_second_axis(lambda seed: private.pull_back(y, x, seed, True), seeds)
+    torch.testing.assert_close(found, x.cos()[:, None] * seeds)
+    assert found.requires_grad
+    assert not private.pull_back(y, x, seeds[:, 0], False).requires_grad
+    assert not private.transformed()
+    with pytest.raises(RuntimeError, match="Mismatch in shape"):
+        private.pull_back(y, x, seeds.transpose(0, 1), False)

@@ -18,7 +18,7 @@ from torchsparse.core.numerics.batch import (
     ratio,
     real_size,
 )
-from torchsparse.core.runtime.torch_private import custom_function
+from torchsparse.core.runtime.torch_private import custom_function, map_second_axis, pull_back
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -109,9 +109,7 @@ class AutogradLinearization(Linearization):
         super().__init__(x, self._output if self._differentiable else self._output.detach())
 
     def _pull(self, output: Tensor, source: Tensor, seed: Tensor) -> Tensor:
-        return torch.autograd.grad(
-            output, source, seed, retain_graph=True, create_graph=self._differentiable
-        )[0]
+        return pull_back(output, source, seed, self._differentiable)
 
     def vjp(self, w: Tensor) -> Tensor:
         return self._pull(self._output, self._input, w)
@@ -147,7 +145,7 @@ class AutogradLinearization(Linearization):
         None if the backward pass cannot be differentiated, as when it calls outside code.
         """
         with suppress(RuntimeError):
-            (pulled,) = torch.autograd.grad(self._output, self._input, seed, create_graph=True)
+            pulled = pull_back(self._output, self._input, seed, create_graph=True)
             if not _has_foreign_backward(self._output) or self._passes_dot_test(pulled, seed):
                 return pulled, seed
         return None
@@ -186,7 +184,7 @@ def _vectorised(product: Operator, directions: Tensor, loop: Operator) -> Tensor
     # A backward pass with data-dependent control flow cannot be vectorised. The loop then runs,
     # and raises again whatever error had another cause.
     with suppress(RuntimeError):
-        return torch.vmap(product, in_dims=1, out_dims=1)(directions)
+        return map_second_axis(product, directions)
     return loop(directions)
 
 

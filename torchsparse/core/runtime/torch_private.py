@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
+from torch._functorch import vmap as _vmap
+from torch.autograd import Variable, forward_ad
 from torch.nn.modules import module as _registry
 
 
@@ -78,3 +79,20 @@ def makes_fake_tensors() -> bool:
 def without_autograd_dispatch() -> AbstractContextManager:
     """A context in which operations skip autograd's bookkeeping, version counters included."""
     return torch._C._AutoDispatchBelowADInplaceOrView()
+
+
+def pull_back(output: Tensor, source: Tensor, seed: Tensor, create_graph: bool) -> Tensor:
+    """``torch.autograd.grad`` on a graph that is kept, without its slow checks where they pass."""
+    plain = type(output) is type(seed) is Tensor and output.is_cpu
+    if not plain or (seed.shape, seed.dtype) != (output.shape, output.dtype):
+        return torch.autograd.grad(output, source, seed, True, create_graph)[0]
+    arguments = (output,), (seed,), True, create_graph, (source,), False
+    return Variable._execution_engine.run_backward(*arguments, accumulate_grad=False)[0]
+
+
+def map_second_axis(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """``torch.vmap(function, 1, 1)(x)``, without its handling of nested arguments."""
+    _vmap.lazy_load_decompositions()
+    with _vmap.vmap_increment_nesting(x.shape[1], "error") as level:
+        found = function(_vmap._add_batch_dim(x, 1, level))
+        return _vmap._remove_batch_dim(found, level, x.shape[1], 1)
