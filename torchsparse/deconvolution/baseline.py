@@ -57,7 +57,8 @@ class Spline:
     def factor(self, weights: np.ndarray) -> Solve:
         """A solver for ``Bᵀ diag(weights) B + S``."""
         parts, order = self._blocks(weights) @ self._products, self._pieces.shape[1]
-        band = np.bincount(self._places, parts.ravel(), order * self.size).reshape(order, -1)
+        band: np.ndarray = np.bincount(self._places, parts.ravel(), order * self.size)
+        band = band.reshape(order, -1)
         band[0] += _RIDGE
         band[0, 1:] += _STEP_WEIGHT
         band[0, :-1] += _STEP_WEIGHT

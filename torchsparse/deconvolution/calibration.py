@@ -227,7 +227,7 @@ class _Search:
     def _update_noise(self, fit: Fit) -> None:
         support = fit.support
         self.events = int(support[0] + np.count_nonzero(support[1:] > support[:-1]))
-        inflation = math.sqrt(self.count / max(self.count - np.count_nonzero(support), 1))
+        inflation = math.sqrt(self.count / max(self.count - int(np.count_nonzero(support)), 1))
         deviation = inflation * clipped_deviation(fit.refitted[self.observed])
         self.noise = self.given.noise or max(deviation, LEAST_NOISE)
 
