@@ -76,6 +76,7 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def seconds(value: float) -> str:
     """A duration to three figures."""
+    value = float(f"{value:.3g}")  # first, or 999.6 ms would be written as 1e+03 ms
     if value >= 1:
         return f"{value:.3g} s"
     return f"{value * 1e3:.3g} ms" if value >= 1e-3 else f"{value * 1e6:.3g} µs"

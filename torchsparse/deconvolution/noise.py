@@ -19,7 +19,8 @@ def clipped_deviation(values: np.ndarray) -> float:
     variance, count = squares.sum() / max(len(values), 1), 0
     for _ in range(_CLIPPINGS if variance else 0):
         kept = squares <= _CLIP**2 * variance
-        if count == (count := np.count_nonzero(kept)):
+        before, count = count, int(np.count_nonzero(kept))
+        if count == before:
             break
         variance = squares @ kept / count / _CLIPPED_DEVIATION**2
     return math.sqrt(variance)
