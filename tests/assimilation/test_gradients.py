@@ -82,7 +82,7 @@ def test_every_part_of_an_analysis_has_the_gradient_of_finite_differences(kind):
 
 
 @pytest.mark.parametrize("kind", ["weak", "strong"])
-@pytest.mark.parametrize("case", ["matrix-free", "float32", "no float64"])
+@pytest.mark.parametrize("case", ["matrix-free", "float32", "float32 model"])
 def test_the_other_ways_of_solving_give_the_same_gradient(kind, case, monkeypatch):
     truth, y, probe = twin()
 
@@ -94,8 +94,8 @@ def test_the_other_ways_of_solving_give_the_same_gradient(kind, case, monkeypatc
     if case == "matrix-free":
         monkeypatch.setattr(window, "_ALWAYS_DENSE", 0)
         monkeypatch.setattr(window, "_DENSE", 0)
-    if case == "no float64":
-        monkeypatch.setattr("torchsparse.assimilation.inputs.widest", lambda like: like.dtype)
+    if case == "float32 model":
+        monkeypatch.setattr("torchsparse.assimilation.inputs.in_double", lambda *_: None)
     found = gradient(loss, F64 if case == "matrix-free" else torch.float32)
     assert_close(found.double(), expected, rtol=1e-2, atol=1e-4)
 

@@ -15,7 +15,7 @@ from torchsparse.assimilation.penalized import OnJumps, joint_layout, joint_prob
 from torchsparse.assimilation.smoothing import Fit, first_state_solver
 from torchsparse.assimilation.weak import linear_solver
 from torchsparse.assimilation.window import Window
-from torchsparse.core.derivatives.linearization import _has_foreign_backward
+from torchsparse.core.derivatives.linearization import has_foreign_backward
 from torchsparse.core.numerics.batch import norm, per_item, ratio, standard_normal
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
@@ -51,7 +51,7 @@ def differentiable(window: Window, fit: Fit, jumps: bool | Penalty) -> Fit:
 
     # Nested would hide the steps' own graphs.
     states = window.layout.of_frames(fit.frames).clone().requires_grad_()
-    foreign = _has_foreign_backward(window.weak().objective(states))
+    foreign = has_foreign_backward(window.weak().objective(states))
     x = _attached(problem, x, solver, _STEPS[window.dense], foreign)
     objective = problem.objective(x)
     if window.model_error is None:

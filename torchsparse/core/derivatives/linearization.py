@@ -146,7 +146,7 @@ class AutogradLinearization(Linearization):
         """
         with suppress(RuntimeError):
             pulled = pull_back(self._output, self._input, seed, create_graph=True)
-            if not _has_foreign_backward(self._output) or self._passes_dot_test(pulled, seed):
+            if not has_foreign_backward(self._output) or self._passes_dot_test(pulled, seed):
                 return pulled, seed
         return None
 
@@ -166,7 +166,7 @@ class AutogradLinearization(Linearization):
         return _vectorised(self.vjp, w, super().vjp_many)
 
 
-def _has_foreign_backward(output: Tensor) -> bool:
+def has_foreign_backward(output: Tensor) -> bool:
     """Whether the graph holds an ``autograd.Function`` from outside this library."""
     stack, seen = [output.grad_fn], set()
     while stack:
