@@ -99,7 +99,8 @@ def match(found: Tensor, truth: Tensor, radius: float, *, period: float | None =
     k, spare = len(found), np.arange(len(found))
     costs = np.concatenate([1 + edges["v"] / radius, np.full(k, k + 2.0)])
     ends = np.concatenate([edges["i"], spare]), np.concatenate([edges["j"], len(truth) + spare])
-    graph = coo_array((costs, ends), shape=(k, len(truth) + k)).tocsr()
+    # SciPy 1.13 matches only graphs with 32-bit indices.
+    graph = coo_array((costs, np.array(ends, np.int32)), shape=(k, len(truth) + k)).tocsr()
     pairs = np.stack(min_weight_full_bipartite_matching(graph), 1)
     index = torch.from_numpy(pairs[pairs[:, 1] < len(truth)]).to(found.device, torch.long)
     gaps = shortest(found[index[:, 0]] - truth.to(found.device)[index[:, 1]], period)
