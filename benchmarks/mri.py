@@ -3,7 +3,7 @@
 A run that finds its checkpoint under ``--root`` resumes it, or only scores it if it is finished.
 """
 
-import itertools
+from functools import cache
 from pathlib import Path
 
 import matplotlib.image
@@ -16,10 +16,10 @@ from benchmarks import harness
 from benchmarks.learned import Run, decibels
 from torchsparse.datasets import undersampled_images
 
-WEIGHTS = (0.0005, 0.001, 0.002, 0.004, 0.008)
-# The search for a weight stops at a wider duality gap than the solves that are scored.
-SEARCH_GAP, GAP = 1e-3, 1e-4
-PHOTOGRAPHS, MASKS = ("camera", "coins"), 8
+WEIGHTS = (0.00025, 0.0005, 0.001)
+# The relative duality gap, and a tighter one that shows on a few images what is left to gain.
+GAP, TIGHT_GAP, FEW = 1e-3, 1e-4, 2
+PHOTOGRAPHS, MASKS = ("camera", "coins"), 4
 
 
 def total_variation(run: Run, y: Tensor, penalty: ts.penalties.TV, gap: float) -> Tensor:
@@ -32,14 +32,17 @@ def total_variation(run: Run, y: Tensor, penalty: ts.penalties.TV, gap: float) -
 
 def tuned(run: Run) -> ts.penalties.TV:
     """The kind of TV and the weight that are best on the validation images."""
-    errors = {}
-    for isotropic, weight in itertools.product((True, False), WEIGHTS):
-        x = total_variation(run, run.val["y"], ts.penalties.TV(weight, isotropic), SEARCH_GAP)
-        errors[weight, isotropic] = error = decibels(x, run.val["x"])
-        print(f"TV({weight}, {isotropic=}): {error:.2f} dB on the validation images", flush=True)
-    weight, isotropic = min(errors, key=errors.__getitem__)
-    assert WEIGHTS[0] < weight < WEIGHTS[-1], "the best weight is on the edge of the grid"
-    return ts.penalties.TV(weight, isotropic)
+
+    @cache
+    def error(weight: float, isotropic: bool = True) -> float:
+        x = total_variation(run, run.val["y"], ts.penalties.TV(weight, isotropic), GAP)
+        found = decibels(x, run.val["x"])
+        print(f"TV({weight}, {isotropic=}): {found:.3f} dB on the validation images", flush=True)
+        return found
+
+    weight = min(WEIGHTS, key=error)
+    assert weight in WEIGHTS[1:-1], "the best weight is on the edge of the grid"
+    return ts.penalties.TV(weight, error(weight) <= error(weight, False))
 
 
 def photograph(run: Run, name: str, device: torch.device) -> dict[str, Tensor]:
@@ -71,7 +74,12 @@ def main() -> None:
     print(f"\n{harness.table(header, rows)}")
     picture = args.root / "mri" / "images.png"
     matplotlib.image.imsave(picture, torch.cat(tiles), vmin=0, vmax=1, cmap="gray")
-    print(f"\nThe truth, and the estimates in that order: {picture}")
+    print(f"\nThe truth, and the estimates in that order: {picture}", flush=True)
+    for gap in (GAP, TIGHT_GAP):
+        error = decibels(
+            total_variation(run, run.test["y"][:FEW], penalty, gap), run.test["x"][:FEW]
+        )
+        print(f"TV on {FEW} phantoms, to a gap of {gap:g}: {error:.3f} dB")
 
 
 if __name__ == "__main__":

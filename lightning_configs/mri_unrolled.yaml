@@ -32,7 +32,7 @@ data:
     batch_size: 2
     train_size: 800
     val_size: 16
-    test_size: 64
+    test_size: 32
 trainer:
   default_root_dir: outputs/mri_unrolled
   max_epochs: 5
