@@ -17,7 +17,7 @@ import torch
 
 import torchsparse
 from tests.device.build import library
-from torchsparse.core.runtime.devices import has_float64
+from torchsparse.core.runtime.devices import _adds_in_float64
 
 _NAME = "standin"
 _PACKAGE = f"{Path(torchsparse.__file__).parent}{os.sep}"
@@ -55,12 +55,12 @@ DEVICE = torch.device(_NAME, 0)
 def without_float64():
     """Refuse float64 and complex128 with a `TypeError`, as Apple's MPS does."""
     _compiled.standin_set_float64(False)
-    has_float64.cache_clear()
+    _adds_in_float64.cache_clear()
     try:
         yield
     finally:
         _compiled.standin_set_float64(True)
-        has_float64.cache_clear()
+        _adds_in_float64.cache_clear()
 
 
 @contextmanager

@@ -22,9 +22,13 @@ HOST = torch.device("cpu")
 _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
-@cache
 def has_float64(device: torch.device) -> bool:
     """Whether the device computes in double precision. Apple's MPS does not."""
+    return device == HOST or _adds_in_float64(device)
+
+
+@cache
+def _adds_in_float64(device: torch.device) -> bool:
     one = torch.ones(1, dtype=torch.float32, device=device)
     with suppress(TypeError, RuntimeError):
         return (one.double() + 1).dtype == torch.float64
