@@ -227,12 +227,14 @@ def test_a_term_whose_prox_hides_its_derivative_is_refused():
         Implicit()(problem(y.requires_grad_(), *rest))
 
 
-def test_groups_within_bounds_are_differentiated_as_a_term():
+@pytest.mark.parametrize(
+    "layer", [Implicit(solvers.PrimalDual(tol=1e-10)), Unrolled(solvers.PrimalDual(), 3)]
+)
+def test_gradients_of_groups_within_bounds(layer):
     def problem(y, weight):
-        groups = ts.Term(nn.Identity(), penalty=penalties.GroupL1(weight, 2))
-        return ts.Problem(nn.Identity(), y, penalties.TV(0.05), bounds=(-0.5, 0.5), terms=[groups])
+        groups, terms = penalties.GroupL1(weight, 2), [ts.Term(nn.Identity(), penalty=tv)]
+        return ts.Problem(nn.Identity(), y, groups, bounds=(-0.5, 0.5), terms=terms)
 
-    y = randn(1, 12)
-    check(Implicit(solvers.PrimalDual(tol=1e-10)), problem, y, 0.6, length=1e-4)
-    with pytest.raises(ValueError, match="only as a term"):
-        Implicit()(problem(y.requires_grad_(), 0.6).replace(penalty=penalties.GroupL1(0.1, 2)))
+    tv = penalties.TV(0.05)
+    x = check(layer, problem, randn(1, 12), 0.6, length=1e-4)
+    assert (x.abs() == 0.5).any()

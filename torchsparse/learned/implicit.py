@@ -143,12 +143,6 @@ class Implicit(nn.Module):
         """The solution of a problem with penalised terms, with its derivative."""
         if not isinstance(result, SplitResult):
             raise ValueError("Implicit needs the multipliers of penalised terms; use PrimalDual")
-        if isinstance(problem.penalty, GroupL1) and problem.bounds is not None:
-            # Its prox within bounds is found by bisection, and has only a rough derivative.
-            raise ValueError(
-                "beside penalised terms, Implicit takes GroupL1 with bounds only as a term; "
-                "write it as Term(nn.Identity(), penalty=GroupL1(...))"
-            )
         point = SaddlePoint(problem, result)
         for block, prox in point.maps.items():
             if isinstance(block, Penalized) and not (

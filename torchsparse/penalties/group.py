@@ -112,6 +112,11 @@ class GroupL1(Weighted):
             trial = scale + width
             small = (1 - trial) * self.magnitude(clip(trial * x, bounds)) >= trial * threshold
             scale, width = torch.where(small, trial, scale), width / 2
-        size = self.magnitude(clip(scale * x, bounds))
-        # One pass of the fixed-point equation carries a gradient to the threshold.
-        return clip(x * ratio(size, size + threshold, 1.0), bounds)
+        point = clip(scale * x, bounds)
+        size = self.magnitude(point)
+        found = ratio(size, size + threshold, 1.0)
+        if found.requires_grad:
+            # s = found(s), so its derivative is that of found over 1 - d found / ds.
+            slope = (1 - scale) * ratio(self.pool(energy(point) * (point == scale * x)), size**2)
+            found = found.detach() + ratio(found - found.detach(), 1 - slope.detach())
+        return clip(x * found, bounds)
