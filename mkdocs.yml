@@ -63,6 +63,7 @@ nav:
       - microscopy.md
       - paths.md
       - learning.md
+      - learning-dynamics.md
   - Core:
       - solvers.md
       - which-solver.md

@@ -15,7 +15,7 @@ from torchsparse.dynamics import Lorenz96, Pointwise
 
 LEAD = 4  # intervals of 0.05
 FORECASTS, WINDOWS, TUNING_WINDOWS = 256, 32, 8
-MODEL_ERRORS = (0.025, 0.05, 0.1, 0.2)
+MODEL_ERRORS = (0.0125, 0.025, 0.05, 0.1, 0.2, 0.4)
 
 
 def train(seed: int, folder: Path):

@@ -21,6 +21,7 @@ model:
     background: 2.5
     background_error: 3.5
     tol: 0.01
+    learning_rate: 0.15
     network_rate: 0.04
 data:
   class_path: torchsparse.learned.Lorenz96Data
@@ -29,7 +30,7 @@ data:
     observed: 0.5
     noise: 0.5
     batch_size: 4
-    train_size: 64
+    train_size: 128
     val_size: 8
     test_size: 64
 trainer:

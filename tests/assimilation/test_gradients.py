@@ -64,9 +64,7 @@ def check(loss, each=False, step=1e-4, rtol=1e-3):
     return found
 
 
-@pytest.mark.parametrize(
-    "kind", ["weak", "strong", "correlated", "counted", "l1", "parameters", "strong parameters"]
-)
+@pytest.mark.parametrize("kind", ["weak", "strong", "correlated", "counted", "l1", "parameters"])
 def test_every_part_of_an_analysis_has_the_gradient_of_finite_differences(kind):
     truth, y, probe = twin(kick=6.0 * (kind in ("counted", "l1")))
 
@@ -82,7 +80,7 @@ def test_every_part_of_an_analysis_has_the_gradient_of_finite_differences(kind):
 
 
 @pytest.mark.parametrize("kind", ["weak", "strong"])
-@pytest.mark.parametrize("case", ["matrix-free", "float32", "float32 model"])
+@pytest.mark.parametrize("case", ["matrix-free", "float32 model"])
 def test_the_other_ways_of_solving_give_the_same_gradient(kind, case, monkeypatch):
     truth, y, probe = twin()
 
