@@ -1,6 +1,6 @@
 """Weak-constraint 4D-Var: the analysis of a sea that a flow carries, and of that flow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +16,6 @@ from torchsparse.ocean.analysis.transport import Transport
 from torchsparse.solvers import LBFGS
 
 _ITERATIONS = 40  # in one descent; validation, and not a tolerance, decides how many there are
-_SPARSE_SHARE = 0.1  # of the coefficients; misplaced fronts make large corrections common
 _FORGOTTEN = 1.5  # the images cannot tell higher rates of forgetting apart
 # The preconditioner takes this share of the data's mean weight: gaps have none, pixels far more.
 _DATA_SHARE = 0.15
@@ -31,12 +30,14 @@ class Motion:
     Attributes:
         model_error: The share of the change between images that the flow is not to explain.
         scatter: The variance that a model error of one adds to each resolved wave per interval.
+        sparse_share: The share of the coefficients that have a sparse part.
     """
 
     field: Tensor
     flow: Tensor
     model_error: float
     scatter: float
+    sparse_share: float
     cost: CoefficientCost | None = None
     status: Status | None = None
 
@@ -107,7 +108,7 @@ def descend(
 
     zero = y.new_zeros(1, y.numel() + 3)
     initial = coefficients(zero).nan_to_num(0, 0, 0)
-    cost = CoefficientCost.exceeded_by(initial[0, weights > 0], _SPARSE_SHARE)
+    cost = CoefficientCost.exceeded_by(initial[0, weights > 0], start.sparse_share)
     model = Term(lambda x: cost.root(coefficients(x)))
     # Huber's threshold is in deviations of the noise, so the data are whitened beforehand.
     gain = weights.sqrt()
@@ -115,4 +116,4 @@ def descend(
     solver = LBFGS(memory=6, preconditioner=nn.Identity(), max_iter=_ITERATIONS)
     result = solver.run(problem, zero, certify=False)
     field = images(result.x)[0].to(start.field)
-    return Motion(field, flow(result.x), start.model_error, start.scatter, cost, result.status[0])
+    return replace(start, field=field, flow=flow(result.x), cost=cost, status=result.status[0])

@@ -97,7 +97,7 @@ class Validation:
         whitened = grid.images(torch.tensordot(flow.to(forcing), forcing, 1) * variance[1:].rsqrt())
         evidence = _blocks(whitened * kept.covariance.innovations(still.multipliers)[1:])
         explained = (flow @ score / (multipliers @ kept.y[kept.seen])).item()
-        motion = Motion(field, flow.float(), 1.0, _SCATTER * self.baseline**2)
+        motion = Motion(field, flow.float(), 1.0, _SCATTER * self.baseline**2, self.share)
         return motion, _is_significant(evidence) and explained > _PROMISING
 
     def fit_motion(
