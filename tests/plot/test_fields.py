@@ -41,10 +41,12 @@ def test_several_times_are_refused(sea):
         field(sea.truth)
 
 
-@pytest.mark.parametrize("rows", [4, 12])
+@pytest.mark.parametrize("rows", [4, 12, 16])
 def test_one_image_gets_a_panel_for_its_error_and_no_text_is_cut(sea, rows):
     day = sea.isel(time=[0], y=slice(rows))
-    panels = completion(day.sst, day.assign(sst=day.truth, sst_error=abs(day.u)))
+    name = "analysed_sea_surface_foundation_temperature"
+    filled = day.assign({name: day.truth, f"{name}_error": abs(day.u)})
+    panels = completion(day.sst.rename(name), filled)
     np.testing.assert_array_equal(panels[0, 2].collections[0].get_array(), abs(day.u[0]))
     figure = panels[0, 0].figure
     figure.draw_without_rendering()

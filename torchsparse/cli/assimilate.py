@@ -140,7 +140,8 @@ def run(args: Namespace) -> None:
         write_dataset(result, outputs.enter_context(atomic_path(args.output)))
         if args.plot is not None:
             _draw(field, result, outputs.enter_context(atomic_path(args.plot)))
-    print(summary(result.attrs, str(field.attrs.get("units", ""))))
+    units = str(field.attrs.get("units", ""))
+    print(summary(result.attrs, "" if units == "1" else units))
     print(f"currents: {result.u.attrs['comment']}")
     print(f"wrote {' and '.join(str(Path(p)) for p in (args.output, args.plot) if p)}")
 

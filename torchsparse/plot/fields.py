@@ -22,9 +22,9 @@ _PANEL = 2.7  # inches along the side of a square map
 _ARROWS = 20  # along the longer side
 
 
-def _label(variable: "xr.DataArray") -> str:
-    units = variable.attrs.get("units")
-    return literal(f"{variable.name or ''} [{units}]" if units else variable.name or "")
+def _label(variable: "xr.DataArray", name: str = "") -> str:
+    units, name = variable.attrs.get("units"), name or str(variable.name or "")
+    return literal(f"{name} [{units}]" if units else name)
 
 
 def _plane(image: "xr.DataArray") -> tuple["xr.DataArray", "xr.DataArray", np.ndarray]:
@@ -198,7 +198,7 @@ def completion(
             bar = mesh.figure.colorbar(
                 mesh,
                 ax=group,
-                label=_label(scaled),
+                label=_label(scaled, "error" if scaled is error else ""),  # under one panel
                 location="bottom",
                 aspect=slender,
                 shrink=0.9,
@@ -211,7 +211,7 @@ def completion(
 def _thin_ticks(scale: Axes, log: bool, count: int) -> None:
     """Label a horizontal colour scale sparsely enough that the numbers do not touch."""
     low, high = scale.get_xlim()
-    decades = log and high > 30 * low
+    decades = log and high > 100 * low
     scale.xaxis.set_major_locator(LogLocator(numticks=count + 2) if decades else MaxNLocator(count))
     scale.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     scale.xaxis.set_minor_formatter(NullFormatter())
