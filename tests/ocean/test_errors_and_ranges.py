@@ -75,6 +75,12 @@ def test_chlorophyll_stays_positive_and_keeps_a_bloom_but_not_a_spike(keep):
     assert (result.chlor_a.values == truth)[~cloud & (result.rejected.values == 0)].all() == keep
 
 
+def test_open_water_beside_ice_stays_at_zero():
+    ice = (3 * smooth(0, (1, 60, 60), (0, 6, 6))).clip(0, 1)
+    result, water = fill(ice, "sea_ice_fraction", "1"), ndimage.maximum_filter(ice, 7) == 0
+    assert result.sea_ice_fraction.values[water].mean() < result.noise_std / 4
+
+
 def test_a_fraction_stays_in_its_range_and_a_flag_value_is_rejected():
     shape = (2, 16, 16)
     ice = (0.5 + smooth(0, shape, (1, 3, 3))).clip(0, 1)
@@ -137,6 +143,7 @@ def test_a_sea_does_not_see_across_land():
     before, after = (fill(values, sea=sea) for values in (sst, warm))
     xr.testing.assert_equal(before.sst[..., 13:], after.sst[..., 13:])
     assert np.allclose(after.sst[:, 6, 11], warm[:, 6, 11])  # a pond keeps its own values
+    assert after.sst_error[:, 6, 11].max() < 0.1  # and is as certain as they are
     assert after.seas == 2
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchsparse.ocean import coverage, currents, report, seas
 from torchsparse.ocean.analysis import Settings, analyse
+from torchsparse.ocean.analysis.calibration import GAUSSIAN_WIDTH
 from torchsparse.ocean.analysis.grid import Grid
 from torchsparse.ocean.quantity import Quantity
 
@@ -117,9 +118,11 @@ def _complete_sea(
         field[:, inland] += seas.pond_departures((values - field)[:, inland], ponds[inland])
     rejected, error = analysis.rejected | impossible, spread * analysis.error
     kept = np.isfinite(values) & ~rejected
+    inverse, width, noise = quantity.inverse, spread * analysis.width, spread * analysis.noise
+    own = kept & inland  # measured, though the sea's analysis took them for gaps
+    error[own], width[own] = noise[own], GAUSSIAN_WIDTH * math.sqrt(2) * noise[own]
     if settings.keep_observed:
-        field[kept], error[kept] = values[kept], spread * analysis.noise[kept]
-    inverse, width = quantity.inverse, spread * analysis.width
+        field[kept], error[kept] = values[kept], noise[kept]
     images = {
         "field": inverse(field),
         "error": quantity.deviation(field, error),

@@ -22,8 +22,9 @@ from torchsparse.solvers.uncertainty import posterior
 
 # Tolerances on the whitened residual. The multipliers, which set weights, are good once it is small
 # beside the data. The field needs its norm over all pixels, however many, to be small, since
-# the last of it gathers in the few largest scales.
-_RELATIVE, _NORM_FOR_FIELD, _NORM_FOR_DRAWS = 1e-2, 0.2, 0.5
+# the last of it gathers in the few largest scales, whose error is then up to this share of their
+# deviation in the prior.
+_RELATIVE, _NORM_FOR_FIELD, _NORM_FOR_DRAWS = 1e-2, 0.02, 0.5
 _FEWEST = 2500  # pixels; smaller problems keep the relative tolerance of this many
 # A smooth field with little noise and a strong trend can need very many steps. Single precision
 # gives way to double sooner.

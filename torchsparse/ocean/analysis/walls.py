@@ -81,5 +81,5 @@ def sides(sea: np.ndarray, shape: tuple[int, int]) -> list[Side]:
             if not (turned * weights[::-1]).any():
                 weights = np.maximum(weights, turned)
                 break
-    weights = weights.reshape(2, *shape)
-    return [Side(weights[i], weights[1 - i] > 1 / 2) for i in (0, 1) if weights.any()]
+    maps = weights.reshape(2, *shape)
+    return [Side(maps[i], maps[1 - i] > 1 / 2) for i in (0, 1) if weights.any()]
