@@ -36,6 +36,12 @@ def test_completion_has_a_row_for_each_time(sea):
     panels[0, 0].figure.draw_without_rendering()
 
 
+def test_an_error_of_zero_is_drawn_beside_a_logarithmic_scale(sea):
+    filled = sea.assign(sst=sea.truth, sst_error=0 * sea.truth).assign_attrs(transform="log")
+    figure = completion(sea.sst, filled, images=[0])[0, 0].figure
+    assert [bar.get_xscale() for bar in figure.axes[-2:]] == ["log", "linear"]
+
+
 def test_several_times_are_refused(sea):
     with pytest.raises(ValueError, match="isel"):
         field(sea.truth)

@@ -92,6 +92,7 @@ def field(
         raise ValueError("give both u and v, or neither")
     ax = axes_or_new(ax, 6, 4.5)
     y, x, values = _plane(image)
+    log = log and (limits is not None or bool((values > 0).any()))
     norm = (LogNorm if log else Normalize)(*(limits or (None, None)))
     ax.set_facecolor(_CLOUD)
     style: dict[str, Any] = {"shading": "nearest", "rasterized": True}
@@ -204,14 +205,14 @@ def completion(
                 shrink=0.9,
                 pad=0.02,
             )
-            _thin_ticks(bar.ax, log, 3 * group.shape[1])
+            _thin_ticks(bar.ax, 3 * group.shape[1])
     return panels
 
 
-def _thin_ticks(scale: Axes, log: bool, count: int) -> None:
+def _thin_ticks(scale: Axes, count: int) -> None:
     """Label a horizontal colour scale sparsely enough that the numbers do not touch."""
     low, high = scale.get_xlim()
-    decades = log and high > 100 * low
+    decades = scale.get_xscale() == "log" and high > 100 * low
     scale.xaxis.set_major_locator(LogLocator(numticks=count + 2) if decades else MaxNLocator(count))
     scale.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     scale.xaxis.set_minor_formatter(NullFormatter())
