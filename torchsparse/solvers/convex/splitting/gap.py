@@ -79,7 +79,7 @@ def _taken_by_gradient(
     dims = batch_dims(gradient.axes, x.ndim)
 
     def constant(v: Tensor) -> Tensor:
-        return v.mean(dims, keepdim=True).expand_as(v)
+        return v.mean(dims, keepdim=True).expand_as(v).contiguous()  # for the FFT of torch 2.6
 
     count = 1 + x.is_complex() if len(dims) == x.ndim - 1 else _CONSTANTS
     excess = constant(system.pull(slopes))
