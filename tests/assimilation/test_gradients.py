@@ -114,6 +114,22 @@ def test_the_learned_solvers_take_the_problem(kind, wrapper):
     check(loss, step=1e-5, rtol=1e-2)  # Unrolled holds the damping of its steps constant
 
 
+def test_the_default_solver_differentiates_a_long_window_with_a_small_model_error():
+    states = [Lorenz96(20, steps=100)(8 + torch.randn(1, 20, dtype=F64))]
+    for _ in range(39):
+        states.append(Lorenz96(20)(states[-1]))
+    truth = torch.stack(states, 1)
+    y = truth + 0.5 * torch.randn_like(truth)
+
+    def loss(forcing):
+        method = FourDVar(Lorenz96(20, forcing=forcing), noise=0.5, model_error=0.01)
+        return (learned.Implicit()(method.problem(y), truth).x - truth).square().sum()
+
+    forcing = torch.tensor(7.9, dtype=F64, requires_grad=True)
+    (found,) = torch.autograd.grad(loss(forcing), forcing)
+    assert_close(found, (loss(7.901) - loss(7.899)) / 0.002, rtol=1e-3, atol=0)
+
+
 @pytest.mark.filterwarnings("ignore::torchsparse.ConvergenceWarning")
 @pytest.mark.parametrize("kind", ["weak", "strong"])
 @pytest.mark.parametrize("implicit", [False, True])

@@ -199,6 +199,8 @@ class ModelErrors(_OnTrajectory):
     ) -> None:
         super().__init__(steps, layout, dense)
         self.inflation = inflation
+        #: Tells a solver that the normal equations are block tridiagonal, and worth forming.
+        self.time_blocks = (layout.block, layout.parameters) if dense else None
 
     def errors(self, parts: Parts, forecasts: Tensor) -> Tensor:
         """The output, from the steps' outputs."""

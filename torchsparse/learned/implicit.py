@@ -29,7 +29,10 @@ from torchsparse.solvers.base import check_problem
 from torchsparse.solvers.convex.splitting.blocks import Penalized, Splitting
 from torchsparse.solvers.convex.splitting.primal_dual import SplitResult
 from torchsparse.solvers.convex.splitting.system import is_direct
-from torchsparse.solvers.newton.linear_solvers import ConjugateGradient, Direct, suits_direct
+from torchsparse.solvers.newton.linear_solvers import (
+    ConjugateGradient,
+    default_linear_solver,
+)
 from torchsparse.solvers.newton.marquardt import positive_metric
 from torchsparse.solvers.newton.quadratic import Model
 
@@ -172,7 +175,7 @@ class Implicit(nn.Module):
         if linear_solver is None and problem.simple:
             return metric.reciprocal().mul
         if linear_solver is None or isinstance(linear_solver, ConjugateGradient):
-            linear_solver = Direct() if suits_direct(problem, x) else ConjugateGradient()
+            linear_solver = default_linear_solver(problem, x, ConjugateGradient())
         model, penalty = linear_solver.model(problem, x), problem.regularizer
         shift = (model.least_damping + self.damping) * metric
         if isinstance(penalty, L2 | GroupL1):  # the convex penalties that bend on their support

@@ -19,7 +19,7 @@ from torchsparse.solvers.newton.linear_solvers import (
     ConjugateGradient,
     Direct,
     LinearSolver,
-    suits_direct,
+    default_linear_solver,
 )
 from torchsparse.solvers.newton.marquardt import DAMPING, marquardt_step, positive_metric
 from torchsparse.solvers.newton.quadratic import Model
@@ -75,7 +75,7 @@ class GaussNewton(Solver[NewtonState]):
 
     Args:
         linear_solver: ``Direct``, ``ConjugateGradient`` or ``BlockTridiagonal``. By default the
-            size of one item decides between the first two.
+            size of one item decides between the first two; a large 4D-Var window takes the third.
         explicit: Short for ``Direct()`` if true, and for ``ConjugateGradient(cg_iter)`` if false.
         cg_iter: The steps of the default conjugate gradients.
         continuation: A ``Continuation``, or whether to use the default one. By default it is on for
@@ -128,8 +128,9 @@ class GaussNewton(Solver[NewtonState]):
     def _choose(self, problem: Problem, x: Tensor) -> LinearSolver:
         if self.linear_solver is not None:
             return self.linear_solver
-        direct = suits_direct(problem, x) if self.explicit is None else self.explicit
-        return Direct() if direct else ConjugateGradient(self.cg_iter)
+        if self.explicit is None:
+            return default_linear_solver(problem, x, ConjugateGradient(self.cg_iter))
+        return Direct() if self.explicit else ConjugateGradient(self.cg_iter)
 
     @property
     def _schedule(self) -> Continuation:

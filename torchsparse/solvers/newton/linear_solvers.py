@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import torch
 from torch import Tensor, nn
 
 from torchsparse.core.checks import check_count, check_number
@@ -153,3 +154,18 @@ def rows_of(problem: Problem, x: Tensor) -> int:
 def suits_direct(problem: Problem, x: Tensor) -> bool:
     """Whether one item's Jacobian is small enough to form."""
     return is_small(rows_of(problem, x), as_real(x).shape[1])
+
+
+def default_linear_solver(problem: Problem, x: Tensor, iterative: LinearSolver) -> LinearSolver:
+    """``Direct`` if small, ``BlockTridiagonal`` for a trajectory, and otherwise ``iterative``.
+
+    A term marks a trajectory if its operator has ``time_blocks``, the arguments of that solver.
+    """
+    if suits_direct(problem, x):
+        return Direct()
+    for term in problem.smooth_terms:
+        if blocks := getattr(term.operator, "time_blocks", None):
+            solver = BlockTridiagonal(*blocks)
+            with torch.no_grad():  # a further term may couple distant times
+                return solver if solver.model(problem, x).has_structure() else iterative
+    return iterative
