@@ -123,7 +123,9 @@ def test_the_default_solver_differentiates_a_long_window_with_a_small_model_erro
 
     def loss(forcing):
         method = FourDVar(Lorenz96(20, forcing=forcing), noise=0.5, model_error=0.01)
-        return (learned.Implicit()(method.problem(y), truth).x - truth).square().sum()
+        result = learned.Implicit()(method.problem(y), truth)
+        assert result.iterations < 20  # conjugate gradients would take far more
+        return (result.x - truth).square().sum()
 
     forcing = torch.tensor(7.9, dtype=F64, requires_grad=True)
     (found,) = torch.autograd.grad(loss(forcing), forcing)
