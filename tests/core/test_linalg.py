@@ -1,7 +1,11 @@
+import pytest
 import torch
+from threadpoolctl import threadpool_info, threadpool_limits
 from torch.testing import assert_close
 
+from torchsparse.core.checks import check_tensor
 from torchsparse.core.numerics.linalg import conjugate_gradient, solve_positive
+from torchsparse.core.runtime.threads import serial_blas
 
 
 def systems():
@@ -22,3 +26,26 @@ def test_an_indefinite_item_alone_gets_nan():
     found = solve_positive(matrix, b)
     assert found[1].isnan().all()
     assert_close(found[::2], torch.linalg.solve(matrix, b)[::2])
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_one_bad_entry_is_found_in_a_large_strided_matrix(bad, dtype):
+    A = torch.full((300, 600), 1e38, dtype=dtype)[:, ::2].T  # its float32 sum overflows
+    assert check_tensor("A", A) is A
+    A[211, 7] = bad
+    with pytest.raises(ValueError, match="A contains"):
+        check_tensor("A", A)
+
+
+def test_blas_gets_its_threads_back():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if "openblas" in pool["prefix"]}
+
+    with serial_blas():  # loads both pools
+        pass
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        with serial_blas():
+            assert counts() <= {1}
+        assert counts() == before

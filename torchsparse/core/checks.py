@@ -19,10 +19,19 @@ _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 _ASSUMED_MEMORY = 16 * 2**30  # where the system does not tell
 _USABLE_SHARE = 0.8  # the rest is for the inputs, the interpreter and the system
 
+# Between these sizes torch would wake its threads, which costs more than the sum, and they would
+# spin beside the serial work that follows.
+_TORCH_GRAIN, _SERIAL_SUM = 2**15, 2**23
+
 
 def has_finite_sum(value: Tensor) -> bool:
     """If so, every entry is finite: this settles the usual case in one pass."""
     value = value.detach() if value.requires_grad else value
+    if _TORCH_GRAIN < value.numel() < _SERIAL_SUM and value.is_cpu and not value.is_complex():
+        # Wrapped tensors, and half precisions, have no array.
+        with suppress(RuntimeError, TypeError), np.errstate(all="ignore"):
+            array = value.numpy()
+            return cmath.isfinite(np.einsum(array, range(array.ndim), []))
     return cmath.isfinite((value.sum() if value.ndim else value).item())
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.result import Result, Status, warn_stopped_short, warn_zero_solution
+from torchsparse.core.runtime.threads import serial_blas
 from torchsparse.homotopy.follow import follow
 from torchsparse.homotopy.inputs import Precision, Scaled, broadcast, check_system, items, normalise
 from torchsparse.homotopy.outcome import (
@@ -133,6 +134,7 @@ class _Run:
     status: Status
 
 
+@serial_blas()
 def _run(
     scaled: Scaled,
     b: np.ndarray,

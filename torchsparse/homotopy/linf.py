@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.result import Result, Status, warn_stopped_short
+from torchsparse.core.runtime.threads import serial_blas
 from torchsparse.homotopy.follow import Segment, follow
 from torchsparse.homotopy.inputs import (
     Precision,
@@ -135,6 +136,7 @@ class _Run:
     blocker: tuple[int, int] | None
 
 
+@serial_blas()
 def _run(
     scaled: Scaled,
     b: np.ndarray,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -15,6 +15,7 @@ from torchsparse.core.numerics.batch import as_real
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status
 from torchsparse.core.runtime.progress import progress_bar
+from torchsparse.core.runtime.threads import serial_blas
 from torchsparse.penalties import L1, L2
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.convex.coordinate.answers import Answers, dual_points, has_own_dual
@@ -28,6 +29,7 @@ _FORMED_ENTRIES, _FORMED_BATCH_ENTRIES = 2**21, 2**25
 _COLUMNS_PER_ITEM, _FEW_COLUMNS = 32, 64
 # Otherwise this many items, or weights of a path, share a working set and a matrix product.
 _CHUNK = 10
+_SERIAL_ENTRIES = 2**20  # a product with such a matrix ends within a millisecond
 
 
 class CoordinateDescent(Solver[State]):
@@ -88,7 +90,8 @@ class CoordinateDescent(Solver[State]):
         if callback is not None:
             found.objective[:] = problem.objective(x).numpy()
         most, everyone = np.array(limits), np.arange(len(x))
-        with progress_bar(type(self).__name__, True) if self.progress else nullcontext() as bar:
+        progress = progress_bar(type(self).__name__, True) if self.progress else nullcontext()
+        with progress as bar, _threads(problem, x):
             for group in parts:
                 for rows, part in _chunks(group, len(everyone[group.items])):
                     items = everyone[group.items][rows]
@@ -109,19 +112,20 @@ class CoordinateDescent(Solver[State]):
 
         factors, count = weights.numpy(force=True), weights.shape[1]
         found, tol = Answers(problem, x, count), self._inner(self.tolerance(x.dtype))
-        for group in groups(problem, x):
-            for row, item in enumerate(range(len(x))[group.items]):
-                own, point, descent = group.part(slice(row, row + 1)), found.x[item], None
-                if not own.design.complete:
-                    own.design.clear()
-                width = 1 if own.design.sparse else _CHUNK
-                for first in range(0, count, width):
-                    steps = np.arange(first, min(first + width, count))
-                    part = replace(own, half=own.half * factors[item, steps, None])
-                    descent = Descent(part, np.tile(point, (len(steps), 1)), tol, descent)
-                    descent.run(np.full(len(steps), self.max_iter), chained=True)
-                    found.store(descent, steps * x.shape[0] + item)
-                    point = descent.x[-1]
+        with _threads(problem, x):
+            for group in groups(problem, x):
+                for row, item in enumerate(range(len(x))[group.items]):
+                    own, point, descent = group.part(slice(row, row + 1)), found.x[item], None
+                    if not own.design.complete:
+                        own.design.clear()
+                    width = 1 if own.design.sparse else _CHUNK
+                    for first in range(0, count, width):
+                        steps = np.arange(first, min(first + width, count))
+                        part = replace(own, half=own.half * factors[item, steps, None])
+                        descent = Descent(part, np.tile(point, (len(steps), 1)), tol, descent)
+                        descent.run(np.full(len(steps), self.max_iter), chained=True)
+                        found.store(descent, steps * x.shape[0] + item)
+                        point = descent.x[-1]
         return found.results()
 
     def _inner(self, tol: float) -> float:
@@ -134,6 +138,12 @@ class CoordinateDescent(Solver[State]):
                 "CoordinateDescent needs real unknowns on the CPU, least squares, L1, L2 or no "
                 "penalty, and a Matrix or a small linear model; otherwise use torchsparse.solve"
             )
+
+
+def _threads(problem: Problem, x: Tensor) -> AbstractContextManager[None]:
+    """One BLAS thread, unless the matrix is so large that its products gain from more."""
+    entries = problem.y[0].numel() * x[0].numel()
+    return serial_blas() if entries <= _SERIAL_ENTRIES else nullcontext()
 
 
 def _chunks(group: Group, count: int) -> Iterator[tuple[slice, Group]]:
