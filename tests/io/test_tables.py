@@ -353,3 +353,22 @@ def test_a_failing_stream_leaves_no_file(tmp_path):
     with pytest.raises(ZeroDivisionError):
         write_table(tmp_path / "a.csv", ["x"], ([1 / n] for n in (1, 0)))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("style", [",", ";", "\t", "decimal comma", "CRLF", "spaces"])
+def test_a_wide_matrix_is_read_exactly(tmp_path, style):
+    matrix = np.random.default_rng(0).normal(size=(300, 260))
+    delimiter = {"decimal comma": ";", "CRLF": ",", "spaces": ", "}.get(style, style)
+    lines = [delimiter.join(map(repr, row)) for row in matrix.tolist()]
+    lines.insert(270, "# a remark")
+    text = ("\r\n" if style == "CRLF" else "\n").join(lines)
+    path = tmp_path / "wide.csv"
+    path.write_bytes((text.replace(".", ",") if style == "decimal comma" else text).encode())
+    np.testing.assert_array_equal(read_matrix(path), matrix)
+
+
+def test_a_short_and_a_long_wide_row_do_not_cancel(tmp_path):
+    lines = [",".join(["1.5"] * (300 + (row == 8) - (row == 7))) for row in range(20)]
+    (tmp_path / "wide.csv").write_text("\n".join(lines))
+    with pytest.raises(ValueError, match="line 8"):
+        read_matrix(tmp_path / "wide.csv")

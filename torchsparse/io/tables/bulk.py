@@ -18,6 +18,8 @@ from torchsparse.io.tables.lines import Line, Lines
 _BLOCK_CELLS, _BLOCK_ROWS = 2**18, 1024
 # Starting a column costs pandas as much as hundreds of cells, so wider rows go as one column.
 _WIDEST = 4096
+# Plain rows already gain from that at this width, in pieces that stay in the cache.
+_WIDE, _COLUMN_CELLS = 256, 2**16
 # A first row of these sets the number of columns, and keeps them from being integers or booleans.
 _FIRST_ROW = "0e0"
 _NO_DELIMITER = "\x1f"
@@ -46,7 +48,8 @@ class Converter:
         step = max(_BLOCK_ROWS if self.width <= _WIDEST else 1, _BLOCK_CELLS // self.width)
         for start in range(0, len(rows), step):
             block = slice(start, start + step)
-            self._read_block(rows.take(block), values[block])
+            if not self._read_plain(rows.take(block), values[block]):
+                self._read_block(rows.take(block), values[block])
         return values
 
     def fault(self, column: int) -> str:
@@ -60,6 +63,28 @@ class Converter:
         elif re.search(r"\d[ij]\)?$", cell):
             remedy = "save complex values as .npy or .mat"
         return f"{quoted(cell)} on line {number}, column {column + 1}, is not a number; {remedy}"
+
+    def _read_plain(self, rows: Lines, out: np.ndarray) -> bool:
+        """Read wide rows as one long column, if they are all full and hold nothing but numbers."""
+        one_byte = self.delimiter != " " and self.delimiter.isascii()
+        if self.width < _WIDE or self.labels or not one_byte:
+            return False
+        step = max(1, _COLUMN_CELLS // self.width)
+        for start in range(0, len(rows), step):
+            part, into = rows.take(slice(start, start + step)), out[start : start + step]
+            text = bytearray(part.joined(_FIRST_ROW.encode()))
+            codes = np.frombuffer(text, np.uint8)
+            marks = np.flatnonzero(codes == ord(self.delimiter))
+            ends = len(_FIRST_ROW) + np.cumsum(part.ends - part.starts + 1)
+            full = (np.diff(marks.searchsorted(ends), prepend=0) == self.width - 1).all()
+            if not full or b'"' in text or _NO_DELIMITER.encode() in text:
+                return False
+            codes[marks] = ord("\n")
+            column = self._pandas(text, _NO_DELIMITER)[0]
+            if column.dtype != float or len(column) != into.size:
+                return False
+            into[:] = column.to_numpy().reshape(into.shape)
+        return True
 
     def _read_block(self, rows: Lines, out: np.ndarray) -> None:
         frame = self._as_table(rows) if self.width <= _WIDEST and self.delimiter.isascii() else None
@@ -103,7 +128,7 @@ class Converter:
                 self._cells(line)
         return frame
 
-    def _pandas(self, text: bytes, delimiter: str) -> Any:
+    def _pandas(self, text: bytes | bytearray, delimiter: str) -> Any:
         import pandas as pd
 
         # Before version 3.1 the default conversion may lose the last digit.
