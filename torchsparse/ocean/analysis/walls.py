@@ -28,7 +28,8 @@ class Side:
 
 def _graph(water: np.ndarray) -> csr_array:
     """The steps between adjacent pixels of a periodic grid that cut no corner of land."""
-    index, steps = np.arange(water.size).reshape(water.shape), []
+    # SciPy 1.13 searches only graphs with 32-bit indices.
+    index, steps = np.arange(water.size, dtype=np.int32).reshape(water.shape), []
     for dy, dx in (0, 1), (1, 0), (1, 1), (1, -1):
         corners = [np.roll(water, shift, (0, 1)) for shift in ((dy, 0), (0, dx), (dy, dx))]
         free = water & np.all(corners, 0)
