@@ -68,7 +68,7 @@ class FourDVar(Portable):
 
     Example:
         >>> level = torch.tensor([1.0, 1.1, 0.9, 1.0, 5.0, 5.1, torch.nan, 4.9]).view(1, 8, 1)
-        >>> analysis = FourDVar(nn.Identity(), noise=0.1, jumps=True)(level)
+        >>> analysis = FourDVar(torch.nn.Identity(), noise=0.1, jumps=True)(level)
         >>> analysis.jumps.flatten().round(decimals=2)
         tensor([0., 0., 0., 4., 0., 0., 0.])
         >>> analysis.std[0, 0].round(decimals=2)

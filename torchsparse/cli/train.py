@@ -30,8 +30,10 @@ _ADVICE = (
     r".*isinstance\(treespec, LeafSpec\)",
     ".*Couldn't infer the batch indices",
     "The dirpath has changed",
-    r".*add the following callbacks: \[.(Best|Last)Checkpoint",
+    r".*add the following callbacks: \[(.(Best|Last)Checkpoint\{[^}]*\}.(, )?)+\]",
 )
+# Only a resumed fit has a use for the states of the callbacks that wrote its checkpoint.
+_ADVICE_FOR_FIT = ".*add the following callbacks"
 _LOGGERS = ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric")
 
 
@@ -193,7 +195,7 @@ def run(argv: Sequence[str]) -> None:
     try:
         with warnings.catch_warnings(), ExitStack() as cleanup:
             warnings.filterwarnings("ignore", category=DeprecationWarning)
-            for message in _ADVICE:
+            for message in _ADVICE if argv[0] == "fit" else (*_ADVICE, _ADVICE_FOR_FIT):
                 warnings.filterwarnings("ignore", message)
             _Command(argv, cleanup)
     except (MisconfigurationException, ValueError, TypeError) as error:
