@@ -336,6 +336,18 @@ def test_sizes_are_refused_before_loading(saved, tmp_path, monkeypatch):
         read_signal(saved(COLUMN))
 
 
+def test_a_refused_archive_is_closed_while_its_error_is_held(tmp_path, monkeypatch):
+    np.savez(tmp_path / "a.npz", a=np.array([{}], object))
+    members, open_member = [], zipfile.ZipFile.open
+    monkeypatch.setattr(
+        zipfile.ZipFile, "open", lambda *given: members.append(open_member(*given)) or members[-1]
+    )
+    with pytest.raises(ValueError, match="pickled"):
+        read_array(tmp_path / "a.npz")
+    assert members
+    assert all(member.closed for member in members)
+
+
 def test_absent_files_and_folders(tmp_path):
     with pytest.raises(ValueError, match="no such file"):
         read_signal(tmp_path / "absent.csv")

@@ -4,7 +4,7 @@ import math
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tokenize import TokenError
@@ -113,13 +113,15 @@ def _load_npz(file: Path, key: str | None, flag: str, usual_keys: Sequence[str])
     with _decoding():
         archive = zipfile.ZipFile(file)
 
-    def member(name: str) -> IO[bytes]:
+    def read(name: str, reader: Callable[[IO[bytes]], Any]) -> Any:
         with _decoding():
-            return archive.open(f"{name}.npy")
+            stream = archive.open(f"{name}.npy")
+        with stream:  # an open member keeps the file open after the archive is closed
+            return reader(stream)
 
     with archive:
         names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-        headers = {name: _npy_header(member(name)) for name in names}
+        headers = {name: read(name, _npy_header) for name in names}
         if key is None and _SPARSE_PARTS.issubset(names) and headers["format"][1].kind in "SU":
             from scipy.sparse import load_npz
 
@@ -129,8 +131,8 @@ def _load_npz(file: Path, key: str | None, flag: str, usual_keys: Sequence[str])
                 return load_npz(file)
         shapes = {name: shape for name, (shape, dtype) in headers.items() if dtype.kind in "biufc"}
         if key in headers or (len(headers) == 1 and key is None):
-            return _load_npy(member(key or names[0]))
-        return _load_npy(member(_choose(shapes, key, flag, usual_keys)))
+            return read(key or names[0], _load_npy)
+        return read(_choose(shapes, key, flag, usual_keys), _load_npy)
 
 
 def _load_mat(file: Path, key: str | None, flag: str, usual_keys: Sequence[str]) -> Any:
