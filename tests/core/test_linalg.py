@@ -49,3 +49,10 @@ def test_blas_gets_its_threads_back():
         with serial_blas():
             assert counts() <= {1}
         assert counts() == before
+
+        first, second = serial_blas(), serial_blas()  # as on two threads, the first ends first
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        second.__exit__(None, None, None)
+        assert counts() == before
