@@ -61,6 +61,21 @@ def test_the_gaussian_analysis_and_its_errors_are_those_of_kriging(cloudy):
     assert np.allclose(np.std(list(cloudy.errors(400, (0, 0))), 0).ravel(), deviation, rtol=0.17)
 
 
+def test_draws_at_precise_pixels_of_a_smooth_field_have_the_variance_of_kriging():
+    grid = Grid((24, 30), (1.0, 1.0))
+    power = 300 * (-16 * torch.hypot(*grid.wavenumbers(TIMES))).exp() + 1e-6
+    covariance = SpaceTime(grid.shape, TIMES, power, 0.4)
+    y = torch.zeros(len(TIMES), *grid.shape, dtype=torch.float64)
+    y[:2, :12], y[2:, 12:] = math.nan, math.nan
+    precise = Interpolation(y, torch.full_like(y, 1e-4), covariance)
+    seen, size = precise.seen.flatten(), y.numel()
+    matrix = covariance(torch.eye(size).double()[seen].view(-1, *y.shape)).flatten(1)[:, seen]
+    values = torch.linalg.eigvalsh(matrix)
+    variance = (values * 1e-4 / (values + 1e-4)).mean().item()
+    draws = np.array(list(precise.errors(16, (0, 0))))[:, precise.seen]
+    assert np.mean(draws**2) == pytest.approx(variance, rel=0.25)
+
+
 def test_reweighting_reaches_a_stationary_point_of_the_robust_objective(cloudy):
     first = last = cloudy.gaussian()
     cost = CoefficientCost.exceeded_by(first.coefficients, 0.05)

@@ -25,6 +25,9 @@ from torchsparse.solvers.uncertainty import posterior
 # the last of it gathers in the few largest scales, whose error is then up to this share of their
 # deviation in the prior.
 _RELATIVE, _NORM_FOR_FIELD, _NORM_FOR_DRAWS = 1e-2, 0.02, 0.5
+# Near data a draw is smaller than the noise, and about a twentieth of its norm is left in it. So
+# the norm is also at most this many deviations of the noise.
+_NORM_PER_NOISE = 5.0
 _FEWEST = 2500  # pixels; smaller problems keep the relative tolerance of this many
 # A smooth field with little noise and a strong trend can need very many steps. Single precision
 # gives way to double sooner.
@@ -134,20 +137,22 @@ class Interpolation:
         return last
 
     def errors(self, count: int, seed: tuple[int, int]) -> Iterator[np.ndarray]:
-        """Draws of the Gaussian analysis' error, in single precision where that converges."""
+        """Draws of the Gaussian analysis' error, in single precision where that is enough."""
         batch, dtype = max(1, min(count, _BATCH_VALUES // self.y.numel())), torch.float32
+        seen, noise = self.seen.numpy(force=True), self.noise[self.seen].mean().item()
+        tol = self._tolerance(min(_NORM_FOR_DRAWS, _NORM_PER_NOISE * math.sqrt(noise)))
         for done in range(0, count, batch):
             own = int(np.random.default_rng([*seed, done]).integers(2**31))
-            draws = self._draw(batch, own, dtype)
-            if np.isnan(draws).any() and dtype == torch.float32:
-                draws = self._draw(batch, own, dtype := torch.float64)
+            draws = self._draw(batch, own, dtype, tol)
+            # An observed pixel is known at least as well as it was measured; the rest is rounding.
+            if dtype == torch.float32 and not np.mean(draws[:, seen] ** 2) <= noise:
+                draws = self._draw(batch, own, dtype := torch.float64, tol)
             self.statuses.append(Status.MAX_ITER if np.isnan(draws).any() else Status.CONVERGED)
             yield from draws[: count - done]
 
-    def _draw(self, batch: int, seed: int, dtype: torch.dtype) -> np.ndarray:
+    def _draw(self, batch: int, seed: int, dtype: torch.dtype, tol: float) -> np.ndarray:
         problem = self.problem(self.y.to(dtype), self.noise.to(dtype), self.covariance)
         problem = problem.replace(y=problem.y.expand(batch, -1))
-        tol = self._tolerance(_NORM_FOR_DRAWS)
         solver = ConjugateGradient(
             _MOST_STEPS[dtype], space="data", preconditioner=self.preconditioner, tol=tol
         )
