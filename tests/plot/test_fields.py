@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from matplotlib.quiver import Quiver
+from matplotlib.text import Text
 
 from torchsparse.datasets.clouds import cloudy_sea
 from torchsparse.plot.canvas import new_figure
@@ -58,3 +59,23 @@ def test_one_image_gets_a_panel_for_its_error_and_no_text_is_cut(sea, rows):
     figure.draw_without_rendering()
     for ax in figure.axes:
         assert all(figure.bbox.contains(*corner) for corner in ax.get_tightbbox().corners())
+
+
+def test_the_title_of_a_narrow_panel_stays_clear_of_the_next(sea):
+    day = sea.isel(time=[0], x=slice(4)).assign_coords(time=[np.datetime64("2020-06-01T05:59")])
+    panels = completion(day.sst, day.assign(sst=day.truth))[0]
+    panels[0].figure.draw_without_rendering()
+    (title,) = (t for t in panels[0].findobj(Text) if t.get_text().startswith("observed"))
+    assert title.get_window_extent().x1 < panels[1].bbox.x0
+
+
+@pytest.mark.parametrize("decades", [0.5, 1.3, 1.9, 4])
+def test_the_ticks_of_a_logarithmic_scale_are_spread_along_it(sea, decades):
+    values = 0.04 * 10 ** (decades * (sea.truth - sea.truth.min()) / np.ptp(sea.truth.values))
+    filled = sea.assign(sst=values).assign_attrs(transform="log")
+    bar = completion(sea.sst, filled)[0, 0].figure.axes[-1]
+    low, high = bar.get_xlim()
+    ticks = np.array([tick for tick in bar.get_xticks() if low <= tick <= high])
+    places = np.log(ticks / low) / np.log(high / low)
+    assert places[0] < 1 / 3
+    assert np.diff(places).min() > 0.08

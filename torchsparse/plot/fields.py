@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import Locator, LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from torchsparse.plot.canvas import axes_or_new, literal, new_figure
 
@@ -19,7 +19,9 @@ __all__ = ["completion", "field"]
 _LAND = "#b9ad94"
 _CLOUD = "#ffffff"
 _PANEL = 2.7  # inches along the side of a square map
+_NARROW = 2.3  # inches; below this a title takes two lines
 _ARROWS = 20  # along the longer side
+_LOG_STEPS = ((1, 2, 5), (1, 3))  # ticks within a decade
 
 
 def _label(variable: "xr.DataArray", name: str = "") -> str:
@@ -162,10 +164,12 @@ def completion(
     if ax is not None and np.size(ax) == len(images) * len(columns):
         error = None
     count = len(columns) + (error is not None)
+    separator = " "
     if ax is None:
         y, x, _ = _plane(result.isel({time: 0} if time else {}))
         shape = float(np.clip(_aspect(y) * np.ptp(y.values) / np.ptp(x.values), 0.2, 3))
         width = _PANEL / np.sqrt(shape)
+        separator = "\n" if width < _NARROW else separator
         figure = new_figure(width * count + 1.0, (width * shape + 0.35) * len(images) + 1.5)
         ax = figure.subplots(len(images), count, sharex=True, sharey=True)
     panels, log = np.reshape(ax, (len(images), count)), completed.attrs.get("transform") == "log"
@@ -188,7 +192,8 @@ def completion(
             row[0].plot(x.values[places], y.values[rows], "kx", markersize=3, markeredgewidth=0.5)
         if times is not None:
             when = str(times.values.flat[index]).replace("T", " ")
-            titles[0] += f", {when[:16].removesuffix(' 00:00') if is_dated(times) else when}"
+            when = when[:16].removesuffix(" 00:00") if is_dated(times) else when
+            titles[0] += f",{separator}{when}"
         for panel, title in zip(row, [*titles, "standard error"], strict=False):
             panel.set_title(literal(title), loc="left", fontsize=10)
             panel.xaxis.set_major_locator(MaxNLocator(5))
@@ -212,7 +217,11 @@ def completion(
 def _thin_ticks(scale: Axes, count: int) -> None:
     """Label a horizontal colour scale sparsely enough that the numbers do not touch."""
     low, high = scale.get_xlim()
-    decades = scale.get_xscale() == "log" and high > 100 * low
-    scale.xaxis.set_major_locator(LogLocator(numticks=count + 2) if decades else MaxNLocator(count))
+    decades = np.log10(high / low) if scale.get_xscale() == "log" else 0
+    locator: Locator = MaxNLocator(count)
+    if decades > 1:  # equal steps would crowd at the upper end
+        fitting = (steps for steps in _LOG_STEPS if len(steps) * decades <= count + 1)
+        locator = LogLocator(subs=next(fitting, (1,)), numticks=count + 2)
+    scale.xaxis.set_major_locator(locator)
     scale.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     scale.xaxis.set_minor_formatter(NullFormatter())
