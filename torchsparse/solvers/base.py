@@ -17,6 +17,9 @@ from torchsparse.core.runtime.precision import full_precision
 from torchsparse.core.trial import solving
 from torchsparse.solvers.consistency import require_match
 from torchsparse.solvers.loop import iterate
+from torchsparse.solvers.newton.confirmation import CHECK_STEPS, LONG_TOL
+from torchsparse.solvers.newton.linear_solvers import ConjugateGradient
+from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.state import CLASSICAL, State, Tuning
 from torchsparse.solvers.verdict import DEFAULT_TOL, judge
 
@@ -96,7 +99,7 @@ class Solver(nn.Module, Generic[S]):
     def run(self, problem: Problem, x0: Tensor | None, *, certify: bool = True) -> Result:
         """Solve without warnings, for callers that report the outcome themselves.
 
-        ``certify=False`` leaves out the duality gap, and the check of the statuses against it.
+        ``certify=False`` leaves out the duality gap, and the checks of the statuses.
         """
         check_problem(problem)
         with solving(), full_precision(problem.y):
@@ -111,7 +114,7 @@ class Solver(nn.Module, Generic[S]):
                 problem, result = mended, resume(mended, x, [limit] * x.shape[0], tol)
             if not certify or self.is_exact(problem, x, result):
                 return result
-            return judge(problem, result, resume, limit, tol)
+            return judge(problem, result, resume, limit, tol, self._checking_model)
 
     def minimise(
         self,
@@ -139,6 +142,10 @@ class Solver(nn.Module, Generic[S]):
     def is_exact(self, problem: Problem, x0: Tensor, result: Result) -> bool:
         """Whether the method that led from ``x0`` to ``result`` proves its statuses itself."""
         return False
+
+    def _checking_model(self, problem: Problem, x: Tensor) -> Model | None:
+        """For the check of a claim that no gap proves; None after exact Newton steps."""
+        return ConjugateGradient(CHECK_STEPS, tol=LONG_TOL).model(problem, x)
 
     def extra_repr(self) -> str:
         settings = vars(self).items()

@@ -1,10 +1,12 @@
-"""Holds a solver's claim of convergence against the duality gap.
+"""Holds a solver's claim of convergence against the duality gap, or a long Gauss-Newton step.
 
 A solver stops on a local measure, which can be small far from the minimum. Where the problem is
 convex the gap decides. If it contradicts the claim, the solver goes on under tighter tolerances,
-then in double precision, and what is still open after that has ``stalled``.
+then in double precision, and what is still open after that has ``stalled``. Without a gap, a
+claim stands unless that step finds a better point.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -19,14 +21,22 @@ from torchsparse.core.runtime.devices import HOST, moved, widened
 from torchsparse.penalties import L0, Sparsity
 from torchsparse.solvers.convex.certificate import Certificate, certify
 from torchsparse.solvers.convex.duality import has_convex_fit, has_dual
+from torchsparse.solvers.newton.confirmation import can_improve, has_slope
+from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.precision import in_double
 
 #: ``(problem, x, iteration limit of each item, tol)`` to a result.
 Resume = Callable[[Problem, Tensor, Sequence[int], float], Result]
+#: ``(problem, x)`` to the model for ``can_improve``, or None if a claim needs no such check.
+CheckingModel = Callable[[Problem, Tensor], Model | None]
 
 #: The default distance from stationarity, and the largest gap of a converged item.
 DEFAULT_TOL = {torch.float32: 1e-4, torch.float64: 1e-7}
 GAP_TOL = {torch.float32: 5e-4, torch.float64: 1e-5}
+# From this tolerance on an answer is meant to be rough, and only a duality gap is held against it.
+_ROUGH_TOL = 1e-2
+# The factor of `tol` after a better point was found: from the default in single to that in double.
+_FINER = 1e-3
 # The factors of `tol` in the further rounds. Single precision is left after the first two.
 _TIGHTENING, _SINGLE_ROUNDS = (1e-1, 1e-2, 1e-4, 1e-6, 0.0), 2
 # No relative gap closes on a minimum of zero. A residual counts as zero below this share of
@@ -51,7 +61,58 @@ def is_settled(result: Result, gap_tol: float) -> bool:
     return closed and Status.STALLED not in result.status
 
 
-def judge(problem: Problem, result: Result, resume: Resume, limit: int, tol: float) -> Result:
+def judge(
+    problem: Problem,
+    result: Result,
+    resume: Resume,
+    limit: int,
+    tol: float,
+    checking_model: CheckingModel,
+) -> Result:
+    """The result with its gap, if it has one, and with statuses that have been checked."""
+    if is_settled(result, gap_tolerance(result.x.dtype, tol)):
+        return result
+    result = _by_duality(problem, result, resume, limit, tol)
+    claims = _without_gap(result, Status.CONVERGED, Status.STALLED)
+    if not (any(claims) and 0 < tol < _ROUGH_TOL and has_slope(problem)):
+        return result
+    dtype, share = result.x.dtype, gap_tolerance(result.x.dtype, tol)
+    # A solver that stalled by itself has more to give only in a higher precision.
+    single = dtype.to_real() == torch.float32
+    hopeful = claims if single else _without_gap(result, Status.CONVERGED)
+    result = _confirmed(problem, result, checking_model, share, tol)
+    items = zip(result.status, hopeful, result.iterations.tolist(), strict=True)
+    limits = [(limit - n) * (hope and status is Status.STALLED) for status, hope, n in items]
+    if not any(limits) or (wide := in_double(problem, result.x)) is None:
+        return result
+    start = widened(result.x)
+    further = resume(wide, start, limits, tol * _FINER)
+    further = _confirmed(wide, further, checking_model, share, tol)
+    before = wide.objective(start)
+    further = _as_rounded(wide, further, dtype, before + share * before.abs())
+    result = joined(result, moved(further, result.x.device))
+    return _by_duality(problem, result, resume, limit, tol)
+
+
+def _without_gap(result: Result, *statuses: Status) -> list[bool]:
+    gaps = [math.nan] * len(result.status) if result.gap is None else result.gap.tolist()
+    return [s in statuses and math.isnan(gap) for s, gap in zip(result.status, gaps, strict=True)]
+
+
+def _confirmed(
+    problem: Problem, result: Result, checking_model: CheckingModel, share: float, tol: float
+) -> Result:
+    """The result, in which a converged item without a gap has stalled if it can be improved."""
+    claims = _without_gap(result, Status.CONVERGED)
+    if not any(claims) or (model := checking_model(problem, result.x)) is None:
+        return result
+    improvable = can_improve(problem, model, share, tol).tolist()
+    items = zip(result.status, claims, improvable, strict=True)
+    status = (Status.STALLED if claim and better else s for s, claim, better in items)
+    return replace(result, status=tuple(status))
+
+
+def _by_duality(problem: Problem, result: Result, resume: Resume, limit: int, tol: float) -> Result:
     """The result with its gap, and with statuses that the gap supports.
 
     Under ``L0`` or ``Sparsity`` the claim is that the fit on the support is the best one. That is
@@ -59,15 +120,13 @@ def judge(problem: Problem, result: Result, resume: Resume, limit: int, tol: flo
     """
     dtype = result.x.dtype
     gap_tol = gap_tolerance(dtype, tol)
-    if is_settled(result, gap_tol):
-        return result
     counted = any(is_plain(problem.penalty, kind) for kind in (L0, Sparsity))
     on_support = counted and has_convex_fit(problem) and problem.target_misfit is None
     if not (on_support or has_dual(problem)):
         return result
     wide = in_double(problem, result.x)
     if wide is not None and wide.y.device != problem.y.device:
-        result = judge(problem.moved(HOST), moved(result, HOST), resume, limit, tol)
+        result = _by_duality(problem.moved(HOST), moved(result, HOST), resume, limit, tol)
         return moved(result, problem.y.device)
     exact = problem if wide is None else wide
     point = result.x if wide is None else widened(result.x)

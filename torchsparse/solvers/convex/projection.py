@@ -9,11 +9,15 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchsparse.core.covariance import DiagonalFactor
+from torchsparse.core.derivatives.linearization import Operator
 from torchsparse.core.numerics.batch import as_real, choose, from_real, norm, ratio, total
 from torchsparse.core.numerics.linalg import conjugate_gradient
-from torchsparse.core.stack import join
+from torchsparse.core.stack import StackLinearization, join
+from torchsparse.core.term import Term
 from torchsparse.losses import Huber
 from torchsparse.solvers.convex.duality import Dual, rounding_angle
+from torchsparse.solvers.newton.background import background_term
 
 # Limits of the direct method: free coordinates, and stored entries for one item and for all.
 _MOST_FREE, _ITEM_ENTRIES, _BATCH_ENTRIES = 1024, 2**22, 2**25
@@ -51,6 +55,8 @@ class Projection:
             yield u
         elif self.direct:
             yield self._by_factorisation(u)
+        elif (term := background_term(self.dual.problem)) and not self._radial.any():
+            yield from self._with_background(u, term)
         else:
             yield from self._by_conjugate_gradients(u)
 
@@ -85,19 +91,47 @@ class Projection:
                 met = met + ridge * change[:, outputs:]
         return u
 
-    def _by_conjugate_gradients(self, u: Tensor) -> Iterator[Tensor]:
-        dual, local, pool = self.dual, self.dual.local, self.dual.penalty.pool
-        diagonal = pool(dual.column_norms.square() + 2 * dual.ridge)
-        scale, target = ratio(torch.ones_like(diagonal), diagonal), dual.subgradient
+    def _inverse_diagonal(self) -> Tensor:
+        diagonal = self.dual.penalty.pool(self.dual.column_norms.square() + 2 * self.dual.ridge)
+        return ratio(torch.ones_like(diagonal), diagonal)
+
+    def _round(
+        self, u: Tensor, target: Tensor, error: Tensor, count: int, precondition: Operator
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The point, the value wanted of ``-Aᵀu`` and its error, after conjugate gradients."""
+        dual, local = self.dual, self.dual.local
 
         def hessian(d: Tensor) -> Tensor:
             return self._along(local.vjp(self._curvature * local.jvp(d)) + 2 * dual.ridge * d)
 
+        d = conjugate_gradient(hessian, error, iterations=count, precondition=precondition)
+        u, target = u + self._curvature * local.jvp(d), target + 2 * dual.ridge * d
+        return u, target, self._along(dual.descent(u) - target)
+
+    def _with_background(self, u: Tensor, term: Term) -> Iterator[Tensor]:
+        """The rows of ``||x - x_b||²_B`` can bear any error, so that every point is feasible."""
+        dual, local, target = self.dual, self.dual.local, self.dual.subgradient
+        assert isinstance(local, StackLinearization)
+        factor = term.factor(dual.x) or DiagonalFactor(torch.ones_like(dual.x.real))
+        block = 1 + dual.problem.smooth_terms.index(term)
+
+        def covariance(v: Tensor) -> Tensor:
+            return factor.color(factor.color_adjoint(v)) * self.free
+
+        precondition = covariance if factor.scale is None else self._inverse_diagonal().mul
         error = self._along(dual.descent(u) - target)
+        for count, _ in _CG_ROUNDS:
+            u, target, error = self._round(u, target, error, count, precondition)
+            rows = local.split(u)
+            rows[block] = rows[block] + factor.color_adjoint(error)
+            yield join(rows)
+        yield u  # infeasible, but the better estimate of the gap
+
+    def _by_conjugate_gradients(self, u: Tensor) -> Iterator[Tensor]:
+        scale, target = self._inverse_diagonal(), self.dual.subgradient
+        error = self._along(self.dual.descent(u) - target)
         for count, wanted in _CG_ROUNDS:
-            d = conjugate_gradient(hessian, error, iterations=count, precondition=scale.mul)
-            moved, aim = u + self._curvature * local.jvp(d), target + 2 * dual.ridge * d
-            left = self._along(dual.descent(moved) - aim)
+            moved, aim, left = self._round(u, target, error, count, scale.mul)
             gain = ratio(norm(error * scale.sqrt()), norm(left * scale.sqrt()), torch.inf)
             # Equations that contradict each other send conjugate gradients far away.
             kept = gain >= 1

@@ -1,6 +1,5 @@
 """Limited-memory BFGS."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,7 +9,6 @@ from torchsparse.core.checks import check_count
 from torchsparse.core.derivatives.linearization import Operator
 from torchsparse.core.numerics.batch import choose, dot, energy, per_item, ratio, total
 from torchsparse.core.problem import Problem
-from torchsparse.core.result import Result, Status
 from torchsparse.penalties import L2
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.newton.background import background_term
@@ -27,8 +25,6 @@ _BACKTRACK, _GROWTH = (0.1, 0.5), 4.0
 _PATIENCE = 50
 # The gradient cannot be resolved below this many eps of the size of x.
 _FLOOR = 10.0
-# Conjugate-gradient steps of the last check for a narrow valley.
-_CHECK_STEPS = 30
 
 Pair = tuple[Tensor, Tensor, Tensor]  # a step, the change of the gradient, one over their product
 
@@ -123,32 +119,6 @@ class LBFGS(Solver[LBFGSState]):
             idle=torch.zeros_like(objective),
         )
 
-    def minimise(
-        self,
-        problem: Problem,
-        x: Tensor,
-        limits: Sequence[int],
-        tol: float,
-        callback: Callback | None = None,
-    ) -> Result:
-        result = super().minimise(problem, x, limits, tol, callback)
-        if Status.CONVERGED not in result.status:
-            return result
-        pairs = zip(result.status, self._could_gain(problem, result, tol).tolist(), strict=True)
-        status = (Status.STALLED if s is Status.CONVERGED and short else s for s, short in pairs)
-        return replace(result, status=tuple(status))
-
-    def _could_gain(self, problem: Problem, result: Result, tol: float) -> Tensor:
-        """Whether a Gauss-Newton step finds a decrease along a valley that the pairs missed."""
-        x, model = result.x, Model(problem, result.x, _CHECK_STEPS)
-        ridge = problem.regularizer.majorizer(torch.ones_like(x.real))
-        diagonal, gradient = positive_metric(model.diagonal() + ridge), _evaluate(problem, x)[1]
-        model.preconditioner, model.cg_tol = self._given(problem, x), tol
-        gain = dot(gradient, model.solve(gradient, ridge, None, diagonal, None)) / 2
-        size = total(diagonal * energy(x)) + model.data_energy()
-        floor = (_FLOOR * torch.finfo(gain.dtype).eps) ** 2 * size
-        return gain > floor + rounding_error(result.objective, size) + tol * result.objective.abs()
-
     def step(self, problem: Problem, state: LBFGSState, tuning: Tuning = CLASSICAL) -> LBFGSState:
         precondition = self._given(problem, state.x) or state.metric.reciprocal().mul
         direction = _two_loop(state, precondition)
@@ -180,9 +150,8 @@ class LBFGS(Solver[LBFGSState]):
             eps = torch.finfo(slope.dtype).eps
             # Both the gradient and the quasi-Newton step must be small, against the residual or,
             # where that vanishes, against its rounding error.
-            reference = (
-                objective.abs() + (_FLOOR * eps / (self.tolerance(x.dtype) + eps)) ** 2 * size
-            )
+            floor = _FLOOR * eps / (self.tolerance(x.dtype) + eps)
+            reference = objective.abs() + floor**2 * size
             error = ratio(decrement.abs().maximum(slope * scale.clamp(min=1)), reference).sqrt()
             progress = (slope < state.least_gradient) | (accepted & (gain > noise))
             idle = (state.idle + 1) * ~progress

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_count
+from torchsparse.core.modules import variant
 from torchsparse.core.numerics.batch import dot, energy, per_item, ratio, total
 from torchsparse.core.numerics.damping import Damping
 from torchsparse.core.penalty import clip
@@ -13,6 +14,7 @@ from torchsparse.core.problem import Problem
 from torchsparse.penalties import L2
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.gradient.reweighted import require_majorizer
+from torchsparse.solvers.newton.confirmation import CHECK_STEPS, LONG_TOL
 from torchsparse.solvers.newton.continuation import Continuation, Stage
 from torchsparse.solvers.newton.geodesic import first_damping, geodesic_step, relative_metric
 from torchsparse.solvers.newton.linear_solvers import (
@@ -43,6 +45,8 @@ _STEP_MARGIN, _GAIN_MARGIN = 100.0, 30.0
 _SHRINKAGE, _SETTLED, _STALLED = 0.9, 2.0, 20.0
 # Above this damping a step of conjugate gradients says little about the undamped one.
 _SLIGHT_DAMPING = 1e-6
+# One solve by the default conjugate gradients in so many is a long one.
+_LONG_EVERY = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +54,7 @@ class NewtonState(State):
     """The iterate, the damping, and how far the continuation has come."""
 
     linear_solver: LinearSolver
+    iteration: int = 1  # the number of the next one
     damping: Tensor
     metric: Tensor  # the diagonal of the model; under a penalty, Moré's largest so far
     magnitude: Tensor  # the recent size of each entry
@@ -77,7 +82,8 @@ class GaussNewton(Solver[NewtonState]):
         linear_solver: ``Direct``, ``ConjugateGradient`` or ``BlockTridiagonal``. By default the
             size of one item decides between the first two; a large 4D-Var window takes the third.
         explicit: Short for ``Direct()`` if true, and for ``ConjugateGradient(cg_iter)`` if false.
-        cg_iter: The steps of the default conjugate gradients.
+        cg_iter: The steps of the default conjugate gradients. Without a sparse penalty,
+            every eighth iteration may take more.
         continuation: A ``Continuation``, or whether to use the default one. By default it is on for
             items that start at zero, and off for the others, whose starting point it would lose.
         damping: The rule for ``λ``, a ``Damping``.
@@ -161,10 +167,32 @@ class GaussNewton(Solver[NewtonState]):
             idle=torch.zeros_like(damping),
         )
 
+    def _checking_model(self, problem: Problem, x: Tensor) -> Model | None:
+        used = self._choose(problem, x)
+        if not isinstance(used, ConjugateGradient):
+            return None
+        if used.space == "data":
+            return super()._checking_model(problem, x)
+        return variant(used, iterations=CHECK_STEPS, tol=LONG_TOL).model(problem, x)
+
     def step(self, problem: Problem, state: NewtonState, tuning: Tuning = CLASSICAL) -> NewtonState:
-        model = state.linear_solver.model(problem, state.x)
+        model = self._scheduled(problem, state).model(problem, state.x)
         advance = self._smooth_step if _is_smooth(problem) else self._penalized_step
         return advance(problem, model, state, tuning)
+
+    def _scheduled(self, problem: Problem, state: NewtonState) -> LinearSolver:
+        """The linear solver of this iteration.
+
+        Conjugate gradients that restart after a few steps crawl on an ill-conditioned problem,
+        and the length that it needs is unknown. So each length gets the same share of the work:
+        a solve twice as long comes half as often.
+        """
+        count, default = state.iteration, self.linear_solver is None and self.explicit is None
+        short = default and isinstance(state.linear_solver, ConjugateGradient)
+        if not short or count % _LONG_EVERY or not isinstance(problem.penalty, L2 | None):
+            return state.linear_solver
+        power_of_two = count & -count
+        return ConjugateGradient(self.cg_iter * power_of_two, tol=LONG_TOL)
 
     def _smooth_step(
         self, problem: Problem, model: Model, state: NewtonState, tuning: Tuning
@@ -201,6 +229,7 @@ class GaussNewton(Solver[NewtonState]):
             lost = found.overflow & (stuck | flat) | not_finite(total(gradient))
         return replace(
             state,
+            iteration=state.iteration + 1,
             x=found.x,
             objective=found.misfit,
             error=error.masked_fill_(lost, torch.nan),
@@ -240,6 +269,7 @@ class GaussNewton(Solver[NewtonState]):
         return replace(
             state,
             **self._schedule.advance(penalty, stage)._asdict(),
+            iteration=state.iteration + 1,
             x=advance.x,
             objective=advance.misfit + penalty(advance.x),
             error=error.where(exact | error.isnan(), torch.inf),

@@ -1,0 +1,62 @@
+"""Looks for a better point than one that a solver calls stationary, by one long Gauss-Newton step.
+
+On an ill-conditioned problem, short steps and a small gradient can occur far from the minimum. A
+strong smoothness prior in single precision is the usual case.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.numerics.batch import dot, energy, ratio, total
+from torchsparse.core.penalty import clip
+from torchsparse.core.problem import Problem
+from torchsparse.penalties import L2
+from torchsparse.solvers.consistency import matches
+from torchsparse.solvers.newton.marquardt import positive_metric
+from torchsparse.solvers.newton.quadratic import Model
+
+#: The most conjugate-gradient steps of the check, and the residual at which a long solve ends.
+CHECK_STEPS, LONG_TOL = 1000, 1e-4
+# Shares of the step that are tried, since it ignores kinks, bounds and the model's curvature.
+_LENGTHS = (1.0, 1 / 4, 1 / 16, 1 / 64, 1 / 256)
+
+
+def has_slope(problem: Problem) -> bool:
+    """Whether the objective is smooth on the support of a point."""
+    if problem.penalized_terms or not problem.regularizer.has_majorizer:
+        return False
+    return matches(problem, "majorizer")
+
+
+def can_improve(problem: Problem, model: Model, share: float, tol: float) -> Tensor:
+    """Whether the objective can fall by over ``share`` of itself, with no further nonzeros.
+
+    Of an exact fit, all that is left could always be gained. So a step does not count if it moves
+    the prediction by at most ``tol`` and ``x`` by at most the root of that.
+    """
+    x, penalty, bounds = model.x, problem.regularizer, problem.bounds
+    size, kinked = penalty.magnitude(x), ~penalty.unpenalized(x)
+    free = (size > 0) | ~kinked
+    if bounds is not None:
+        free = free & (x > bounds[0]) & (x < bounds[1])
+    ridge = torch.zeros_like(size)
+    if isinstance(penalty, L2):
+        ridge = penalty.majorizer(torch.ones_like(size))
+    gradient = (model.gradient + x * ratio(penalty.majorizer(x), size)).where(free, 0.0)
+    diagonal = positive_metric(model.diagonal() + ridge)
+    step = model.solve(gradient, ridge, free, diagonal, None)
+
+    objective, gain = model.misfit + penalty(x), dot(gradient, step) / 2
+    scale, stride = (total(diagonal * energy(v)) for v in (x, step))
+    rounding = torch.finfo(size.dtype).eps ** 2 * scale  # the cost of the last digit of x
+    least = share * objective.abs() + rounding
+    slight = (gain <= tol**2 * model.data_energy()) & (stride <= tol * scale)
+    # The predicted gain is free of the objective's rounding, and a trial of the model's faults.
+    promising = (gain > least) & ~slight
+    found = torch.zeros_like(promising)
+    for length in _LENGTHS if promising.any() else ():
+        trial = x - length * step
+        crossed = kinked & (penalty.pool((trial.conj() * x).real) < 0)
+        for point in (clip(trial, bounds), clip(trial.masked_fill(crossed, 0), bounds)):
+            found |= problem.cost(problem.predict(point)) + penalty(point) < objective - least
+    return promising & found
