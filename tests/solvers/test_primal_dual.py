@@ -222,3 +222,30 @@ def test_a_batch_of_large_images_gives_what_a_loop_gives():
     solver = solvers.PrimalDual(max_iter=10, tol=0.0)
     alone = torch.cat([solver.run(problem.replace(y=item[None]), None).x for item in y])
     assert_close(solver.run(problem, None).x, alone)
+
+
+def kelvin(size):
+    y = torch.linspace(0, 9, size).sin().abs() + 0.1 * torch.randn(size) + 300
+    y[size // 4 : size // 3] = torch.nan
+    return y
+
+
+def filtered(y, order, weight):
+    x, seen = cp.Variable(len(y)), y.isfinite().numpy()
+    misfit = cp.sum_squares(x[seen] - (y.double().numpy()[seen] - 300))
+    least = cp.Problem(cp.Minimize(misfit + weight * cp.norm1(cp.diff(x, order)))).solve("CLARABEL")
+    return 300 + torch.from_numpy(x.value), least
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_a_wide_gap_in_data_far_from_zero_is_filled(dtype):
+    y = kelvin(1500)
+    result = ts.solve(ts.Problem(nn.Identity(), y[None].to(dtype), TV(2.0)))
+    assert result.objective.item() == pytest.approx(filtered(y, 1, 2.0)[1], rel=5e-4)
+
+
+def test_a_heavy_penalty_in_single_precision_is_not_taken_for_an_exact_fit():
+    y = kelvin(100)
+    bends = ts.Term(lambda x: x.diff(2, 1), penalty=L1(2000.0))
+    result = ts.solve(ts.Problem(nn.Identity(), y[None], terms=[bends]))
+    assert_close(result.x[0].double(), filtered(y, 2, 2000.0)[0], atol=2e-3, rtol=0)

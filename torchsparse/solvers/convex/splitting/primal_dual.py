@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchsparse.core.checks import check_count
 from torchsparse.core.derivatives.shortcuts import offers
-from torchsparse.core.numerics.batch import choose
+from torchsparse.core.numerics.batch import choose, dot, per_item, ratio
+from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, relative_gap
 from torchsparse.core.runtime.devices import moved, widened
@@ -30,6 +31,8 @@ from torchsparse.solvers.verdict import gap_tolerance, joined
 _LARGE_TOL = 1e-4
 # That of a small one without a gap, whose first-order conditions fall as the gap's square root.
 _LOCAL_TOL = 1e-5
+# A start moves to the level of the data if that leaves less than this share of its objective.
+_FAR_LEVEL = 0.01
 
 AnyState = SplitState | DenoisingState
 
@@ -103,7 +106,7 @@ class PrimalDual(Solver[AnyState]):
     def first_state(self, problem: Problem, x: Tensor, tol: float) -> AnyState:
         if tol > 0 and denoising.suits(problem):
             return denoising.first_state(problem, x)
-        return self.init(problem, x)
+        return self.init(problem, _levelled(problem, x) if tol > 0 and problem.quadratic else x)
 
     def step(self, problem: Problem, state: AnyState, tuning: Tuning = CLASSICAL) -> AnyState:
         if isinstance(state, DenoisingState):
@@ -179,6 +182,19 @@ class PrimalDual(Solver[AnyState]):
                 level = flattened(result.x, slopes, block.gradient.axes)
                 result = replace(result, x=level, objective=problem.objective(level))
         return SplitResult(**vars(result), multipliers=multipliers, rho=rho), bound, dual
+
+
+def _levelled(problem: Problem, x: Tensor) -> Tensor:
+    """``x`` plus the best constant, for data that lie far from it, as temperatures in kelvin do.
+
+    A penalty on differences would pull a gap up to such a level only by a bounded step at a time.
+    """
+    local = problem.linearize(x)
+    image = local.jvp(torch.ones_like(x))
+    slope, curvature = problem.slope(local.value), problem.curvature(local.value)
+    shifted = x - per_item(ratio(dot(slope, image), dot(image, curvature * image)), x)
+    shifted = clip(shifted, problem.bounds)
+    return choose(problem.objective(shifted) < _FAR_LEVEL * problem.objective(x), shifted, x)
 
 
 class _Ends:

@@ -94,15 +94,18 @@ def measured(problem: Problem, state: SplitState) -> SplitState:
 
 
 def fits_to_rounding(problem: Problem, x: Tensor, objective: Tensor) -> Tensor:
-    """Whether the rounding of ``x`` alone would double the objective.
+    """Whether the rounding of ``x`` alone would double the objective, and the misfit too.
 
-    No relative measure closes on such a minimum of zero.
+    No relative measure closes on such a minimum of zero. A heavy penalty on differences can double
+    the objective by itself, at any point.
     """
     if any(block.counts for block in Splitting(problem).blocks):
         return objective == 0
     noise = _fixed_noise(x.shape[1:], x.dtype.to_real(), x.device)
-    shaken = problem.objective(x + _ROUNDING_UNITS * torch.finfo(x.dtype).eps * noise * x)
-    return (objective >= 0) & (2 * objective <= shaken) & shaken.isfinite()
+    nearby = x + _ROUNDING_UNITS * torch.finfo(x.dtype).eps * noise * x
+    shaken = problem.objective(nearby)
+    fitted = 2 * problem.misfit(x) <= problem.misfit(nearby)
+    return fitted & (objective >= 0) & (2 * objective <= shaken) & shaken.isfinite()
 
 
 @constants
