@@ -209,3 +209,25 @@ def test_large_states_are_matrix_free():
     assert_close(analysis.states[0].flatten(1).T, alone.states, atol=1e-4, rtol=0)
     assert analysis.std.square().mean() == pytest.approx(float(alone.std.square().mean()), rel=0.05)
     assert_close(method.filter(y, lag=4).states[:, -1], analysis.states[:, -1], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_large_window_gives_the_same_analysis_in_kelvin(dtype):
+    def step(x):
+        return 0.5 * x + 0.3 * x.roll(1, -1) + 0.2 * x.roll(-1, -1)
+
+    prior = covariances.Matern(1100, length=50.0, periodic=True)
+    states = [prior.sample(1).double()]
+    for _ in range(4):
+        states.append(step(states[-1]) + 0.01 * torch.randn(1, 1100))
+    y = torch.stack(states, 1) + 0.02 * torch.randn(1, 5, 1100)
+    y[torch.rand(y.shape) > 0.05] = torch.nan
+
+    def analysed(level, dtype):
+        background = torch.full((1, 1100), level, dtype=dtype)
+        errors = {"noise": 0.02, "model_error": 0.01, "background_error": prior}
+        analysis = FourDVar(step, background=background, **errors)((y + level).to(dtype))
+        assert analysis.converged.all()
+        return analysis.states.double() - level
+
+    assert (analysed(290.0, dtype) - analysed(0.0, torch.float64)).square().mean().sqrt() < 1e-4

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 # States of each item on which a module's forms are compared, and their spread as a share of their
 # level: enough to tell them apart, and too little to leave the module's domain.
 _PROBES, _PROBE_SPREAD = 2, 0.1
+# Data whose mean is so many times their spread leave single precision too few digits.
+_FAR_FROM_ZERO = 30.0
 
 
 def as_modules(name: str, value: Any) -> nn.Module:
@@ -177,12 +179,19 @@ def _probes(y: Tensor, shape: tuple[int, ...], background: Tensor | None) -> Ten
     return level + _PROBE_SPREAD * noise * level.abs().mean().where(level.any(), 1.0)
 
 
+def _is_far_from_zero(y: Tensor) -> bool:
+    values = y.detach().flatten(1)
+    mean = values.nanmean(1, keepdim=True)
+    return bool((mean.abs() > _FAR_FROM_ZERO * (values - mean).abs().nanmean(1, True)).any())
+
+
 def make_window(method: "FourDVar", y: Tensor, promote: bool, span: int | None = None) -> Window:
     """The window of the checked data ``y``.
 
     With ``promote`` small states go to double precision, since their normal equations square the
-    ratio of noise to model error. If the device has none they go to the CPU, with a model that can
-    follow. ``span`` is the most times that are solved together.
+    ratio of noise to model error, and so do large ones with data far from zero, as in kelvin. If
+    the device has none they go to the CPU, with a model that can follow. ``span`` is the most times
+    that are solved together.
     """
     method = method if y.is_cpu else moved(method, y.device)
     times = y.shape[1]
@@ -190,7 +199,8 @@ def make_window(method: "FourDVar", y: Tensor, promote: bool, span: int | None =
     observers = _listed("observe", method.observe, times, "times")
     shape = _state_shape(method, y, steps, observers)
     dense = is_dense(span or times, torch.Size(shape).numel())
-    if promote and dense and not has_float64(y.device):
+    promote = promote and (dense or _is_far_from_zero(y))
+    if promote and not has_float64(y.device):
         with suppress(RuntimeError, TypeError, ValueError):  # it has captured a device's tensors
             return make_window(moved(method, HOST), y.cpu(), promote, span)
     background = None
@@ -206,7 +216,7 @@ def make_window(method: "FourDVar", y: Tensor, promote: bool, span: int | None =
             steps = _each_once(steps, lambda m: Augmented(m, shape, names, carry=True))
             observers = _each_once(observers, lambda m: Augmented(m, shape, names, carry=False))
             probes = torch.cat([probes.flatten(2), values[:, None].expand(-1, _PROBES, -1)], 2)
-        if y.dtype == torch.float64 or (promote and dense and has_float64(y.device)):
+        if y.dtype == torch.float64 or (promote and has_float64(y.device)):
             doubled = _each_once([*steps, *observers], lambda m: in_double(m, probes[:, 0]))
             if None not in doubled:
                 steps, observers, probes = doubled[:-times], doubled[-times:], probes.double()

@@ -28,6 +28,7 @@ from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.newton.step_control import not_finite, rounding_error
 from torchsparse.solvers.newton.subproblem import Surrogate
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
+from torchsparse.solvers.verdict import DEFAULT_TOL
 
 # With a direct solver, further passes over a penalised model cost little beside forming it.
 _PASSES = 4
@@ -43,6 +44,8 @@ _STEP_MARGIN, _GAIN_MARGIN = 100.0, 30.0
 # Steps are lost in rounding once they shrink by less than this. After a few the answer is judged,
 # and after many more the item has stalled.
 _SHRINKAGE, _SETTLED, _STALLED = 0.9, 2.0, 20.0
+# A predicted gain is rounding if an error of so many eps in x explains it.
+_GRADIENT_ROUNDING = 2.0
 # Above this damping a step of conjugate gradients says little about the undamped one.
 _SLIGHT_DAMPING = 1e-6
 # One solve by the default conjugate gradients in so many is a long one.
@@ -215,17 +218,20 @@ class GaussNewton(Solver[NewtonState]):
             stride, misfit = total(diagonal * energy(step)).div_(found.size), model.misfit.abs()
             stride.sqrt_().nan_to_num_(0.0, torch.inf).masked_fill_(not_finite(gain), torch.inf)
             relative = (gain / misfit).where(misfit > 0.0, gain).nan_to_num_(torch.inf, torch.inf)
-            error = stride.mul(_STEP_MARGIN).minimum(relative.sqrt_().mul_(_GAIN_MARGIN))
+            error = stride.mul(self._step_margin(x)).minimum(relative.sqrt_().mul_(_GAIN_MARGIN))
             if not model.direct:
                 error = _gradient_error(model, diagonal).maximum(error)
             flat = found.predicted <= found.noise
             idle = (state.idle + (stride >= state.stride.mul(_SHRINKAGE))).mul_(flat)
             stuck = found.damping >= rule.most
-            allowed = found.noise.add(misfit, alpha=self.tolerance(x.dtype))
             if model.direct:
+                allowed = found.noise.add(misfit, alpha=self.tolerance(x.dtype))
                 error.masked_fill_(((idle >= _SETTLED) | stuck) & (gain <= allowed), 0.0)
             else:
-                error = torch.where(idle >= _SETTLED, _gradient_error(model, diagonal), error)
+                # Steps that the objective cannot resolve may still add up to much of it.
+                rounding = (_GRADIENT_ROUNDING * torch.finfo(x.dtype).eps) ** 2 * found.size
+                spent = gain <= rounding.add_(misfit, alpha=self.tolerance(x.dtype))
+                error = _gradient_error(model, diagonal).where((idle >= _SETTLED) & spent, error)
             lost = found.overflow & (stuck | flat) | not_finite(total(gradient))
         return replace(
             state,
@@ -239,6 +245,10 @@ class GaussNewton(Solver[NewtonState]):
             stride=stride,
             idle=idle,
         )
+
+    def _step_margin(self, x: Tensor) -> float:
+        """A loose ``tol`` relaxes the gain alone, since any step is short beside a large offset."""
+        return _STEP_MARGIN * max(1.0, self.tolerance(x.dtype) / DEFAULT_TOL[x.dtype.to_real()])
 
     def _penalized_step(
         self, problem: Problem, model: Model, state: NewtonState, tuning: Tuning
