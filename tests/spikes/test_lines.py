@@ -201,3 +201,11 @@ def test_fourier_and_image_operators_take_a_basis():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_weak_lines_on_a_bright_continuum_are_not_taken_for_rounding():
+    wavelengths = (6500 + X / 4).float()
+    y = 30_000 + 12 * gaussian(50, 6) + 8 * gaussian(110, 6) + 0.3 * torch.randn_like(X)
+    lines = Lines(wavelengths, "gaussian", background=1)
+    (found,) = estimate(lines, y[None].float(), separation=1)
+    assert found.positions.flatten().tolist() == pytest.approx([6512.5, 6527.5], abs=0.1)

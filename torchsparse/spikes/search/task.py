@@ -83,11 +83,14 @@ class Task:
         # A position is rounded to eps times its size, which matters in units of the width.
         domain = geometry.domain
         size = torch.maximum(domain.low.abs(), domain.high.abs())[: domain.dimension]
-        rounding = torch.finfo(size.dtype).eps * (_ROUNDING + (size / geometry.width).norm())
-        floor = rounding**2 * ratio(misfit.cost(misfit.y), misfit.freedom() / redundancy)
+        freedom, whole, factors = _statistics(misfit, geometry, redundancy)
+        # That error is a share of the spikes alone, and not of a background far above them.
+        rounding = _ROUNDING * misfit.cost(misfit.y).sqrt()
+        rounding += (size / geometry.width).norm() * whole.sqrt()
+        floor = ratio((torch.finfo(size.dtype).eps * rounding) ** 2, misfit.freedom() / redundancy)
         variance = (least.square() * redundancy / (2 if y.is_complex() else 1)).maximum(floor)
         settings = geometry, kind, false_alarm, noise is not None, variance, floor, redundancy
-        return cls(misfit, *settings, *_statistics(misfit, geometry, redundancy)), scale
+        return cls(misfit, *settings, freedom, whole, factors), scale
 
     def with_misfit(self, misfit: Misfit, geometry: Geometry | None = None) -> "Task":
         """The same data under another background, or another operator and its geometry."""
