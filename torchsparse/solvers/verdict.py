@@ -37,6 +37,8 @@ GAP_TOL = {torch.float32: 5e-4, torch.float64: 1e-5}
 _ROUGH_TOL = 1e-2
 # The factor of `tol` after a better point was found: from the default in single to that in double.
 _FINER = 1e-3
+# The factor of `tol` at which a fit counts as exact before that.
+_STRICTER = 1e-2
 # The factors of `tol` in the further rounds. Single precision is left after the first two.
 _TIGHTENING, _SINGLE_ROUNDS = (1e-1, 1e-2, 1e-4, 1e-6, 0.0), 2
 # No relative gap closes on a minimum of zero. A residual counts as zero below this share of
@@ -80,17 +82,19 @@ def judge(
     # A solver that stalled by itself has more to give only in a higher precision.
     single = dtype.to_real() == torch.float32
     hopeful = claims if single else _without_gap(result, Status.CONVERGED)
-    result = _confirmed(problem, result, checking_model, share, tol)
-    items = zip(result.status, hopeful, result.iterations.tolist(), strict=True)
+    # Beside a large offset a poor fit looks exact, so less passes for one while there is a remedy.
+    doubted = _confirmed(problem, result, checking_model, share, tol * _STRICTER)
+    items = zip(doubted.status, hopeful, result.iterations.tolist(), strict=True)
     limits = [(limit - n) * (hope and status is Status.STALLED) for status, hope, n in items]
     if not any(limits) or (wide := in_double(problem, result.x)) is None:
-        return result
+        same = doubted.status == result.status
+        return result if same else _confirmed(problem, result, checking_model, share, tol)
     start = widened(result.x)
     further = resume(wide, start, limits, tol * _FINER)
     further = _confirmed(wide, further, checking_model, share, tol)
     before = wide.objective(start)
     further = _as_rounded(wide, further, dtype, before + share * before.abs())
-    result = joined(result, moved(further, result.x.device))
+    result = joined(doubted, moved(further, result.x.device))
     return _by_duality(problem, result, resume, limit, tol)
 
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchsparse.core.numerics.batch import dot, energy, ratio, total
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
-from torchsparse.penalties import L2
 from torchsparse.solvers.consistency import matches
 from torchsparse.solvers.newton.marquardt import positive_metric
 from torchsparse.solvers.newton.quadratic import Model
@@ -39,10 +38,9 @@ def can_improve(problem: Problem, model: Model, share: float, tol: float) -> Ten
     free = (size > 0) | ~kinked
     if bounds is not None:
         free = free & (x > bounds[0]) & (x < bounds[1])
-    ridge = torch.zeros_like(size)
-    if isinstance(penalty, L2):
-        ridge = penalty.majorizer(torch.ones_like(size))
-    gradient = (model.gradient + x * ratio(penalty.majorizer(x), size)).where(free, 0.0)
+    # The parabola above the penalty gives curvature to entries that the data do not hold.
+    ridge = ratio(penalty.majorizer(x), size)
+    gradient = (model.gradient + ridge * x).where(free, 0.0)
     diagonal = positive_metric(model.diagonal() + ridge)
     step = model.solve(gradient, ridge, free, diagonal, None)
 

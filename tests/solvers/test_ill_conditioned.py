@@ -1,4 +1,4 @@
-"""Large problems under a strong smoothness prior, against dense linear algebra and SciPy."""
+"""Strong smoothness priors and large offsets, against dense linear algebra and SciPy."""
 
 import warnings
 
@@ -106,3 +106,11 @@ def test_a_minimum_where_the_jacobian_vanishes_stays_converged():
     result = solvers.FISTA()(ts.Problem(torch.square, y), torch.ones_like(y))
     assert result.converged.all()
     assert result.x[0].tolist() == pytest.approx([2, 0], abs=1e-5)
+
+
+def test_a_large_intercept_does_not_make_a_poor_fit_look_exact():
+    times = torch.linspace(0, 5, 200)
+    y = 2 * torch.exp(-1.3 * times) + 30_000 + 0.02 * torch.randn(1, 200)
+    problem = ts.Problem(lambda p: p[:, :1] * torch.exp(-p[:, 1:2] * times) + p[:, 2:], y)
+    result = solvers.FISTA()(problem, torch.tensor([[1, 0.5, 30_000]]))
+    assert result.x[0, :2].tolist() == pytest.approx([2, 1.3], abs=0.05)
