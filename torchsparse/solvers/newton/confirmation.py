@@ -13,6 +13,7 @@ from torchsparse.core.problem import Problem
 from torchsparse.solvers.consistency import matches
 from torchsparse.solvers.newton.marquardt import positive_metric
 from torchsparse.solvers.newton.quadratic import Model
+from torchsparse.solvers.scaling import column_energy
 
 #: The most conjugate-gradient steps of the check, and the residual at which a long solve ends.
 CHECK_STEPS, LONG_TOL = 1000, 1e-4
@@ -41,7 +42,9 @@ def can_improve(problem: Problem, model: Model, share: float, tol: float) -> Ten
     # The parabola above the penalty gives curvature to entries that the data do not hold.
     ridge = ratio(penalty.majorizer(x), size)
     gradient = (model.gradient + ridge * x).where(free, 0.0)
-    diagonal = positive_metric(model.diagonal() + ridge)
+    # Estimated, since a solver without Jacobians may have been chosen for lack of room for them.
+    diagonal = column_energy(model.local, problem.curvature(model.prediction))
+    diagonal = positive_metric(diagonal + ridge)
     step = model.solve(gradient, ridge, free, diagonal, None)
 
     objective, gain = model.misfit + penalty(x), dot(gradient, step) / 2
