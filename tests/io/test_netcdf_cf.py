@@ -136,7 +136,8 @@ def test_a_dataset_is_written_in_blocks(tmp_path, monkeypatch):
         return asked[-1]
 
     variable = lazy.on_demand({"time": 7, "lat": 6, "lon": 8}, float, read)
-    data = xr.Dataset({"a": variable}, {"time": np.arange(7).astype("M8[D]"), "depth": 5})
+    times = np.arange(7).astype("M8[D]").astype("M8[ns]")
+    data = xr.Dataset({"a": variable}, {"time": times, "depth": 5})
     write_dataset(data, tmp_path / "a.nc")
     assert max(block.size for block in asked) <= 100
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "a.nc"), data)
