@@ -75,15 +75,16 @@ def judge(
     if is_settled(result, gap_tolerance(result.x.dtype, tol)):
         return result
     result = _by_duality(problem, result, resume, limit, tol)
-    claims = _without_gap(result, Status.CONVERGED, Status.STALLED)
-    if not (any(claims) and 0 < tol < _ROUGH_TOL and has_slope(problem)):
+    if not (0 < tol < _ROUGH_TOL and has_slope(problem)):
         return result
     dtype, share = result.x.dtype, gap_tolerance(result.x.dtype, tol)
-    # A solver that stalled by itself has more to give only in a higher precision.
-    single = dtype.to_real() == torch.float32
-    hopeful = claims if single else _without_gap(result, Status.CONVERGED)
     # Beside a large offset a poor fit looks exact, so less passes for one while there is a remedy.
     doubted = _confirmed(problem, result, checking_model, share, tol * _STRICTER)
+    if Status.STALLED not in doubted.status:
+        return result
+    # A solver that stalled by itself has more to give only in a higher precision.
+    own = [Status.STALLED] * (dtype.to_real() == torch.float32)
+    hopeful = _without_gap(result, Status.CONVERGED, *own)
     items = zip(doubted.status, hopeful, result.iterations.tolist(), strict=True)
     limits = [(limit - n) * (hope and status is Status.STALLED) for status, hope, n in items]
     if not any(limits) or (wide := in_double(problem, result.x)) is None:

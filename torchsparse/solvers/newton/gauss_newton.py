@@ -218,7 +218,12 @@ class GaussNewton(Solver[NewtonState]):
             stride, misfit = total(diagonal * energy(step)).div_(found.size), model.misfit.abs()
             stride.sqrt_().nan_to_num_(0.0, torch.inf).masked_fill_(not_finite(gain), torch.inf)
             relative = (gain / misfit).where(misfit > 0.0, gain).nan_to_num_(torch.inf, torch.inf)
-            error = stride.mul(self._step_margin(x)).minimum(relative.sqrt_().mul_(_GAIN_MARGIN))
+            error, root = stride.mul(_STEP_MARGIN), relative.sqrt_()
+            if (looser := self.tolerance(x.dtype) / DEFAULT_TOL[x.dtype.to_real()]) > 1:
+                # Any step is short beside a large offset, so a loose tol counts for the step only
+                # where the gain is known to be small too.
+                error = root.clamp(error, error * looser) if model.direct else error * looser
+            error = error.minimum(root.mul(_GAIN_MARGIN))
             if not model.direct:
                 error = _gradient_error(model, diagonal).maximum(error)
             flat = found.predicted <= found.noise
@@ -245,10 +250,6 @@ class GaussNewton(Solver[NewtonState]):
             stride=stride,
             idle=idle,
         )
-
-    def _step_margin(self, x: Tensor) -> float:
-        """A loose ``tol`` relaxes the gain alone, since any step is short beside a large offset."""
-        return _STEP_MARGIN * max(1.0, self.tolerance(x.dtype) / DEFAULT_TOL[x.dtype.to_real()])
 
     def _penalized_step(
         self, problem: Problem, model: Model, state: NewtonState, tuning: Tuning
