@@ -51,7 +51,7 @@ def _matrices(covariance: Covariance, like: Tensor) -> Tensor:
     """The ``(*leading, n, n)`` matrices of a covariance of states such as ``like``."""
     factor, size = covariance.factor(like), like[0, 0].numel()
     basis = torch.eye(size, dtype=like.dtype, device=like.device).view(size, 1, 1, *like.shape[2:])
-    columns = factor.color(factor.color_adjoint(basis.expand(size, *like.shape)))
+    columns = factor.multiply(basis.expand(size, *like.shape))
     return columns.flatten(3).movedim(0, -1)
 
 

@@ -113,7 +113,7 @@ class _Sweeps:
 def _limited(factor: Factor | None, observed: Tensor, inflation: float = 1.0) -> Operator:
     """The product with a covariance, or if it is diagonal with ``(C⁻¹ + observed)⁻¹``."""
     if factor is not None and factor.scale is None:
-        return lambda v: inflation**2 * factor.color(factor.color_adjoint(v))
+        return lambda v: inflation**2 * factor.multiply(v)
     precision = observed + (
         0 if factor is None or factor.scale is None else (factor.scale / inflation) ** 2
     )

@@ -36,6 +36,10 @@ class Factor:
         """``Lᴴ v``."""
         raise NotImplementedError
 
+    def multiply(self, v: Tensor) -> Tensor:
+        """``C v``."""
+        return self.color(self.color_adjoint(v))
+
 
 class Covariance(Portable):
     """A positive definite matrix ``C``. Calling it on ``(batch, ...)`` tensors multiplies by it.
@@ -55,8 +59,7 @@ class Covariance(Portable):
         raise NotImplementedError
 
     def forward(self, v: Tensor) -> Tensor:
-        factor = self.factor(v)
-        return factor.color(factor.color_adjoint(v))
+        return self.factor(v).multiply(v)
 
     def whiten(self, v: Tensor) -> Tensor:
         """``L⁻¹ v``, whose squared norm is ``vᴴ C⁻¹ v``."""

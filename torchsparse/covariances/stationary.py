@@ -71,7 +71,7 @@ class _Gridded(Covariance):
                 f"{_LARGEST_WITH_GAPS} points, found {size}; use Diagonal for the noise"
             )
         basis = torch.eye(size, dtype=like.real.dtype, device=like.device).view(size, *self.shape)
-        matrix = filters.color(filters.color_adjoint(basis)).flatten(1)
+        matrix = filters.multiply(basis).flatten(1)
         return CholeskyFactor(matrix, like, axes, observed)
 
     def select(self, index: Tensor, ndim: int) -> Self:

@@ -116,7 +116,7 @@ class Projection:
         block = 1 + dual.problem.smooth_terms.index(term)
 
         def covariance(v: Tensor) -> Tensor:
-            return factor.color(factor.color_adjoint(v)) * self.free
+            return factor.multiply(v) * self.free
 
         precondition = covariance if factor.scale is None else self._inverse_diagonal().mul
         error = self._along(dual.descent(u) - target)

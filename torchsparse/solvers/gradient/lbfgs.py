@@ -97,7 +97,7 @@ class LBFGS(Solver[LBFGSState]):
         factor = term.factor(x)
         if factor is None or factor.scale is not None:
             return None
-        return lambda v: factor.color(factor.color_adjoint(v))
+        return factor.multiply
 
     def init(self, problem: Problem, x: Tensor) -> LBFGSState:
         objective, gradient = _evaluate(problem, x)

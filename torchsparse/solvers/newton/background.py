@@ -34,7 +34,7 @@ class BackgroundModel(Model):
         factor = background.factor(x)
         assert factor is not None
         self._factor = factor
-        self.preconditioner = lambda v: factor.color(factor.color_adjoint(v))
+        self.preconditioner = factor.multiply
 
     def newton_step(self, damping: Tensor, metric: Tensor) -> Tensor:
         factor, share = self._factor, 2 * per_item(damping, self.x)
