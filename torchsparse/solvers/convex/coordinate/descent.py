@@ -22,6 +22,8 @@ _ROUGH_SHARE, _SWEEP_SHARE, _FINAL_SHARE, _NEAR = 1e-1, 1e-3, 1e-8, 0.8
 _RETRIES = 2
 # Limits of the sturdier methods: nonzeros for a Gram matrix, and entries for pivoting.
 _GRAM_NONZEROS, _PIVOT_ENTRIES = MOST_COLUMNS // 2, 2**24
+# Python hears Ctrl-C only between kernel calls, so each takes at most this many items × columns².
+_CALL_ENTRIES = 2**22
 _RISE = 1e-9  # a relative rise of the objective that rounding does not explain
 _STATUS = (Status.MAX_ITER, Status.STALLED, Status.CONVERGED, Status.DIVERGED)
 
@@ -151,7 +153,11 @@ class Descent:
         hard = self._misses[items] >= _RETRIES
         arrays = x, self._correlation, group.half, group.low, group.high, reached, self._data_norm
         tol = kernels.INNER_SHARE * self.tol
-        kernels.minimise_on_gram(design.gram, design.index, items[~hard], *arrays, tol, chained)
+        easy = items[~hard]
+        step = len(items) if chained else 1 + _CALL_ENTRIES // (1 + len(design.index) ** 2)
+        for first in range(0, len(easy), step):
+            part = easy[first : first + step]
+            kernels.minimise_on_gram(design.gram, design.index, part, *arrays, tol, chained)
         for i in items[hard]:
             self._pivot(i)
         self._assess(within=True)
