@@ -1,4 +1,6 @@
 import math
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
 import numpy as np
@@ -9,6 +11,7 @@ from torchsparse import operators as ops
 from torchsparse.deconvolution import filters, lasso
 from torchsparse.deconvolution.filters import Exponential, Taps
 from torchsparse.deconvolution.lasso import Lasso
+from torchsparse.solvers import Solver
 
 N = 80
 RANDOM = np.random.default_rng(0)
@@ -69,6 +72,20 @@ def test_the_fallbacks_give_the_same_minimum(monkeypatch, name, module, limit):
     monkeypatch.setattr(module, limit, 1)
     problem, minimum = case(name, 0.8, 0.0, math.inf)
     assert problem.objective(problem.solve()[0]) == pytest.approx(minimum, rel=1e-4)
+
+
+def test_threads_leave_the_warning_filters_alone(monkeypatch):
+    monkeypatch.setattr(filters, "_MOST_BAND", 1)
+    problem, minimum = case("taps", 0.8, 0.0, math.inf)
+    before, seen = list(warnings.filters), []
+    solve = Solver.run
+    monkeypatch.setattr(
+        Solver, "run", lambda *args: seen.append(list(warnings.filters)) or solve(*args)
+    )
+    with ThreadPoolExecutor(3) as pool:
+        answers = list(pool.map(lambda _: problem.solve()[0], range(3)))
+    assert [*seen, warnings.filters] == [before] * 4
+    assert [*map(problem.objective, answers)] == pytest.approx([minimum] * 3, rel=1e-4)
 
 
 @pytest.mark.parametrize("i", [0, 1])

@@ -1,17 +1,15 @@
 """``min ||y - Hx||²_W + λ ||x||₁`` within bounds, for one trace, with its duality gap."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.problem import Problem
 from torchsparse.deconvolution.filters import RIDGE, Exponential, Filter, Solve, Taps
 from torchsparse.penalties import L1
-from torchsparse.solvers.automatic import solve
+from torchsparse.solvers.automatic import best_solver
 
 #: Complementarity, beside the objective, at which the iteration ends: for an answer, and for a
 #: support that only guides an estimate.
@@ -125,9 +123,7 @@ class Lasso:
             weights=weights,
             bounds=(self.low, self.high),
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # the caller judges by the gap
-            result = solve(problem)
+        result = best_solver(problem).run(problem, None)  # the caller judges by the gap, and warns
         return result.x[0].numpy(), int(result.iterations[0])
 
 
