@@ -1,12 +1,14 @@
-"""Fails if the public interface of the release is broken: ``python -m tests.release.interface``.
+"""Fails if the public interface of a release is broken: ``python -m tests.release.interface``.
 
 griffe compares the sources. Many exports are lazy and modules move, so each public name is first
 looked up in the running package, and the two definitions are compared wherever they stand.
 """
 
 import ast
+import contextlib
 import io
 import json
+import pkgutil
 import subprocess
 import sys
 import tarfile
@@ -16,7 +18,6 @@ from pathlib import Path
 
 import griffe
 
-RELEASE = "697504d"
 ROOT = Path(__file__).parents[2]
 # Calls still work after these. The stored files and the other tests watch what they compute.
 HARMLESS = {
@@ -104,37 +105,50 @@ def missing_flags(old, new):
     ]
 
 
+def look_up(package, name):
+    """A name of the reference as an attribute, and one from a submodule as it is imported."""
+    module, _, short = name.rpartition(".")
+    if "." in module:
+        return pkgutil.resolve_name(f"{package.__name__}.{module}:{short}")
+    return attrgetter(name)(package)
+
+
 def present_paths(package, names):
     """Where the running package defines those of the names that it still exports."""
     paths = {}
     for name in names:
-        try:
-            item = attrgetter(name)(package)
-        except AttributeError:
-            continue
-        paths[name] = f"{item.__module__}.{item.__name__}"
+        with contextlib.suppress(AttributeError, ImportError):
+            item = look_up(package, name)
+            paths[name] = f"{item.__module__}.{item.__name__}"
     return paths
+
+
+def released_sources(commit):
+    command = ["git", "archive", commit, "torchsparse"]
+    archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE)
+    if archive.returncode:
+        sys.exit(f"This check needs commit {commit}; in a shallow clone, git fetch --unshallow.")
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as sources:
+            sources.extractall(folder, filter="data")
+        return load("torchsparse", folder)
 
 
 def main():
     import torchsparse
+    from tests.release.cases import RELEASES
     from tests.release.flags import command_flags
 
-    released = json.loads((ROOT / "tests/release/stored/interface.json").read_text("utf-8"))
-    command = ["git", "archive", RELEASE, "torchsparse"]
-    archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE)
-    if archive.returncode:
-        sys.exit(f"This check needs commit {RELEASE}; in a shallow clone, git fetch --unshallow.")
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as sources:
-            sources.extractall(folder, filter="data")
-        old, new = load("torchsparse", folder), load("torchsparse", ROOT)
-    names = released["names"]
-    found = breaks(old, names, new, present_paths(torchsparse, names))
-    found += missing_flags(released["flags"], command_flags())
-    if found:
-        sys.exit("\n".join([f"The interface of release {RELEASE} is broken:", *found]))
-    print(f"The {len(names)} public names and the flags of release {RELEASE} are kept.")
+    new, flags = load("torchsparse", ROOT), command_flags()
+    for release, commit in RELEASES.items():
+        path = ROOT / "tests/release/stored" / release / "interface.json"
+        released = json.loads(path.read_text("utf-8"))
+        names = released["names"]
+        found = breaks(released_sources(commit), names, new, present_paths(torchsparse, names))
+        found += missing_flags(released["flags"], flags)
+        if found:
+            sys.exit("\n".join([f"The interface of release {release} is broken:", *found]))
+        print(f"The {len(names)} public names and the flags of release {release} are kept.")
 
 
 if __name__ == "__main__":

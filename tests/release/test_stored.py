@@ -1,9 +1,9 @@
-"""Files that the release wrote open whole, and give what they gave then."""
+"""Files that the releases wrote open whole, and give what they gave then."""
 
 import json
 import os
+import pickle
 import pkgutil
-from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +13,28 @@ import yaml
 
 import torchsparse
 from tests.release import cases
+from tests.release.interface import look_up
 from torchsparse import learned
 from torchsparse.cli.main import main
 
 STORED = Path(__file__).with_name("stored")
-INTERFACE = json.loads((STORED / "interface.json").read_text("utf-8"))
-STATE_DICTS = torch.load(STORED / "state_dicts.pt", weights_only=True)
-OPTIMIZERS = torch.load(STORED / "optimizers.pt", weights_only=True)
+
+
+def entries(file):
+    """The entries of a file of each release, by ``release/name``."""
+    return {
+        f"{path.parent.name}/{name}": entry
+        for path in sorted(STORED.glob(f"*/{file}"))
+        for name, entry in torch.load(path, weights_only=True).items()
+    }
+
+
+def each_file(pattern):
+    paths = sorted(STORED.glob(f"*/{pattern}"))
+    return pytest.mark.parametrize("path", paths, ids=[f"{p.parts[-3]}/{p.stem}" for p in paths])
+
+
+STATE_DICTS, OPTIMIZERS, PICKLES = map(entries, ["state_dicts.pt", "optimizers.pt", "pickles.pt"])
 
 
 @pytest.fixture(scope="module")
@@ -27,51 +42,73 @@ def modules():
     return cases.modules()
 
 
-def test_every_class_has_its_old_path():
-    for name in INTERFACE["classes"]:
-        module, _, short = INTERFACE["names"][name].rpartition(".")
-        assert pkgutil.resolve_name(f"{module}:{short}") is attrgetter(name)(torchsparse)
+@pytest.fixture(scope="module")
+def records():
+    return cases.records()
 
 
-def assert_is_stored(module, name, arguments):
-    stored, held = STATE_DICTS[name], module.state_dict()
+@pytest.mark.parametrize("release", cases.RELEASES)
+def test_every_class_has_its_old_path(release):
+    interface = json.loads((STORED / release / "interface.json").read_text("utf-8"))
+    for name in interface["classes"]:
+        module, _, short = interface["names"][name].rpartition(".")
+        assert pkgutil.resolve_name(f"{module}:{short}") is look_up(torchsparse, name)
+
+
+def assert_gives(module, use, expected):
+    if expected is not None:
+        # A solver's answer is the same only within its tolerance.
+        atol = 1e-3 if callable(use) else 1e-5
+        torch.testing.assert_close(cases.output(module, use), expected, rtol=1e-4, atol=atol)
+
+
+def assert_is_stored(module, key, use):
+    stored, held = STATE_DICTS[key], module.state_dict()
     torch.testing.assert_close({k: held[k] for k in stored["state_dict"]}, {**stored["state_dict"]})
-    if arguments is not None:
-        torch.testing.assert_close(module(*arguments), stored["output"], rtol=1e-4, atol=1e-5)
+    assert_gives(module, use, stored["output"])
 
 
-@pytest.mark.parametrize("name", STATE_DICTS)
-def test_a_state_dict_loads_strictly(name, modules):
-    module, arguments = modules[name]
-    module.load_state_dict(STATE_DICTS[name]["state_dict"])
-    assert_is_stored(module, name, arguments)
+@pytest.mark.parametrize("key", STATE_DICTS)
+def test_a_state_dict_loads_strictly(key, modules):
+    module, use = modules[Path(key).name]
+    module.load_state_dict(STATE_DICTS[key]["state_dict"])
+    assert_is_stored(module, key, use)
 
 
 @pytest.mark.filterwarnings("error:The checkpoint was saved with another")
-@pytest.mark.parametrize("path", sorted(STORED.glob("modules/*")), ids=lambda path: path.stem)
+@each_file("modules/*")
 def test_a_saved_module_is_rebuilt(path, modules):
-    built, arguments = modules[path.stem]
-    module = learned.load(path)
+    built, use = modules[path.stem]
+    module, key = learned.load(path), f"{path.parts[-3]}/{path.stem}"
     assert type(module) is type(built)
-    assert_is_stored(module, path.stem, arguments)
-    assert_is_stored(learned.load(path, into=module), path.stem, arguments)
+    assert_is_stored(module, key, use)
+    assert_is_stored(learned.load(path, into=module), key, use)
 
 
-@pytest.mark.parametrize("name", OPTIMIZERS)
-def test_an_optimiser_resumes_with_the_same_step(name):
-    parameters, optimizer, closure = cases.training_loop(name)
-    for parameter, value in zip(parameters, OPTIMIZERS[name]["before"], strict=True):
+@pytest.mark.parametrize("key", PICKLES)
+def test_a_pickled_object_works(key, modules, records):
+    built, use = (modules | records)[Path(key).name]
+    item = pickle.loads(PICKLES[key]["pickle"])
+    assert type(item) is type(built)
+    assert_gives(item, use, PICKLES[key]["output"])
+    assert repr(item)
+
+
+@pytest.mark.parametrize("key", OPTIMIZERS)
+def test_an_optimiser_resumes_with_the_same_step(key):
+    parameters, optimizer, closure = cases.training_loop(Path(key).name)
+    for parameter, value in zip(parameters, OPTIMIZERS[key]["before"], strict=True):
         parameter.data.copy_(value)
-    optimizer.load_state_dict(OPTIMIZERS[name]["state_dict"])
+    optimizer.load_state_dict(OPTIMIZERS[key]["state_dict"])
     optimizer.step(closure)
-    torch.testing.assert_close(parameters, OPTIMIZERS[name]["after"], rtol=1e-5, atol=1e-6)
+    torch.testing.assert_close(parameters, OPTIMIZERS[key]["after"], rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", cases.TRAINING)
-def test_a_run_predicts_as_it_did_and_resumes(name, tmp_path, monkeypatch):
+@each_file("runs/*.ckpt")
+def test_a_run_predicts_as_it_did_and_resumes(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", os.environ.copy())  # Lightning records its seed there
-    stem = STORED / "runs" / name
+    stem = path.with_suffix("")
     files = [f"--config={stem}.yaml", f"--ckpt_path={stem}.ckpt"]
     assert main(["predict", *files, "-o", "estimates.npy"]) == 0
     np.testing.assert_allclose(np.load("estimates.npy"), np.load(f"{stem}.npy"), atol=2e-3)
@@ -82,11 +119,10 @@ def test_a_run_predicts_as_it_did_and_resumes(name, tmp_path, monkeypatch):
     assert type(learned.load(f"{stem}.ckpt")) is type(learned.load(last))
 
 
-@pytest.mark.parametrize("name", cases.COMMANDS)
-def test_a_config_keeps_every_setting(name, capsys):
-    path = STORED / "configs" / f"{name}.yaml"
+@each_file("configs/*")
+def test_a_config_keeps_every_setting(path, capsys):
     with pytest.raises(SystemExit, match="0"):
-        main([name, f"--config={path}", "--print_config"])
+        main([path.stem, f"--config={path}", "--print_config"])
     found, stored = yaml.safe_load(capsys.readouterr().out), yaml.safe_load(path.read_text("utf-8"))
     given = {key: value for key, value in stored.items() if value is not None}
     assert {key: found[key] for key in given} == given

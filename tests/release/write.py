@@ -1,14 +1,20 @@
-"""Writes the files in ``stored/``. Run it with a checkout of the release first on PYTHONPATH."""
+"""Writes ``stored/RELEASE``: ``python tests/release/write.py RELEASE``.
 
+Run it with a checkout of that release first on PYTHONPATH.
+"""
+
+import ast
 import contextlib
 import copy
 import inspect
 import io
 import json
+import pickle
 import re
 import shutil
+import sys
 import tempfile
-from operator import attrgetter
+from importlib import import_module
 from pathlib import Path
 
 import cases
@@ -19,14 +25,37 @@ import torchsparse
 from torchsparse import learned
 from torchsparse.cli.main import main
 
-STORED = Path(__file__).resolve().with_name("stored")
+STORED = Path(__file__).resolve().with_name("stored") / sys.argv[1]
+CHECKOUT = Path(torchsparse.__file__).parents[1]
+
+
+def exported():
+    """The names of the API reference."""
+    others = (*torchsparse.__all__, "__version__")
+    packages = [name for name in dir(torchsparse) if name not in others]
+    inner = [f"{p}.{name}" for p in packages for name in getattr(torchsparse, p).__all__]
+    return [*torchsparse.__all__, *inner]
+
+
+def imported():
+    """The names that the examples and the manual import from submodules."""
+    sources = [path.read_text("utf-8") for path in sorted(CHECKOUT.glob("examples/*.py"))]
+    for page in [CHECKOUT / "README.md", *sorted(CHECKOUT.glob("docs/*.md"))]:
+        sources += re.findall(r"(?s)```python\n(.*?)```", page.read_text("utf-8"))
+    return [
+        f"{node.module.removeprefix('torchsparse.')}.{alias.name}"
+        for source in sources
+        for node in ast.walk(ast.parse(source))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("torchsparse.")
+        for alias in node.names
+    ]
 
 
 def write_interface():
-    # This script runs against the release, which lists its names there.
-    page = (Path(torchsparse.__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
-    names = [name.removeprefix("torchsparse.") for name in re.findall(r"(?m)^### (.*)", page)]
-    items = {name: attrgetter(name)(torchsparse) for name in names}
+    items = {}
+    for name in exported() + imported():
+        module, _, short = f"torchsparse.{name}".rpartition(".")
+        items[name] = getattr(import_module(module), short)
     interface = {
         "names": {name: f"{item.__module__}.{item.__name__}" for name, item in items.items()},
         "classes": [name for name, item in items.items() if inspect.isclass(item)],
@@ -37,12 +66,13 @@ def write_interface():
 
 def write_modules():
     torch.manual_seed(0)
-    stored = {}
-    for name, (module, arguments) in cases.modules().items():
+    stored, pickles = {}, {}
+    for name, (module, use) in cases.modules().items():
         for parameter in module.parameters():
             parameter.data += 0.1 * torch.randn_like(parameter)
-        output = None if arguments is None else module(*arguments).detach()
+        output = None if use is None else cases.output(module, use)
         stored[name] = {"state_dict": module.state_dict(), "output": output}
+        pickles[name] = module
         path = STORED / "modules" / f"{name}.ckpt"
         learned.save(module, path)
         try:
@@ -50,6 +80,21 @@ def write_modules():
         except ValueError:  # the release could not rebuild it either
             path.unlink()
     torch.save(stored, STORED / "state_dicts.pt")
+    outputs = {name: entry["output"] for name, entry in stored.items()}
+    for name, (record, use) in cases.records().items():
+        outputs[name], pickles[name] = use(record), record
+    write_pickles(pickles, outputs)
+
+
+def write_pickles(objects, outputs):
+    """Each is pickled after use, with whatever it has cached, and apart, so that it fails alone."""
+    stored = {}
+    for name, item in objects.items():
+        try:
+            stored[name] = {"pickle": pickle.dumps(item), "output": outputs[name]}
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            print(f"The release cannot pickle {name}: {error}")
+    torch.save(stored, STORED / "pickles.pt")
 
 
 def write_optimizers():

@@ -1,3 +1,3 @@
-"""The release's number, where every layer can import it."""
+"""The release's number, where every layer can import it. The build reads it here too."""
 
-VERSION = "0.1.0"
+VERSION = "0.3.0"

@@ -1,0 +1,101 @@
+# pytorch_lightning==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: auto
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 1
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 5
+  enable_checkpointing: null
+  enable_progress_bar: false
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: 1.0
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: run
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  class_path: torchsparse.learned.Inversion
+  init_args:
+    solver:
+      class_path: torchsparse.learned.Unrolled
+      init_args:
+        solver:
+          class_path: torchsparse.solvers.ISTA
+          init_args:
+            step_size: null
+            max_iter: 10000
+            tol: null
+            progress: false
+            callback: null
+        depth: 2
+        learn: null
+        tied: false
+        shape: null
+        matrices: null
+        prox: null
+        blend: 0.0
+        dictionary: null
+        checkpoint: false
+        second_order: false
+    penalty:
+      class_path: torchsparse.penalties.LogSum
+      init_args:
+        weight: 1.0
+        eps: 1.0
+    loss: null
+    learn_weight: false
+    learn_dictionary: false
+    learn_matrices: false
+    learning_rate: 0.03
+    network_rate: 0.001
+data:
+  class_path: torchsparse.learned.SQGData
+  init_args:
+    k: 2
+    samples: 6
+    levels: 2
+    grid:
+    - 4
+    - 4
+    steps: 1
+    noise_variance: 1.0e-09
+    batch_size: 32
+    train_size: 2
+    val_size: 2
+    test_size: 2
+    holdout: 0.0
+    seed: 0
+    num_workers: 0
+threads: null
+optimizer: null
+lr_scheduler: null
+ckpt_path: null
