@@ -7,5 +7,5 @@ def rules(request):
     # Imported here, so that a failed build is reported by the tests and not by pytest's start.
     from tests.device import standin
 
-    with standin.strict_cuda() if request.param == "cuda" else standin.without_float64():
+    with standin.strict_cuda() if request.param == "cuda" else standin.strict_mps():
         yield request.param

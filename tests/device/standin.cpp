@@ -41,6 +41,7 @@ const Names NONDETERMINISTIC = {
     "_adaptive_avg_pool2d_backward", "adaptive_max_pool2d_backward"};
 
 bool has_float64 = true;
+Names lacking;                          // operations to refuse, as "name" or "name.overload"
 void (*report)(const char*) = nullptr;  // told of each transfer
 
 void check_dtype(ScalarType dtype) {
@@ -239,6 +240,10 @@ void run(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
   if ((returned && !returned->isWrite()) || (name == "set_" && formals.size() > 1))
     return op.redispatchBoxed(cpu, stack);  // a view touches no data
 
+  const auto& overload = op.schema().overload_name();
+  TORCH_CHECK_NOT_IMPLEMENTED(!lacking.count(overload.empty() ? name : name + "." + overload),
+                              "the stand-in has no kernel for ", name, " in this mode");
+
   c10::impl::ExcludeDispatchKeyGuard below_autograd(
       c10::autograd_dispatch_keyset_with_ADInplaceOrView | c10::autocast_dispatch_keyset);
   IValue* arguments = stack->data() + stack->size() - formals.size();
@@ -279,6 +284,10 @@ void run(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
 }  // namespace
 
 extern "C" void standin_set_float64(bool present) { has_float64 = present; }
+
+extern "C" void standin_set_lacking(const char** names, int count) {
+  lacking = Names(names, names + count);
+}
 
 extern "C" void standin_set_report(void (*callback)(const char*)) { report = callback; }
 

@@ -11,9 +11,12 @@ import types
 import warnings
 from collections import Counter
 from contextlib import contextmanager, nullcontext
+from functools import cache
 from pathlib import Path
 
 import torch
+import torchgen
+import yaml
 
 import torchsparse
 from tests.device.build import library
@@ -61,6 +64,37 @@ def without_float64():
     finally:
         _compiled.standin_set_float64(True)
         _adds_in_float64.cache_clear()
+
+
+@cache
+def missing_on_mps():
+    """The operations to which torch's own table gives a CPU kernel, and none that MPS can use."""
+    table = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
+    entries = yaml.load(table.read_bytes(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    entries = {entry["func"].partition("(")[0]: entry for entry in entries}
+
+    def backends(name):
+        entry = entries.get(name, {})
+        own = {key for keys in entry.get("dispatch", ()) for key in keys.split(", ")}
+        return (
+            own | backends(entry["structured_delegate"]) if "structured_delegate" in entry else own
+        )
+
+    usable = {"MPS", "CompositeExplicitAutograd", "CompositeExplicitAutogradNonFunctional"}
+    usable |= {"CompositeImplicitAutograd"}
+    return [name for name in entries if "CPU" in backends(name) and not backends(name) & usable]
+
+
+@contextmanager
+def strict_mps():
+    """No float64, and a `NotImplementedError` for each operation that MPS lacks."""
+    names = [name.encode() for name in missing_on_mps()]
+    _compiled.standin_set_lacking((ctypes.c_char_p * len(names))(*names), len(names))
+    try:
+        with without_float64():
+            yield
+    finally:
+        _compiled.standin_set_lacking(None, 0)
 
 
 @contextmanager

@@ -211,6 +211,12 @@ def spikes_in_an_image(device):
 
 
 @job
+def spikes_that_overlap(device):
+    psf = spikes.GaussianPSF((12, 12), 1.2)
+    return estimated(psf, [[5.3, 7.1], [6.8, 5.6]], [9.0, 5.0], device, separation=1.0)
+
+
+@job
 def spectral_lines(device):
     lines = spikes.Lines(np.linspace(0, 1, 60), background=1)
     return estimated(lines, [[0.3, 0.05], [0.7, 0.08]], [1.0, 2.0], device, separation=0.05)

@@ -13,7 +13,7 @@ import xarray as xr
 
 from tests.cli.test_train import BRIEF, ROOT, SIZES, newest
 from tests.device.comparison import randn
-from tests.device.standin import DEVICE, count_transfers, strict_cuda, without_float64
+from tests.device.standin import DEVICE, count_transfers, strict_cuda, strict_mps
 from torchsparse import datasets, learned
 from torchsparse.cli.main import _COMMANDS, _TRAINING, main
 
@@ -85,7 +85,7 @@ def test_a_command(name, rules):
 
 def test_the_demo(capsys):
     errors, transfers = [], []
-    for rules in (strict_cuda, without_float64):  # the second runs on the CPU
+    for rules in (strict_cuda, strict_mps):  # the second runs on the CPU
         with rules(), count_transfers() as counts:
             run(f"demo --size 16 --images 3 --cloud 0.5 --device {DEVICE}")
         (found,) = re.findall(r"clouds: (\S+) °C with dynamics, (\S+)", capsys.readouterr().out)

@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchsparse as ts
 from tests.device.comparison import assert_agree, randn
-from tests.device.standin import DEVICE, strict_cuda, without_float64
+from tests.device.standin import DEVICE, strict_cuda, strict_mps
 from torchsparse import dynamics, penalties, solvers
 from torchsparse import operators as ops
 from torchsparse.core.numerics.batch import running_sum
@@ -69,7 +69,7 @@ def test_without_float64_an_ill_conditioned_fit_is_finished_on_the_cpu(own):
     operator = nn.Linear(7, 40, bias=False) if own else ops.Matrix(A)
     operator.load_state_dict({"weight" if own else "A": A})
     fitted = A.double() @ torch.linalg.lstsq(A.double(), y.double().T).solution
-    with without_float64():
+    with strict_mps():
         result = solvers.GaussNewton()(ts.Problem(operator.to(DEVICE), y.to(DEVICE)))
     assert result.converged.all()
     assert_agree(result.objective, (fitted.T - y).square().sum(1).float(), tol=5e-4)
@@ -83,7 +83,7 @@ def test_without_float64_a_model_that_cannot_move_stays_in_float32():
 
         adjoint = forward
 
-    with without_float64():
+    with strict_mps():
         scale, y = torch.full((4,), 2.0, device=DEVICE), randn(1, 4)
         result = ts.solve(ts.Problem(Captured(), y.to(DEVICE), penalties.L1(0.4), shape=4))
     assert result.converged.all()

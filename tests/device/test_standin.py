@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from tests.device import build
 from tests.device.comparison import assert_agree, randn
-from tests.device.standin import DEVICE, count_transfers, strict_cuda, without_float64
+from tests.device.standin import DEVICE, count_transfers, strict_cuda, strict_mps, without_float64
 
 HOST = randn(8, 8)
 A = HOST.to(DEVICE)
@@ -101,6 +101,25 @@ def test_it_can_do_without_float64(call):
     call()
     with without_float64(), pytest.raises(TypeError, match="no float64"):
         call()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda a: torch.linalg.eigh(a @ a.T),
+        torch.linalg.svdvals,
+        torch.linalg.eigvals,
+        torch.linalg.matrix_exp,
+        lambda a: a.mode(0),
+    ],
+)
+def test_it_can_do_without_the_operations_that_mps_lacks(call):
+    with strict_mps():
+        call(HOST)
+        torch.linalg.cholesky(A @ A.T + A.new_ones(8).diag())
+        with pytest.raises(NotImplementedError, match="no kernel for"):
+            call(A)
+    call(A)
 
 
 def test_a_changed_source_is_built_again_and_that_needs_a_compiler(tmp_path, monkeypatch):

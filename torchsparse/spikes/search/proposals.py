@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.numerics.batch import per_item, ratio
+from torchsparse.core.runtime.devices import widened
 from torchsparse.spikes.domain import distances
 from torchsparse.spikes.search.geometry import Scale
 from torchsparse.spikes.search.refinement import Fit
@@ -152,7 +153,9 @@ def _splits(task: Task, fit: Fit) -> tuple[Tensor, Tensor]:
 
     rows = [slopes(positions + h) - slopes(positions - h) for h in _DIFFERENCE * width.diag()]
     hessian = torch.stack(rows, 2) / (2 * _DIFFERENCE)
-    values, vectors = torch.linalg.eigh((hessian + hessian.mT) / 2)
+    # Double precision takes this to the CPU from Apple's MPS, which has no eigh.
+    spectrum = torch.linalg.eigh(widened((hessian + hessian.mT) / 2))
+    values, vectors = (part.to(hessian.dtype).to(hessian.device) for part in spectrum)
     curvature = values[..., -1].clamp(min=0)
     # For a Gaussian atom, the part of ∂²φ that φ cannot mimic has twice the energy of φ.
     energy = 2 * misfit.expand(positions, 0).energies(misfit.weights)[..., 0]
