@@ -6,35 +6,70 @@ needs it, and never at the top of another.
 
 import hashlib
 import inspect
+import json
+import pickle
 import sys
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+import numpy as np
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 from numba.extending import is_jitted
 
 
 @cache
 def _fingerprint(name: str) -> str:
-    """A hash of a module's source, and of those of the modules whose kernels it can call."""
+    """A hash of a module's source and constants, and those of the kernels that it can call."""
     module = sys.modules[name]
-    values = list(vars(module).values())
-    for other in filter(inspect.ismodule, values.copy()):
-        values += vars(other).values() if other.__package__ == module.__package__ else ()
+    others = filter(inspect.ismodule, list(vars(module).values()))
+    scopes = [module, *(other for other in others if other.__package__ == module.__package__)]
+    values = [v for scope in scopes for key, v in vars(scope).items() if not key.startswith("__")]
     called = {value.__module__ for value in values if is_jitted(value)} - {name}
-    text = inspect.getsource(module) + "".join(map(_fingerprint, sorted(called)))
+    # Numba freezes the constants that a kernel reads, wherever they were imported from.
+    constants = json.dumps(values, skipkeys=True, default=_constant)
+    text = inspect.getsource(module) + constants + "".join(map(_fingerprint, sorted(called)))
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+def _constant(value: Any) -> Any:
+    if isinstance(value, set | frozenset):
+        return sorted(map(str, value))
+    return repr(value.tolist()) if isinstance(value, np.ndarray | np.generic) else None
+
+
+@cache
+def _announce() -> None:
+    """Tell a terminal once. Even the smallest kernel takes seconds, to load the compiler."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        from tqdm import tqdm
+
+        tqdm.write("torchsparse: compiling for this machine; later runs start sooner", sys.stderr)
+
+
+class _Files(IndexDataCacheFile):
+    """Machine code with a checksum and its key, since a failed write leaves the older code."""
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, zlib.compress(self._dump((key, data)), 0))
+
+    def load(self, key: Any) -> Any:
+        stored = super().load(key)
+        found, data = pickle.loads(zlib.decompress(stored)) if stored else (None, None)
+        return data if found == key else None
+
+
 class _Cache(FunctionCache):
-    """Numba's cache on disk, quicker to open, and aware of callees in other files."""
+    """Numba's cache on disk: quicker to open, aware of other files, and never a cause of errors."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _Files(self.cache_path, self._impl.filename_base, stamp)
         # A kernel holds copies of its callees, which an upgrade may change without touching it.
         self._sources = _fingerprint(function.__module__)
 
@@ -42,8 +77,18 @@ class _Cache(FunctionCache):
         # Numba would first import all that it can compile, and SciPy's linear algebra. That takes
         # several times as long as loading machine code, which needs only the allocator.
         rtsys.initialize(target_context)
-        with suppress(OSError):
-            return self._load_overload(sig, target_context)
+        try:
+            if (loaded := self._load_overload(sig, target_context)) is not None:
+                return loaded
+        except Exception:  # damaged files fail in any way
+            with suppress(OSError):
+                self.flush()
+        _announce()
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):  # the disk is full, or holds a damaged index that must stay
+            super().save_overload(sig, data)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         return super()._index_key(sig, codegen), self._sources
