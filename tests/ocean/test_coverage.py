@@ -6,6 +6,10 @@ from torchsparse.datasets.clouds import cloudy_sea
 from torchsparse.ocean import coverage
 
 
+def infer_sea(seen):
+    return coverage.sea_from_counts(seen.sum(0), len(seen))
+
+
 @pytest.fixture(scope="module")
 def sea():
     return cloudy_sea(48, 10, seed=1)
@@ -14,7 +18,7 @@ def sea():
 def test_places_where_all_clouds_met_are_not_land(sea):
     seen = sea.observed.isfinite().numpy()
     assert not seen.any(0).all()
-    assert coverage.infer_sea(seen).all()
+    assert infer_sea(seen).all()
 
 
 @pytest.mark.parametrize("images", [1, 3, 10])
@@ -22,7 +26,7 @@ def test_coasts_and_islands_are_land(images):
     seen = cloudy_sea(48, images, cloud=0.3).observed.isfinite().numpy()
     land = np.zeros((48, 48), bool)
     land[:9], land[25:31, 20:27] = True, True
-    assert not coverage.infer_sea(seen & ~land)[land].any()
+    assert not infer_sea(seen & ~land)[land].any()
 
 
 @pytest.mark.parametrize("axis", [1, 2])
@@ -44,4 +48,4 @@ def test_held_out_pixels_come_in_patches(cloud):
 def test_a_continent_behind_a_cloudy_coast_is_land():
     seen = cloudy_sea(48, 6, cloud=0.5).observed.isfinite().numpy()
     seen[:, :20], seen[1:, 20:23] = False, False
-    assert not coverage.infer_sea(seen)[:20].any()
+    assert not infer_sea(seen)[:20].any()

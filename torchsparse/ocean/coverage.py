@@ -12,11 +12,6 @@ _REVISITS = 1.25  # with fewer looks at a seen pixel, on average, land and cloud
 _SEAM_TO_NEAR, _SEAM_TO_FAR = 2.0, 0.35
 
 
-def infer_sea(seen: np.ndarray) -> np.ndarray:
-    """All but the land, ``(y, x)``, from which pixels of ``(time, y, x)`` were observed."""
-    return sea_from_counts(seen.sum(0), len(seen))
-
-
 def sea_from_counts(counts: np.ndarray, images: int) -> np.ndarray:
     """All but the land, from how many of the ``images`` observe each pixel.
 
