@@ -183,3 +183,80 @@ def test_other_faults_are_named(path, tmp_path, monkeypatch):
     monkeypatch.setattr(tiff, "MAX_PIXELS", 10)
     with pytest.raises(ValueError, match="limit"):
         TiffStack(path)
+
+
+def test_a_broken_chain_is_noticed_when_the_logger_is_off(path, monkeypatch):
+    monkeypatch.setattr(tifffile.logger(), "disabled", True)
+    with tifffile.TiffWriter(path) as writer:
+        for frame in FRAMES:
+            writer.write(frame, metadata=None, contiguous=False)
+    with tifffile.TiffFile(path) as file:
+        start, whole = file.pages[10].offset, path.read_bytes()
+    for size in (start, start + 1, start + 30):
+        path.write_bytes(whole[:size])
+        with pytest.raises(ValueError, match="cut short"):
+            TiffStack(path)
+        np.testing.assert_array_equal(read_early(path, salvage=True), FRAMES[:10])
+
+
+@pytest.mark.parametrize("images", [2, 12])
+def test_stage_positions_are_not_joined_in_silence(path, images):
+    parts = np.split(FRAMES, images)
+    with tifffile.TiffWriter(path, ome=True) as writer:
+        for part in parts:
+            writer.write(part, metadata={"axes": "TYX"})
+    with (
+        pytest.raises(ValueError, match="--position 1 to 2")
+        if images == 2
+        else pytest.warns(UserWarning, match="read as a movie")
+    ):
+        np.testing.assert_array_equal(read(path), FRAMES)
+    np.testing.assert_array_equal(read(path, position=2), parts[1])
+    with pytest.raises(ValueError, match="no stage position 13"):
+        TiffStack(path, position=13)
+
+
+def test_an_axis_of_positions(path):
+    tifffile.imwrite(path, FRAMES.reshape(6, 2, 16, 18), metadata={"axes": "TRYX"})
+    with pytest.raises(ValueError, match="--position 1 to 2"):
+        TiffStack(path)
+    np.testing.assert_array_equal(read(path, position=2), FRAMES[1::2])
+
+
+def acquisition(folder, images):
+    """Three files of four frames, each with a description of all, as Micro-Manager writes them."""
+    names, size = ["run.ome.tif", "run_1.ome.tif", "run_2.ome.tif"], 12 // images
+    planes = [
+        f'<TiffData FirstT="{t % size}" IFD="{t % 4}" PlaneCount="1">'
+        f'<UUID FileName="{names[t // 4]}">urn:uuid:{t // 4}</UUID></TiffData>'
+        for t in range(12)
+    ]
+    body = "".join(
+        '<Image><Pixels DimensionOrder="XYCZT" Type="uint16" SizeX="18" SizeY="16" SizeC="1" '
+        f'SizeZ="1" SizeT="{size}">{"".join(planes[t : t + size])}</Pixels></Image>'
+        for t in range(0, 12, size)
+    )
+    for n, name in enumerate(names):
+        xml = f'<?xml version="1.0"?><OME UUID="urn:uuid:{n}">{body}</OME>'
+        frames = FRAMES[4 * n : 4 * n + 4]
+        tifffile.imwrite(folder / name, frames, description=xml, metadata=None, photometric=1)
+    return [folder / name for name in names]
+
+
+def test_an_acquisition_split_over_files(tmp_path):
+    first, second, _ = acquisition(tmp_path, 1)
+    np.testing.assert_array_equal(read(tmp_path), FRAMES)
+    with pytest.warns(UserWarning, match="goes on in 2 more files"):
+        np.testing.assert_array_equal(read(first), FRAMES)
+    with pytest.warns(UserWarning, match=r"without the frames .* in run\.ome\.tif"):
+        np.testing.assert_array_equal(read(second), FRAMES[4:8])
+    second.unlink()
+    with pytest.warns(UserWarning, match="lost files"):
+        assert len(TiffStack(tmp_path)) == 8
+
+
+def test_a_file_for_each_position(tmp_path):
+    np.testing.assert_array_equal(read(acquisition(tmp_path, 3)[1]), FRAMES[4:8])
+    with pytest.raises(ValueError, match="--position 1 to 3"):
+        TiffStack(tmp_path)
+    np.testing.assert_array_equal(read(tmp_path, position=3), FRAMES[8:])

@@ -41,6 +41,7 @@ def configure(parser: Parser) -> None:
     add("--offset", type=float, default=0.0, help="counts in the dark, for the offset column")
     add("--channel", type=int | None, default=None, help="the channel to read, from 1")
     add("--plane", type=int | None, default=None, help="the focal plane to read, from 1")
+    add("--position", type=int | None, default=None, help="the stage position to read, from 1")
     add("--frames", type=str | int | None, help="the frames to fit, from 1: 100-500, 100- or 7")
     add("--roi", type=str | list[int] | None, help="the region to fit, in pixels: x,y,width,height")
     add("--drift", type=bool, default=False, help="correct the drift, by cross-correlation")
@@ -59,7 +60,7 @@ def run(args: Namespace) -> None:
     from torchsparse.spikes.microscopy.localization import fit_movie
 
     _check_options(args)
-    whole = TiffStack(args.input, args.channel, args.plane, salvage=True)
+    whole = TiffStack(args.input, args.channel, args.plane, position=args.position, salvage=True)
     numbers, (rows, columns) = _frame_range(args.frames, len(whole)), _region(args.roi, whole.shape)
     stack = whole[numbers.start - 1 : numbers.stop - 1].crop(rows, columns)
     optics = TiffStack(name) if (name := args.spot or args.beads) else None

@@ -5,8 +5,10 @@ import itertools
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,12 +26,14 @@ class TiffStack:
     Iterating yields ``(rows, columns)`` float32 arrays of the stored values, and holds one page
     in memory. Every file's layout is checked at once; its pixels are checked as they are read.
     A slice of a stack is a stack. An acquisition that stopped before the last frame that its header
-    announces gives the frames it has, and a warning.
+    announces gives the frames it has, and a warning. The first file of an acquisition that is split
+    over several stands for them all.
 
     Args:
         path: The file or folder.
         channel: Which channel or colour to read, from 1, if there are several.
         plane: Which focal plane to read, from 1, if each time point has several.
+        position: Which stage position to read, from 1, if there are several.
         salvage: Also accept, with that warning, a last file that breaks off in mid-write.
 
     Attributes:
@@ -43,22 +47,37 @@ class TiffStack:
         channel: int | None = None,
         plane: int | None = None,
         *,
+        position: int | None = None,
         salvage: bool = False,
     ):
         self.files = _files(Path(path))
-        self._channel, self._plane = channel, plane
-        self._counts = dict.fromkeys(self.files, 0)
+        self._channel, self._plane, self._position = channel, plane, position
+        self._counts: dict[Path, int] = {}
         self._window: tuple[slice, ...] = ()
         self.shape: tuple[int, ...] = ()
-        stopped = False
+        stopped, positions, others = False, Counter[int](), dict[Path | None, None]()
         for file in self.files:
-            with opened(file) as (tiff, complaints):
-                for series in find_series(tiff, complaints):
+            self._counts[file], leads = 0, True
+            with opened(file) as tiff:
+                for series in self._series(tiff):
                     if series.broken and not (salvage and file == self.files[-1]):
                         raise EOFError("pages are missing")
                     self._check_frame(series)
-                    self._counts[file] += sum(1 for _ in self._frames_of(series))
+                    for page, _ in self._frames_of(series):
+                        if page in series.pages:
+                            leads &= bool(self._counts[file] or not others)
+                            self._counts[file] += 1
+                            positions[series.position] += 1
+                        elif page in series.elsewhere:
+                            others[series.elsewhere[page]] = None
                     stopped |= series.broken or series.stopped
+            if leads and self.files == [Path(path)] and any(others):
+                self.files += filter(None, others)
+                warnings.warn(
+                    f"{path} goes on in {len(self.files) - 1} more files, which are read too",
+                    stacklevel=2,
+                )
+        _check_parts(path, self.files, others, positions)
         self._selected = range(sum(self._counts.values()))
         if not self._selected:
             raise ValueError(f"{path} holds no image, or is cut short")
@@ -94,14 +113,28 @@ class TiffStack:
             numbers = range(stop, stop := stop + count)
             if not any(number in self._selected for number in numbers):
                 continue
-            with opened(file) as (tiff, complaints):
-                found = find_series(tiff, complaints)
-                frames = ((series, *place) for series in found for place in self._frames_of(series))
+            with opened(file) as tiff:
+                frames = (
+                    (series, page, within)
+                    for series in self._series(tiff)
+                    for page, within in self._frames_of(series)
+                    if page in series.pages
+                )
                 # A file that is still being written may have grown since it was counted.
                 for number, (series, page, within) in zip(numbers, frames, strict=False):
                     if number in self._selected:
                         values = series.read(page).reshape(series.shape[-len(within) :])
                         yield _grey(values[within][self._window])
+
+    def _series(self, tiff: Any) -> list[Series]:
+        """The file's images at the chosen position, or else those that it holds itself."""
+        found = find_series(tiff)
+        if self._position is None:
+            return [series for series in found if series.pages or not series.position]
+        chosen = [series for series in found if (series.position or 1) == self._position]
+        if found and not chosen:
+            raise ValueError(f"it has no stage position {self._position}; check --position")
+        return chosen
 
     def _check_frame(self, series: Series) -> None:
         sizes = dict(zip(series.axes, series.shape, strict=True))
@@ -139,8 +172,7 @@ class TiffStack:
         strides = [math.prod(shape[n + 1 : outer]) for n in range(outer)]
         for index in itertools.product(*choices):
             number = sum(i * stride for i, stride in zip(index, strides, strict=False))
-            if number in series.pages:
-                yield number, index[outer:]
+            yield number, index[outer:]
 
     def _choose(self, axis: str, size: int, axes: str) -> list:
         if axis in "YX" or (axis == "S" and axes[-1] == "S" and self._channel is None):
@@ -154,6 +186,25 @@ class TiffStack:
         if not 1 <= (1 if chosen is None and size == 1 else chosen or 0) <= size:
             raise ValueError(f"it has {size} {name}; choose one with {flag} 1 to {size}")
         return [(chosen or 1) - 1]
+
+
+def _check_parts(
+    path: PathLike, files: list[Path], others: Iterable[Path | None], positions: Counter[int]
+) -> None:
+    """Speak up if the frames are several fields of view, or only a part of their acquisition."""
+    if len(positions.keys() - {0}) > 1:
+        cause = f"{path} has several stage positions or images"
+        remedy = f"choose one with --position {min(positions)} to {max(positions)}"
+        if max(positions.values()) > 1:
+            raise ValueError(f"{cause}; {remedy}")
+        warnings.warn(f"{cause} of one frame each, read as a movie; or {remedy}", stacklevel=3)
+    read = {file.resolve() for file in files}
+    if left := [file for file in others if file is None or file.resolve() not in read]:
+        warnings.warn(
+            f"{path} is read without the frames that its acquisition has in "
+            + (f"{left[0].name}; give its first file or its folder" if left[0] else "lost files"),
+            stacklevel=3,
+        )
 
 
 def _files(path: Path) -> list[Path]:

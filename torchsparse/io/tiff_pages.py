@@ -3,8 +3,7 @@
 import json
 import logging
 import math
-import re
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from struct import error as StructError
@@ -26,25 +25,13 @@ class Series(NamedTuple):
     mislabelled: bool = False  # its frames are called colours or channels
     stopped: bool = False  # the file is sound, and has fewer pages than announced
     broken: bool = False  # the file ends in mid-write
-
-
-class _Complaints(logging.Handler):
-    """tifffile logs a broken chain of pages and goes on without them; that must not go unseen."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.errors: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        text = record.getMessage()
-        damage = re.search("page offset|offset to page|corrupted|tag list", text)
-        if record.levelno >= logging.ERROR and damage and "ImageJ" not in text:
-            self.errors.append(text)
+    position: int = 0  # of the stage, from 1, if the acquisition has several
+    elsewhere: Mapping[int, Path | None] = {}  # the file of each other page, unless it is lost
 
 
 @contextmanager
-def opened(file: Path) -> Iterator[tuple[tifffile.TiffFile, list[str]]]:
-    """The open file, and a growing list of the damage found in it.
+def opened(file: Path) -> Iterator[tifffile.TiffFile]:
+    """The open file.
 
     Whatever goes wrong in the block becomes one ValueError that names the file.
     """
@@ -53,23 +40,23 @@ def opened(file: Path) -> Iterator[tuple[tifffile.TiffFile, list[str]]]:
     with file.open("rb") as stream:
         if stream.read(2) not in (b"II", b"MM"):
             raise ValueError(f"{file} is not a TIFF file; export the frames as TIFF")
-    complaints = _Complaints()
-    tifffile.logger().addHandler(complaints)
+    quiet = logging.NullHandler()  # without any handler, Python prints what tifffile logs
+    tifffile.logger().addHandler(quiet)
     try:
         with tifffile.TiffFile(file) as tiff:
-            yield tiff, complaints.errors
+            yield tiff
     except Exception as error:  # each codec raises a type of its own
         ours = type(error) is ValueError and str(error).startswith(("it ", "its "))
         cause = error if ours else f"it is damaged or cut short ({error}); copy or export it again"
         raise ValueError(f"cannot read {file}: {cause}") from error
     finally:
-        tifffile.logger().removeHandler(complaints)
+        tifffile.logger().removeHandler(quiet)
 
 
-def find_series(tiff: tifffile.TiffFile, complaints: list[str]) -> list[Series]:
+def find_series(tiff: tifffile.TiffFile) -> list[Series]:
     """The file's images, without its thumbnails."""
     try:
-        len(tiff.pages)  # follows the chain of pages to its end, or to where it breaks
+        broken = _chain_breaks(tiff)
         found = [series for series in tiff.series if not series.keyframe.is_reduced]
     except (tifffile.TiffFileError, StructError, IndexError):
         return [_from_pages(tiff, True)]
@@ -77,34 +64,58 @@ def find_series(tiff: tifffile.TiffFile, complaints: list[str]) -> list[Series]:
         # tifffile drops the announced axes when the pages do not fill them.
         announced = _announced(tiff)
         if announced and math.prod(announced[0]) > found[0].size:
-            return [_from_pages(tiff, bool(complaints))]
-    if complaints and not any(series.kind in ("ome", "mmstack") for series in found):
+            return [_from_pages(tiff, broken)]
+    acquired = any(series.kind in ("ome", "mmstack") for series in found)
+    if broken and not acquired:
         return [_from_pages(tiff, True)]
-    return [_from_series(tiff, series, bool(complaints)) for series in found]
+    parts = [_from_series(tiff, one, pages, broken) for one in found for pages in _positions(one)]
+    # Other writers start a series whenever frames are appended; an OME image is a field of view.
+    several = len(parts) > (1 if acquired else len(found))
+    return [part._replace(position=several * n) for n, part in enumerate(parts, 1)]
 
 
-def _from_series(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries, broken: bool) -> Series:
-    first = series.keyframe
-    count = series.size // first.size
+def _chain_breaks(tiff: tifffile.TiffFile) -> bool:
+    """Whether the last page points to another, which tifffile only logs."""
+    if tiff.is_scanimage and not tiff.is_bigtiff:  # its pages are computed, not followed
+        return False
+    tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
+    return tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize)
+
+
+def _positions(series: tifffile.TiffPageSeries) -> list[Sequence[int]]:
+    """The pages at each of Micro-Manager's stage positions, the axis ``R``."""
+    count = series.size // series.keyframe.size
+    if "R" not in series.axes[: -series.keyframe.ndim]:
+        return [range(count)]
+    pages = np.arange(count).reshape(series.shape[: -series.keyframe.ndim])
+    return [part.ravel().tolist() for part in np.moveaxis(pages, series.axes.index("R"), 0)]
+
+
+def _from_series(
+    tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries, numbers: Sequence[int], broken: bool
+) -> Series:
+    first, count, axes = series.keyframe, len(numbers), series.axes.replace("R", "")
+    shape = tuple(size for size, axis in zip(series.shape, series.axes, strict=True) if axis != "R")
 
     def read(number: int) -> np.ndarray:
-        page = series[number]
+        page = series[numbers[number]]
         if page is None:
             raise EOFError(f"page {number + 1} is missing")
         return page.asarray()
 
-    mislabelled = _mislabelled(tiff, series.shape, series.axes)
-    known = Series(series.shape, series.axes, series.dtype, first.size, (), read, mislabelled)
+    known = Series(shape, axes, series.dtype, first.size, (), read, _mislabelled(tiff, shape, axes))
     if series.is_truncated and series.dataoffset is not None:
         # Past 4 GB, ImageJ describes only the first page and puts the rest straight after it.
         return _contiguous(tiff, known, series.dataoffset, count)
     last = count
-    while last and not _is_whole(page := series[last - 1]):
+    while last and not _is_whole(page := series[numbers[last - 1]]):
         last, broken = last - 1, broken or page is not None
-    pages: Container[int] = range(last)
-    if series.is_multifile:  # the pages of companion files are read in their turn
-        pages = {n for n in range(last) if getattr(series[n], "parent", None) is tiff}
-    return known._replace(pages=pages, stopped=last < count, broken=broken)
+    known = known._replace(pages=range(last), stopped=last < count, broken=broken)
+    if first.parent is tiff and not series.is_multifile:
+        return known
+    owners = {n: getattr(series[numbers[n]], "parent", None) for n in range(last)}
+    elsewhere = {n: o and Path(o.filehandle.path) for n, o in owners.items() if o is not tiff}
+    return known._replace(pages=owners.keys() - elsewhere.keys(), elsewhere=elsewhere)
 
 
 def _from_pages(tiff: tifffile.TiffFile, broken: bool) -> Series:
