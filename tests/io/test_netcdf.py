@@ -1,3 +1,4 @@
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -197,3 +198,77 @@ def test_writing_keeps_the_calendar(read, clean, tmp_path):
     with xr.open_dataset(tmp_path / "out.nc", decode_cf=False) as written:
         assert (written.time.calendar, list(written.time.values)) == ("360_day", DAYS)
         assert "_FillValue" not in written.lat.attrs
+
+
+def test_files_whose_axes_run_either_way(clean, read):
+    back = slice(None, None, -1)
+    parts = clean.isel(time=[0]), clean.isel(time=[1], lat=back), clean.isel(time=[2], lon=back)
+    assert_same(read(*parts, sea="mask"), clean)
+
+
+@pytest.mark.parametrize("var", ["sst", "inner/sst"])
+def test_a_group_may_have_its_own_time(clean, tmp_path, var):
+    clean.to_netcdf(path := tmp_path / "a.nc")
+    clean.drop_vars(clean.coords).to_netcdf(path, "a", group="inner")
+    with netCDF4.Dataset(path, "a") as file:
+        group = file.createGroup("diagnostics")
+        group.createDimension("time", 5)
+        group.createVariable("time", "f8", ("time",))[:] = np.arange(5)
+    assert_same(read_field([path], Selection(var, "mask")), clean)
+
+
+@pytest.mark.parametrize(
+    ("units", "values", "calendar", "dates"),
+    [
+        ("d since 2020-01-01", [0, 1, 3], "standard", "01-01T00 01-02T00 01-04T00"),
+        ("hr since 2020-01-01", [0, 1, 3], "standard", "01-01T00 01-01T01 01-01T03"),
+        ("min since 2020-01-01", [0, 60, 180], "noleap", "01-01T00 01-01T01 01-01T03"),
+        ("s since 2020-01-01", [0, 3600, 7200], "standard", "01-01T00 01-01T01 01-01T02"),
+        ("months since 2020-01-01", [0, 1, 3], "360_day", "01-01T00 02-01T00 04-01T00"),
+        (
+            "day as %Y%m%d.%f",
+            [20200130.5, 20200131.5, 20200201.25],
+            "standard",
+            "01-30T12 01-31T12 02-01T06",
+        ),
+        (
+            "day as %Y%m%d.%f",
+            [20200229, 20200230, 20200301],
+            "360_day",
+            "02-29T00 02-30T00 03-01T00",
+        ),
+        ("month as %Y%m.%f", [201912, 202001, 202004.5], "standard", "12-01T00 01-01T00 04-16T00"),
+    ],
+)
+def test_times_are_read_and_written_in_any_units(
+    clean, read, tmp_path, units, values, calendar, dates
+):
+    stored = clean.assign_coords(time=("time", values, {"units": units, "calendar": calendar}))
+    field, _ = read(stored)
+    write_dataset(field.to_dataset(), tmp_path / "out.nc")
+    written = xr.load_dataset(tmp_path / "out.nc").time
+    assert " ".join(written.dt.strftime("%m-%dT%H").values) == dates
+    if " as " in units:  # as xarray opens it, for a call from Python
+        np.testing.assert_allclose(Geometry(stored.sst).seconds, Geometry(field).seconds)
+
+
+@pytest.mark.parametrize("fill", [{}, {"_FillValue": 0}])
+def test_pixels_that_the_file_calls_bad_are_left_out_and_counted(clean, read, fill):
+    levels = (np.arange(clean.sst.size).reshape(clean.sst.shape) % 4).astype("i1")
+    flags = {
+        "flag_values": np.arange(4, dtype="i1"),
+        "flag_meanings": "no_data bad_data worst best",
+    }
+    rated = clean.assign(quality_level=(clean.sst.dims, levels, flags | fill))
+    count = int(clean.sst.where(levels < 2).count())
+    with pytest.warns(UserWarning, match=f"^{count} values that quality_level calls bad") as said:
+        field, _ = read(rated.isel(time=[0]), rated.isel(time=[1, 2]))
+    assert len(said) == 1
+    np.testing.assert_array_equal(field, clean.sst.where(levels >= 2))
+    field, _ = read(rated.isel(time=[0]), rated.isel(time=[1, 2]), min_quality=0)
+    np.testing.assert_array_equal(field, clean.sst)
+
+
+def test_levels_without_meanings_are_not_guessed(clean, read):
+    with pytest.warns(UserWarning, match="does not say which levels are bad"):
+        assert_same(read(clean.assign(quality_level=clean["mask"] * 0)), clean)

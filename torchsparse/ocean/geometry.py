@@ -101,6 +101,7 @@ def _seconds(times: xr.DataArray) -> np.ndarray:
         return (times.values - times.values.min()).astype("m8[us]") / np.timedelta64(1, "s")
     if times.dtype.kind not in "fiu":
         raise ValueError(f"{times.name} must hold dates or numbers, found {times.values[0]!r}")
+    times = xr.DataArray(axes.relative_times(times.variable), name=times.name)
     numbers = times.values.astype(float)
     written = (numbers > _WRITTEN_DATES[0]) & (numbers < _WRITTEN_DATES[1]) & (numbers % 1 == 0)
     if written.all() and "since" not in units_of(times):

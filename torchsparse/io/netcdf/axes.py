@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -17,7 +18,7 @@ _NAMES = {
     "x": r"n?[xi]|x[ct]|x_\w+|\w+_x|easting|col(umn)?s?|xi_rho|west_east|projection_x_\w+",
 }
 _UNITS = {
-    "time": r"\w+ since .*",
+    "time": r"\w+ since .*|\w+ as %y.*",
     "latitude": r"deg(rees?)?[ _]?n(orth)?",
     "longitude": r"deg(rees?)?[ _]?e(ast)?",
 }
@@ -50,6 +51,24 @@ def is_dated(variable: xr.DataArray) -> bool:
     if variable.dtype.kind == "O" and variable.size:
         return hasattr(variable.values.flat[0], "year")
     return variable.dtype.kind == "M"
+
+
+def relative_times(times: xr.Variable) -> xr.Variable:
+    """Times with CDO's absolute ones, such as ``day as %Y%m%d.%f``, counted as CF counts them."""
+    form = re.fullmatch(r"\w+ as %Y%m(%d)?(\.%f)?", str(times.attrs.get("units", "")).strip())
+    if form is None:
+        return times
+    units, calendar = "days since 1970-01-01", times.attrs.get("calendar", "standard")
+    first = netCDF4.num2date(0, units, calendar)
+
+    def days(number: float) -> float:
+        whole = int(number) if form[1] else 100 * int(number) + 1
+        date = first.replace(year=whole // 10000, month=whole // 100 % 100, day=whole % 100)
+        part = number % 1 * (1 if form[1] else date.daysinmonth)
+        return (date - first).days + round(part * 86400) / 86400
+
+    counted = np.vectorize(days, [float])(times.values)
+    return xr.Variable(times.dims, counted, times.attrs | {"units": units})
 
 
 def kind_of(variable: xr.DataArray) -> str | None:

@@ -3,18 +3,19 @@
 import glob
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import reduce
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
+from xarray.backends import CachingFileManager, NetCDF4DataStore
 
 from torchsparse.io.atomic import PathLike, same_file
-from torchsparse.io.netcdf import axes, lazy, series
+from torchsparse.io.netcdf import axes, lazy, quality, series
 from torchsparse.io.netcdf.masks import sea_from
 from torchsparse.io.netcdf.metadata import after_cutting
 from torchsparse.io.netcdf.select import select_levels, select_region, within_period
@@ -80,31 +81,43 @@ def _naming(path: Path) -> Iterator[None]:
 def _open(path: Path, variable: str | None) -> xr.Dataset:
     """The group that holds a variable, with coordinates decoded and everything else as stored."""
     group = "/" + (variable or "").rpartition("/")[0].strip("/")
-    with _naming(path), netCDF4.Dataset(path) as raw:
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+    file = CachingFileManager(netCDF4.Dataset, str(path), mode="r")  # opens it again when needed
+    with _naming(path), closing(file), warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        nodes = [raw := file.acquire()]
         # The library reads zeros past the end of a classic file.
         size = sum(v.size * np.dtype(v.dtype).itemsize for v in raw.variables.values())
         if raw.data_model.startswith("NETCDF3") and size > path.stat().st_size:
             raise OSError("it is cut short")
-    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-    with _naming(path), warnings.catch_warnings():
-        warnings.simplefilter("ignore", xr.SerializationWarning)
-        with xr.open_datatree(
-            path, engine="netcdf4", mask_and_scale=False, cache=False, **options
-        ) as tree:
-            if group not in tree.groups:
-                raise ValueError(f"{path.name} has no group {group[1:]}; check --var")
-            data = tree[group].to_dataset()
-            if not data.data_vars and tree.children:
-                names = [f"{n.path[1:]}/{v}" for n in tree.descendants for v in n.data_vars]
-                raise ValueError(f"choose --var from {', '.join(names)}")
-            data = _with_coordinates(data, [node.to_dataset() for node in tree.subtree], options)
-            data.attrs = {str(key): value for key, value in (tree.attrs | data.attrs).items()}
+        groups = {}
+        # A DataTree would refuse a group with its own dimension of a name that its parent uses.
+        for node in nodes:
+            nodes += node.groups.values()
+            store = NetCDF4DataStore(file, node.path)
+            groups[node.path] = xr.open_dataset(store, mask_and_scale=False, cache=False, **options)
+        data = _with_coordinates(_in_group(groups, group, path), list(groups.values()), options)
     unread = {
-        name: _closing(v, path, tree.close)
+        name: _closing(v, path, file.close)
         for name, v in data.variables.items()
         if v.ndim and name not in data.indexes and v.dtype.kind in "bfiu"
     }
     return data.assign(unread).set_coords(list(data.coords))
+
+
+def _in_group(groups: dict[str, xr.Dataset], group: str, path: Path) -> xr.Dataset:
+    """A group, with the axes that it inherits and the file's global attributes."""
+    if group not in groups:
+        raise ValueError(f"{path.name} has no group {group[1:]}; check --var")
+    data = groups[group]
+    if not data.data_vars and len(groups) > 1:
+        names = [f"{key}/{v}".lstrip("/") for key, other in groups.items() for v in other.data_vars]
+        raise ValueError(f"choose --var from {', '.join(names)}")
+    for parent in (groups[str(key)] for key in PurePosixPath(group).parents):
+        for name, index in parent.indexes.items():
+            if name not in data.variables and data.sizes.get(name, len(index)) == len(index):
+                data = data.assign_coords({name: parent[name].variable})
+    return data.assign_attrs(groups["/"].attrs | data.attrs)
 
 
 def _closing(variable: xr.Variable, path: Path, close: Callable[[], None]) -> xr.Variable:
@@ -150,7 +163,7 @@ def _with_coordinates(data: xr.Dataset, groups: list[xr.Dataset], options: Any) 
 
 def _dates(stored: xr.Variable, name: Any) -> xr.Variable:
     if stored.dtype.kind not in "OSU":
-        return xr.coders.CFDatetimeCoder().decode(stored, name).load()
+        return xr.coders.CFDatetimeCoder().decode(axes.relative_times(stored), name).load()
     text = np.char.rstrip(np.asarray(stored.values, dtype=str), "Z")
     return xr.Variable(stored.dims, text.astype("datetime64[ns]"), stored.attrs)
 
@@ -198,18 +211,10 @@ def _cut(data: xr.Dataset, name: str, wanted: Selection, path: Path) -> xr.Datas
     return data if data[name].size else None
 
 
-def _field(data: xr.Dataset, name: str, wanted: Selection, path: Path) -> xr.DataArray:
-    values = decoded(data[name])
-    if (least := wanted.min_quality) is not None:
-        if "quality_level" not in data:
-            raise ValueError(f"{path.name} has no quality_level; leave out --min-quality")
-        every, quality = values, decoded(data["quality_level"], measured=False)
-
-        def read(at: dict[Any, np.ndarray]) -> np.ndarray:
-            return lazy.part(every, at).where(lazy.part(quality, at) >= least).values
-
-        values = lazy.on_demand(every.sizes, every.dtype, read, every.attrs)
-    return series.dated(xr.DataArray(values, data[name].coords, name=name), data)
+def _field(data: xr.Dataset, name: str, wanted: Selection, path: Path) -> tuple[xr.DataArray, int]:
+    """The field of one file, and how many of its values the file calls bad."""
+    values, bad = quality.screened(data, name, wanted.min_quality, path.name)
+    return series.dated(xr.DataArray(values, data[name].coords, name=name), data), bad
 
 
 def _sea(data: xr.Dataset, name: str | None, wanted: Selection, path: Path) -> xr.DataArray:
@@ -240,7 +245,8 @@ def read_field(files: Sequence[Path], wanted: Selection) -> tuple[Any, Any]:
     sea: Any = None
     if (apart := mask_file(mask)) is not None:
         sea = _sea(_open(*apart), apart[1], wanted, apart[0])
-    fields, sources, total, shortened = {}, {}, 0, False
+    fields: dict[Path, xr.DataArray] = {}
+    sources, total, left_out, shortened = {}, 0, 0, False
     for path in [p for p in files if apart is None or not same_file(p, apart[0])] or files:
         data = _open(path, wanted.var)
         alone = [key for key, v in data.data_vars.items() if v.ndim >= 2] == [mask]
@@ -250,11 +256,19 @@ def read_field(files: Sequence[Path], wanted: Selection) -> tuple[Any, Any]:
             continue
         name = _variable(data, wanted.var, "--var", path)
         if (cut := _cut(data, name, wanted, path)) is not None:
-            fields[path], sources[path] = _field(cut, name, wanted, path), cut
+            if (total := total + cut[name].size) > MAX_VALUES:
+                raise ValueError(f"{name} has more than {MAX_VALUES:,} values; {_REMEDY}")
+            found, bad = _field(cut, name, wanted, path)
+            fields[path] = series.turned_like(next(iter(fields.values()), found), found)
+            sources[path], left_out = cut, left_out + bad
             if wanted.period is not None and (times := axes.times_of(cut[name])) is not None:
                 shortened |= times.size < data[times.name].size
-            if (total := total + fields[path].size) > MAX_VALUES:
-                raise ValueError(f"{name} has more than {MAX_VALUES:,} values; {_REMEDY}")
+    if left_out:
+        warnings.warn(
+            f"{left_out:,} values that quality_level calls bad are left out; --min-quality sets "
+            "another limit, and 0 keeps all",
+            stacklevel=2,
+        )
     if not fields:
         cause = "" if wanted.period is None else f" in --period {wanted.period}"
         raise ValueError(f"the input has no image{cause}")

@@ -51,6 +51,16 @@ def same_grid(one: xr.DataArray, other: xr.DataArray) -> bool:
     )
 
 
+def turned_like(first: xr.DataArray, field: xr.DataArray) -> xr.DataArray:
+    """The field, with each axis of its grid running the way that it does in ``first``."""
+    if axes.is_irregular(first) or axes.is_irregular(field):
+        return field
+    for ours, theirs in zip(_places(first), _places(field), strict=True):
+        if np.prod([np.median(np.diff(a.values)) if a.size > 1 else 0 for a in (ours, theirs)]) < 0:
+            field = field.isel({theirs.dims[0]: slice(None, None, -1)})
+    return field
+
+
 def _places(field: xr.DataArray) -> Sequence[xr.DataArray]:
     if axes.is_irregular(field):
         return axes.positions(field) or ()

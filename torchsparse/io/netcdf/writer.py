@@ -1,5 +1,6 @@
 """Writes a dataset block by block, so that one computed on demand is never in memory whole."""
 
+import errno
 import math
 from typing import Any
 
@@ -12,16 +13,37 @@ from torchsparse.io.netcdf import axes, lazy
 
 _CHUNK_SIDE = 512  # along the two longest dimensions
 _COMPRESSION = 1  # higher levels take longer and gain little on floating-point fields
+# xarray reads CF's abbreviations, and writes only these names. Months and years become days.
+_TIME_UNITS = {
+    **dict.fromkeys(("h", "hr", "hour"), "hours"),
+    **dict.fromkeys(("min", "minute"), "minutes"),
+    **dict.fromkeys(("", "sec", "second"), "seconds"),  # "s" loses its only letter as a plural
+    **dict.fromkeys(("m", "msec", "millisec", "millisecond"), "milliseconds"),
+    **dict.fromkeys(("microsec", "microsecond"), "microseconds"),
+    "nanosecond": "nanoseconds",
+}
 
 
 def write_dataset(data: xr.Dataset, path: PathLike) -> None:
     """Write compressed NetCDF-4. As CF asks, coordinates get no fill value and are not int64."""
+    try:
+        _write_all(data, path)
+    except RuntimeError as error:
+        if not str(error).startswith("NetCDF: HDF"):
+            raise
+        raise OSError(errno.ENOSPC, f"the disk or the quota may be full ({error})") from error
+
+
+def _write_all(data: xr.Dataset, path: PathLike) -> None:
     mappings = {name for v in data.data_vars.values() for name in axes.grid_mappings(v)}
     images = {name: v for name, v in data.data_vars.items() if v.ndim and v.dtype.kind in "fiu"}
     frame = data.drop_vars(images).copy()
     for name, variable in frame.variables.items():
         dates = axes.is_dated(data[name])
         kept = {k: v for k, v in variable.encoding.items() if dates and k in ("units", "calendar")}
+        if "units" in kept:
+            unit, since = kept["units"].split(maxsplit=1)
+            kept["units"] = f"{_TIME_UNITS.get(unit.lower().removesuffix('s'), 'days')} {since}"
         variable.encoding = kept | {"_FillValue": None}
         if dates or variable.dtype == np.int64:
             small = not dates and bool((abs(variable.values) < 2**31).all())
