@@ -4,6 +4,7 @@ from matplotlib.quiver import Quiver
 from matplotlib.text import Text
 
 from torchsparse.datasets.clouds import cloudy_sea
+from torchsparse.ocean import currents
 from torchsparse.plot.canvas import new_figure
 from torchsparse.plot.fields import completion, field
 
@@ -79,3 +80,11 @@ def test_the_ticks_of_a_logarithmic_scale_are_spread_along_it(sea, decades):
     places = np.log(ticks / low) / np.log(high / low)
     assert places[0] < 1 / 3
     assert np.diff(places).min() > 0.08
+
+
+def test_nominal_currents_get_a_caveat_and_no_speed(sea):
+    day = sea.isel(time=0)
+    u = day.u.assign_attrs(comment=currents.nominal(np.ones(2), np.array(40.0)).source)
+    keys = [field(day.truth, given, day.v).artists[0].text.get_text() for given in (day.u, u)]
+    assert keys[0].endswith("m/s")
+    assert keys[1] == "nominal pattern"

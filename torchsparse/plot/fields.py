@@ -105,7 +105,7 @@ def field(
             x, y, np.where(_plane(land)[2], 2, np.nan), cmap=colours, vmin=0, vmax=1, **style
         )
     if u is not None and v is not None:
-        _arrows(ax, x.values, y.values, _plane(u)[2], _plane(v)[2], u.attrs.get("units", ""))
+        _arrows(ax, x.values, y.values, _plane(u)[2], _plane(v)[2], u.attrs)
     ax.set(xlabel=_label(x), ylabel=_label(y), aspect=_aspect(y))
     if colorbar:
         ax.figure.colorbar(mesh, ax=ax, label=_label(image))
@@ -113,7 +113,7 @@ def field(
 
 
 def _arrows(
-    ax: Axes, x: np.ndarray, y: np.ndarray, u: np.ndarray, v: np.ndarray, units: str
+    ax: Axes, x: np.ndarray, y: np.ndarray, u: np.ndarray, v: np.ndarray, attrs: Mapping[Any, Any]
 ) -> None:
     speed = np.hypot(u, v)
     if not (speed > 0).any():
@@ -124,7 +124,9 @@ def _arrows(
     arrows = ax.quiver(
         x[pick], y[pick], u[pick, pick], v[pick, pick], scale=fast * _ARROWS, width=0.004
     )
-    label = literal(f"{fast:g} {units}".replace("m s-1", "m/s"))
+    label = literal(f"{fast:g} {attrs.get('units', '')}".replace("m s-1", "m/s"))
+    if "nominal" in str(attrs.get("comment")):  # their speed was assumed, so it gets no number
+        label = "nominal pattern"
     ax.quiverkey(arrows, 0.97, 1.04, fast, label, labelpos="W", fontproperties={"size": 8})
 
 
