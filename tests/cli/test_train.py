@@ -250,3 +250,18 @@ def test_checkpoints_are_found_in_a_loggers_folder(capsys):
     assert (found.parents[1] / "config.yaml").exists()
     assert main(f"test {flags} --trainer.logger.name=first --ckpt_path=best".split()) == 2
     assert "kept no best checkpoint" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_an_interrupted_fit_says_so(monkeypatch, capsys, name):
+    def step(*_):
+        signal.raise_signal(getattr(signal, name))
+
+    monkeypatch.setattr(learned.Inversion, "training_step", step)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert main(["fit", "--config=own.yaml"]) == 130
+    finally:
+        assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert capsys.readouterr().err == "torchsparse: interrupted\n"

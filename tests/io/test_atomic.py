@@ -33,3 +33,17 @@ def test_a_replaced_file_keeps_its_link_and_permissions(tmp_path):
         assert (partial.suffix, target.read_text()) == (".csv", "old")
     assert (target.read_text(), target.stat().st_mode & 0o777) == ("new", 0o600)
     assert sorted(tmp_path.iterdir()) == [link, target]
+
+
+@pytest.mark.parametrize("stem", ["a[1]", "x" * 60])
+def test_what_a_killed_run_left_goes_when_the_output_is_next_written(tmp_path, stem):
+    names = [tmp_path / f"{stem}{n}.csv" for n in (1, 2)]
+    left = []
+    for name in names:
+        with atomic_path(name) as outer, atomic_path(outer) as inner:
+            inner.write_text("whole")
+        inner.write_text("half")
+        left.append(inner)
+    with atomic_path(names[0]) as partial:
+        partial.write_text("new")
+    assert set(tmp_path.iterdir()) == {*names, left[1]}

@@ -99,3 +99,18 @@ def test_a_dask_cluster_repeats_the_job_of_a_lost_worker(tmp_path):
 def test_bad_settings_are_refused(options):
     with pytest.raises(ValueError, match="workers"):
         Runner(**options)
+
+
+def test_a_lost_scheduler_is_one_error_and_keeps_the_parts(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "processes": False, "silence_logs": 50}
+    dashboards = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, **loopback, **dashboards
+    ) as cluster:
+        runner = Runner(scheduler=cluster.scheduler_address, store=PartStore(tmp_path))
+        parts = runner.run(partial(dict, n=n) for n in range(9))
+        assert next(parts)["n"] == 0
+    with pytest.raises(ConnectionError, match="scheduler went away"):
+        list(parts)
+    assert list(tmp_path.glob("*.npz"))

@@ -19,7 +19,7 @@ from torchsparse.cli.flags.options import (
     resolve_device,
     show_progress,
 )
-from torchsparse.io.atomic import atomic_path, check_outputs
+from torchsparse.io.atomic import atomic_path, check_outputs, temporary_beside
 
 _TEXT_OPTIONS = {
     "--var": "the variable to fill; needed if the file has several",
@@ -47,7 +47,7 @@ def configure(parser: Parser) -> None:
     add("-o", "--output", type=str, required=True, help="the NetCDF file to write")
     for flag, text in _TEXT_OPTIONS.items():
         add(flag, type=str, help=text)
-    add("--min-quality", type=int, help="drop pixels whose quality_level is below this")
+    add("--min-quality", type=int, help="the lowest quality_level to use; by default all but bad")
     add("--dynamics", type=bool, default=True, help="whether to try SQG advection")
     add("--no-dynamics", action="store_true", help="short for --dynamics false")
     add("--dynamics-grid", type=int, default=128, help="about the side of the advection's grid")
@@ -120,6 +120,7 @@ def run(args: Namespace) -> None:
 
     region = parse_region(args.region) if args.region and args.resolution is not None else None
     field, sea = on_grid(field, all_sea or sea, args.resolution, args.time_step, region)
+    _rehearse(field, attrs, args.output)
     with job_runner(args) as runner, ExitStack() as outputs:
         result = assimilate(
             field,
@@ -144,6 +145,24 @@ def run(args: Namespace) -> None:
     print(summary(result.attrs, "" if units == "1" else units))
     print(f"currents: {result.u.attrs['comment']}")
     print(f"wrote {' and '.join(str(Path(p)) for p in (args.output, args.plot) if p)}")
+
+
+def _rehearse(field: Any, attrs: Mapping[str, Any], output: str) -> None:
+    """Write all that the output takes from the input, so that it cannot fail after the analysis."""
+    import xarray as xr
+
+    from torchsparse.io.netcdf import metadata, write_dataset
+
+    own = {field.name: ((), 0.0, metadata.fresh(field))}
+    inherited = metadata.inherited(attrs, {"source": ""}, "")
+    with temporary_beside(output) as file:
+        try:
+            write_dataset(xr.Dataset(own, metadata.cf_coordinates(field), inherited), file)
+        except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
+            raise ValueError(
+                f"the coordinates or attributes of {field.name} cannot be written to {output} "
+                f"({error}); correct them in the input"
+            ) from error
 
 
 def _command(args: Namespace, files: list[Path]) -> str:

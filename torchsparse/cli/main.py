@@ -1,5 +1,6 @@
 """Finds the command, runs it, and turns bad input into one line and exit status 2."""
 
+import io
 import os
 import signal
 import sys
@@ -82,6 +83,8 @@ def _unwinding_on_signals() -> Iterator[None]:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     name, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows lacks most characters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _unwinding_on_signals(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -92,9 +95,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                     _dispatch(name, arguments)
             sys.stdout.flush()
     except BrokenPipeError:
-        # The reader has left, as `head` does. Python would complain again in its last flush.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return 141  # the reader has left, as `head` does
     except (ValueError, TypeError, OSError, FloatingPointError) as error:
         print(f"torchsparse: error: {_one_line(error)}", file=sys.stderr)
         return 2
@@ -104,4 +105,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("torchsparse: interrupted", file=sys.stderr)
         return 130
+    finally:
+        try:
+            sys.stdout.flush()
+        except OSError:  # Python would complain again in its last flush
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0

@@ -1,6 +1,7 @@
 """``torchsparse fit|validate|test|predict``: LightningCLI over the learned solvers."""
 
 import logging
+import signal
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -182,7 +183,15 @@ class _Command(LightningCLI):
             warnings.warn("no --ckpt_path is given, so the model is untrained", stacklevel=1)
         elif self._checkpoint is not None and self.trainer.is_global_zero:
             print(f"from: {self._checkpoint}")
-        method(**arguments | {"ckpt_path": self._checkpoint, "weights_only": True})
+        handler = signal.getsignal(signal.SIGINT)
+        try:
+            method(**arguments | {"ckpt_path": self._checkpoint, "weights_only": True})
+        except SystemExit as error:
+            # Lightning answers Ctrl-C by ignoring any further one, and with a silent status 1.
+            if isinstance(error.__context__, KeyboardInterrupt) or self.trainer.received_sigterm:
+                signal.signal(signal.SIGINT, handler)
+                raise KeyboardInterrupt from error
+            raise
 
 
 def run(argv: Sequence[str]) -> None:

@@ -1,13 +1,20 @@
 """Outputs that appear whole or not at all."""
 
+import errno
+import glob
 import os
+import re
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+
+_PARTIAL = re.compile(r"\..*\.[0-9a-f]{8}\.partial(\.[^.]*)?")
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def same_file(one: PathLike, other: PathLike) -> bool:
@@ -40,13 +47,35 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     Nest the blocks of a command's outputs, so that a failure in any leaves none.
     """
     target = Path(os.path.realpath(path))
-    # The stem is cut so that the longest legal name still has a legal temporary one.
-    name = f".{target.stem[:40]}.{secrets.token_hex(4)}.partial{Path(path).suffix}"
-    partial = target.with_name(name)
-    try:
+    if _PARTIAL.fullmatch(target.name):  # an outer block moves it
+        yield target
+        return
+    with temporary_beside(path) as partial:
         yield partial
         if target.exists():
             shutil.copymode(target, partial)
         partial.replace(target)
+
+
+@contextmanager
+def temporary_beside(path: PathLike) -> Iterator[Path]:
+    """Yield a hidden name for ``path``, and remove that file and any that killed runs left."""
+    target, suffix = Path(os.path.realpath(path)), Path(path).suffix
+    # The stem is cut so that the longest legal name still has a legal temporary one.
+    stem = target.stem
+    stem = stem if len(stem) <= 40 else f"{stem[:32]}{zlib.crc32(os.fsencode(stem)):08x}"
+    pattern = f".{glob.escape(stem)}.{'[0-9a-f]' * 8}.partial{glob.escape(suffix)}"
+    with suppress(OSError):
+        for left in target.parent.glob(pattern):
+            left.unlink()
+    partial = target.with_name(f".{stem}.{secrets.token_hex(4)}.partial{suffix}")
+    try:
+        yield partial
+    except (OSError, RuntimeError) as error:
+        # torch.save raises an error of its own while it handles the system's.
+        cause = error if isinstance(error, OSError) else error.__context__
+        if isinstance(cause, OSError) and cause.errno in _NO_ROOM:
+            raise OSError(f"cannot write {path}: {cause.strerror}; make room for it") from error
+        raise
     finally:
         partial.unlink(missing_ok=True)

@@ -1,6 +1,7 @@
 """Runs independent jobs in this process, on local processes or on a Dask cluster."""
 
 import builtins
+import logging
 import multiprocessing
 import os
 import signal
@@ -9,7 +10,7 @@ import threading
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -182,6 +183,10 @@ def _cluster(scheduler: Any) -> Iterator[_Pool]:
                     f"no Dask scheduler answers at {scheduler!r}; give the address that "
                     "`dask scheduler` prints, such as tcp://HOST:8786"
                 ) from error
+            # A client that loses its scheduler logs tracebacks, besides the error below.
+            log, mute = logging.getLogger("distributed.client"), logging.Filter("nothing")
+            log.addFilter(mute)
+            stack.callback(log.removeFilter, mute)
             stack.callback(client.close)
         executor = client.get_executor(pure=False)
         stack.callback(executor.shutdown, wait=False)
@@ -200,4 +205,10 @@ def _cluster(scheduler: Any) -> Iterator[_Pool]:
         except KilledWorker as error:
             raise ChildProcessError(
                 "one job ended several Dask workers, perhaps for lack of memory; give them more"
+            ) from error
+        except Exception as error:  # each call of a lost client fails in its own way
+            if client.status == "running" and not isinstance(error, CancelledError):
+                raise
+            raise ConnectionError(
+                "the Dask scheduler went away or cancelled the work; start it and run again"
             ) from error

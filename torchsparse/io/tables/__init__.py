@@ -5,6 +5,7 @@ file, the cause and the flag that settles it.
 """
 
 import csv
+import io
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -114,7 +115,9 @@ def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[A
 
 
 def write_rows(stream: TextIO, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
-    """The same CSV as :func:`write_table`, to an open stream."""
+    """The same CSV as :func:`write_table`, to an open stream, which is set to UTF-8."""
+    if isinstance(stream, io.TextIOWrapper) and not stream.isatty():
+        stream.reconfigure(encoding="utf-8", errors=stream.errors)
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(map(_cell, header))
     writer.writerows(map(_cell, row) for row in rows)
