@@ -55,11 +55,7 @@ def test_linearization(settings, adjoint):
         linear = flow.linearize(x)
         close(linear.matrix(), torch.diag_embed(slope))
         close(linear.jvp(x), slope * x)
-    if flow.method == "rk4":
-        close(torch.func.jvp(flow, (x,), (x,))[1], slope * x)
-    else:
-        with pytest.raises(ValueError, match="fixed steps"):
-            torch.func.jvp(flow, (x,), (x,))
+    close(torch.func.jvp(flow, (x,), (x,))[1], slope * x)
 
 
 @pytest.mark.parametrize("settings", [{"method": "rk4", "steps": 20}, {"rtol": 1e-10}])

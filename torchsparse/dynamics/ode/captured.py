@@ -4,7 +4,18 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
+
+from torchsparse.core.runtime.torch_private import transformed
+from torchsparse.dynamics.ode.field import unwrapped
+
+
+def is_differentiated(x: Tensor) -> bool:
+    """Whether autograd, forward-mode AD or a ``torch.func`` transform may be following ``x``."""
+    if x.requires_grad or not transformed() or not (x.is_floating_point() or x.is_complex()):
+        return x.requires_grad
+    return unwrapped(x) is not x or forward_ad.unpack_dual(x).tangent is not None
 
 
 def _mapped(function: Callable[[Tensor], Tensor], value: Any) -> Any:
@@ -16,18 +27,18 @@ def _mapped(function: Callable[[Tensor], Tensor], value: Any) -> Any:
 
 
 class Capture(TorchFunctionMode):
-    """Notes the tensors that require a gradient, are used in the block, and were not made in it.
+    """Notes tensors that are differentiated, used in the block, and not made there or ``own``.
 
     Attributes:
         tensors: Those tensors, by ``id``.
         differentiates: Whether the block made a tensor of its own require a gradient.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *own: Tensor) -> None:
         super().__init__()
         self.tensors: dict[int, Tensor] = {}
         self.differentiates = False
-        self._made: dict[int, Tensor] = {}  # holding them keeps each id unique
+        self._made = {id(tensor): tensor for tensor in own}  # holding them keeps each id unique
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         _mapped(self._note_input, (args, kwargs))
@@ -36,7 +47,7 @@ class Capture(TorchFunctionMode):
         return output
 
     def _note_input(self, tensor: Tensor) -> Tensor:
-        if tensor.requires_grad and id(tensor) not in self._made:
+        if id(tensor) not in self._made and is_differentiated(tensor):
             self.tensors[id(tensor)] = tensor
         return tensor
 

@@ -1,87 +1,107 @@
-"""Transposed Jacobians of a right-hand side, in the state and in its trainable tensors."""
+"""Derivatives of a right-hand side, in the state and in its trainable tensors."""
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchsparse.core.derivatives.linearization import has_foreign_backward
 from torchsparse.core.derivatives.snapshot import ParameterSnapshot
-from torchsparse.core.numerics.batch import as_real, from_real
-from torchsparse.dynamics.ode.captured import Substitution
-from torchsparse.dynamics.ode.stepping import Rate
+from torchsparse.core.runtime.torch_private import transformed
+from torchsparse.dynamics.ode.captured import Capture, Substitution, is_differentiated
+from torchsparse.dynamics.ode.field import Field, Segment
 
-# Fractions of the interval at which sensitivities are sampled. Multiples of the golden ratio
-# cover it evenly, and no periodic forcing vanishes at all of them.
+Parts = Sequence[Tensor]
+Pull = Callable[[Parts], Parts]
+# Shares of the interval at which sensitivities are sampled. Multiples of the golden ratio cover
+# it evenly, and no periodic forcing vanishes at all of them.
 _SAMPLES = [(0.618034 * index) % 1 for index in range(1, 7)]
-# A sensitivity within this many roundings of the largest may be rounding alone.
-_ROUNDINGS = 10
+
+
+def vjp(function: Callable[..., Parts], inputs: Parts, graph: bool = False) -> tuple[Parts, Pull]:
+    """``torch.func.vjp``, from ordinary autograd where no transform forbids that.
+
+    Autograd is quicker and takes any ``autograd.Function``. With ``graph``, the map that is
+    returned can be differentiated in its seeds.
+    """
+    inputs = [x.detach() for x in inputs]
+    if transformed():
+        outputs, transposed = torch.func.vjp(lambda *x: list(function(*x)), *inputs)[:2]
+        return outputs, lambda seeds: transposed(list(seeds), create_graph=graph)
+    with torch.enable_grad():
+        outputs = function(*(x.requires_grad_() for x in inputs))
+
+    def pull(seeds: Parts) -> Parts:
+        pairs = [pair for pair in zip(outputs, seeds, strict=True) if pair[0].requires_grad]
+        if not pairs:
+            return [torch.zeros_like(x) for x in inputs]
+        ends, weights = zip(*pairs, strict=True)
+        found = torch.autograd.grad(ends, inputs, weights, True, graph, materialize_grads=True)
+        return [part.to_dense() for part in found]
+
+    return [y.detach() for y in outputs], pull
 
 
 class Derivatives:
-    """Differentiates ``rate`` on detached copies, so no graph grows and no hook of a tensor fires.
+    """Differentiates a field on stand-ins, so that no graph grows and no hook of a tensor fires.
 
-    Args:
-        rate: ``f(t, s)``.
-        snapshot: The tensors that the model holds.
-        captured: The trainable tensors that it uses without holding them.
+    Attributes:
+        parameters: The trainable tensors that ``rhs`` holds, the input if it is trainable, and
+            then the ``captured`` ones, which ``rhs`` uses without holding them.
+        differentiates: Whether ``rhs`` uses autograd itself.
     """
 
-    def __init__(
-        self, rate: Rate, snapshot: ParameterSnapshot, captured: Sequence[Tensor] = ()
-    ) -> None:
-        self._rate, self._snapshot, self._captured = rate, snapshot, captured
-        self.parameters = [t.detach().requires_grad_() for t in (*snapshot.trainable, *captured)]
+    def __init__(self, field: Field, rhs: nn.Module) -> None:
+        self._field, self._snapshot = field, ParameterSnapshot(rhs)
+        self._inputs = [x for x in [field.input] if x is not None and is_differentiated(x)]
+        self.captured: list[Tensor] = []
+        self.parameters = [*self._snapshot.trainable, *self._inputs]
+        values = [x.detach() for x in self.parameters]
+        with self.standing_in(values), Capture(field.time, field.first, *values) as seen:
+            rate = field(field.time, field.first)
+        self.differentiates = seen.differentiates and rate.requires_grad
+        if is_differentiated(rate):
+            self.captured = list(seen.tensors.values())
+            self.parameters += self.captured
 
-    def rate(self, t: Tensor, s: Tensor) -> Tensor:
-        """``f(t, s)``, with the tensors that the model held when the snapshot was taken."""
-        held = len(self._snapshot.trainable)
-        others = Substitution(self._captured, self.parameters[held:]) if self._captured else None
-        with self._snapshot.restored(self.parameters[:held]), others or nullcontext():
-            return self._rate(t, s)
-
-    def at(self, t: Tensor, s: Tensor) -> tuple[Tensor, Callable[[Tensor], list[Tensor]]]:
-        """``f(t, s)``, and the map from ``v`` to ``(∂f/∂s)ᵀ v`` and each ``(∂f/∂θ)ᵀ v``.
-
-        The latter are real rows, ``(1, entries)``, in the dtype of the state.
-        """
-        inputs = [s.detach().requires_grad_(), *self.parameters]
+    @property
+    def foreign(self) -> bool:
+        """Whether ``rhs`` has a backward pass of its own, whose derivative may be dropped."""
+        if transformed():
+            return False
         with torch.enable_grad():
-            value = self.rate(t.detach(), inputs[0])
+            s = self._field.first.detach().requires_grad_()
+            return has_foreign_backward(self._field(self._field.time, s))
 
-        def pull(v: Tensor) -> list[Tensor]:
-            found: Sequence[Tensor | None] = [None] * len(inputs)
-            if value.requires_grad:
-                found = torch.autograd.grad(value, inputs, v, retain_graph=True, allow_unused=True)
-            first, *rest = (
-                torch.zeros_like(tensor) if part is None else part.to_dense()
-                for part, tensor in zip(found, inputs, strict=True)
-            )
-            return [first, *(as_real(part.reshape(1, -1)).to(s) for part in rest)]
+    @contextmanager
+    def standing_in(self, values: Parts) -> Iterator[None]:
+        """Give the field ``values`` for the parameters, and its other tensors as they were."""
+        held, original = len(self._snapshot.trainable), self._field.input
+        others = Substitution(self.captured, values[held + len(self._inputs) :])
+        self._field.input = values[held] if self._inputs else original
+        try:
+            with self._snapshot.restored(values[:held]), others if self.captured else nullcontext():
+                yield
+        finally:
+            self._field.input = original
 
-        return value.detach(), pull
+    def of(self, function: Callable[[Tensor], Parts]) -> Callable[..., Parts]:
+        """``function`` of the state, which calls the field, as one of the parameters too."""
 
-    def shaped(self, rows: Sequence[Tensor]) -> list[Tensor]:
-        """Rows as :meth:`at` gives them, in the shapes and dtypes of the parameters."""
-        pairs = zip(rows, self.parameters, strict=True)
-        return [from_real(row, p.reshape(1, -1)).view(p.shape).to(p) for row, p in pairs]
+        def bound(s: Tensor, *values: Tensor) -> Parts:
+            with self.standing_in(values):
+                return function(s)
 
-    def scales(
-        self, v: Tensor, states: tuple[Tensor, Tensor], begin: float, end: float, rtol: float
-    ) -> Tensor:
-        """For each parameter, the size of ``∫ (∂f/∂θ)ᵀ v dt`` if nothing cancelled.
+        return bound
 
-        It is estimated on the line between the first and the last state, and is infinite for a
-        parameter that shows no effect there.
-        """
-        if not self.parameters:
-            return v.new_zeros(0)
-        sizes = []
-        for share in _SAMPLES:
-            _, pull = self.at(
-                v.new_tensor(begin + share * (end - begin)), torch.lerp(*states, share)
-            )
-            sizes.append(torch.stack([row.norm() for row in pull(v)[1:]]))
-        largest = torch.stack(sizes).nan_to_num(0, 0, 0).amax(0) * abs(end - begin)
-        noise = min(1.0, _ROUNDINGS * torch.finfo(v.dtype).eps / rtol) * largest.max()
-        return largest.maximum(noise).where(largest > 0, torch.inf)
+    def sensitivities(self, segment: Segment, v: Tensor, states: tuple[Tensor, Tensor]) -> Parts:
+        """For each parameter, the size of ``(∂f/∂θ)ᵀ v`` on the line between two states."""
+
+        def rates(s: Tensor) -> Parts:
+            return [segment.rate(u, torch.lerp(*states, u)) for u in shares]
+
+        # Unequal weights keep the samples from cancelling.
+        shares = _SAMPLES if self._field.timed else _SAMPLES[:2]
+        pull = vjp(self.of(rates), [v, *self.parameters])[1]
+        return [part.abs().nan_to_num(0, 0) for part in pull([v * (0.5 - u) for u in shares])[1:]]

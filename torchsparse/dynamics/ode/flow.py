@@ -1,99 +1,144 @@
-"""The flow of an ordinary differential equation, through torchdiffeq."""
+"""The flow of an ordinary differential equation."""
 
 import inspect
 import math
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property, partial
-from numbers import Real
-from typing import Self
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.checks import check_count, check_number, check_tensor
+from torchsparse.core.checks import (
+    as_constant,
+    check_broadcast,
+    check_count,
+    check_number,
+    check_tensor,
+)
 from torchsparse.core.derivatives.inference import ordinary
 from torchsparse.core.derivatives.linearization import AutogradLinearization, Linearization
-from torchsparse.core.derivatives.replay import pull
-from torchsparse.core.derivatives.snapshot import ParameterSnapshot
 from torchsparse.core.errors import BlowUpError
-from torchsparse.core.modules import select_items, variant
-from torchsparse.core.numerics.batch import choose
+from torchsparse.core.modules import select_items, store, variant
+from torchsparse.core.numerics.batch import cast, per_item
+from torchsparse.core.runtime.devices import Portable, float64_device
 from torchsparse.core.runtime.torch_private import transformed
 from torchsparse.core.trial import on_trial
 from torchsparse.dynamics.levels import Wrapped, as_module, input_shape_of
-from torchsparse.dynamics.ode.adjoint import ContinuousAdjoint
-from torchsparse.dynamics.ode.captured import Capture
 from torchsparse.dynamics.ode.derivatives import Derivatives
-from torchsparse.dynamics.ode.probing import advance_with_probes
-from torchsparse.dynamics.ode.stepping import ADAPTIVE, FIXED, IntegrationError, Method, Rate
+from torchsparse.dynamics.ode.field import Field, is_ignored
+from torchsparse.dynamics.ode.integration import Integration, Mesh, segments
+from torchsparse.dynamics.ode.methods import ADAPTIVE, FIXED, method_named
+from torchsparse.dynamics.ode.stepping import Settings, even_shares, largest
 from torchsparse.dynamics.stability import check_state, first_failure
 
 _FIXED_STEPS, _MOST_ADAPTIVE_STEPS = 100, 10_000
-# Single precision gets a hundred roundings, and double precision half of its digits.
-_RTOL = {torch.float32: 1e-5, torch.float64: 1e-8}
+# Single precision gets ten roundings, and double precision half of its digits.
+_RTOL = {torch.float32: 1e-6, torch.float64: 1e-8}
+
+Time = float | Tensor
 
 
-class ODEFlow(nn.Module):
+class ODEFlow(Portable):
     """Map ``s(start)`` to ``s(start + duration)``, where ``ds/dt = rhs(t, s)``.
 
-    States are ``(batch, ...)``. Adaptive steps hold the gradients to ``rtol`` as they do the state.
+    States are ``(batch, ...)``, and each item takes its own adaptive steps, which suit the
+    gradients as well as the state. ``flow(s, input)`` integrates ``rhs(t, s, input)``.
 
     Args:
         rhs: A function or module of ``(t, s)`` or of ``s`` alone, or a model with a ``tendency``
-            method, such as :class:`SQG` or :class:`Lorenz96`. It may use autograd inside.
-        duration: The time to integrate over.
-        start: The value of ``t`` at the beginning of every call.
+            method, such as :class:`SQG` or :class:`Lorenz96`. It sees a scalar ``t`` within the
+            interval, and may use autograd inside.
+        duration: The time to integrate over, of either sign: a number, or a tensor with one value
+            or one for each item, which may be trainable.
+        start: The value of ``t`` at the beginning of every call, given as ``duration`` is.
         method: With fixed steps ``euler``, ``midpoint``, ``heun2``, ``heun3`` or ``rk4``; with
-            adaptive ones ``adaptive_heun``, ``fehlberg2``, ``bosh3``, ``dopri5`` or ``dopri8``.
+            adaptive ones ``adaptive_heun``, ``fehlberg2``, ``bosh3``, ``dopri5``, ``dopri8`` or
+            ``stiff``, which is linearly implicit and forms each item's Jacobian.
         adjoint: Get gradients by integrating the continuous adjoint backwards. That keeps no
             graph and has no second derivative. With fixed steps it is unstable for dissipative or
             chaotic flows; adaptive methods notice that, and restart from recomputed states.
-        steps: The number of fixed steps (100 by default), or the most adaptive ones (10,000).
-        rtol: Relative tolerance of an adaptive step: by default 1e-8, or 1e-5 in single precision.
-        atol: Its absolute tolerance; by default ``rtol`` times the size of the item.
-        share_steps: Let the whole batch take the adaptive steps of its hardest item. That is much
-            faster than item by item, but then items affect each other within the tolerance.
+        steps: The number of fixed steps (100 by default), or the most adaptive ones (10,000),
+            between two breaks.
+        rtol: Relative tolerance of an adaptive step: by default 1e-8, or 1e-6 in single precision.
+        atol: Its absolute tolerance, one number or one for each entry of an item. By default each
+            entry is held to ``rtol`` of its own size, down to a millionth of its peak.
+        share_steps: Let the whole batch take the adaptive steps of its hardest item, so that
+            ``rhs`` sees one time for all. Items then affect each other within the tolerance.
+        breaks: The times at which ``rhs`` jumps. No step crosses one. They may be trainable.
+        max_step: The longest adaptive step, so that none passes over a short pulse.
 
     Raises:
         BlowUpError: If the solution overflows, or the adaptive steps run out.
 
+    Warns:
+        ConvergenceWarning: If, at the default ``rtol``, an entry may be wrong by 0.1%.
+
     Example:
         >>> ODEFlow(lambda t, s: -s, 1.0, method="dopri5")(torch.ones(1, 2))
         tensor([[0.3679, 0.3679]])
+        >>> flow = ODEFlow(lambda t, s, inflow: inflow - s, 1.0)
+        >>> flow(torch.zeros(2, 1), torch.ones(2, 1), duration=torch.tensor([1.0, 2.0])).T
+        tensor([[0.6321, 0.8647]])
     """
+
+    unrounded = ("start", "duration", "breaks")
+    duration: Time
+    start: Time
+    atol: Tensor | float | None
+    max_step: float | None = None
 
     def __init__(
         self,
         rhs: Callable[..., Tensor],
-        duration: float,
+        duration: Time,
         *,
-        start: float = 0.0,
+        start: Time = 0.0,
         method: str = "dopri5",
         adjoint: bool = False,
         steps: int | None = None,
         rtol: float | None = None,
-        atol: float | None = None,
+        atol: Tensor | Sequence[float] | float | None = None,
         share_steps: bool = False,
+        breaks: Tensor | Sequence[float] | None = None,
+        max_step: float | None = None,
     ) -> None:
         super().__init__()
-        if method not in FIXED + ADAPTIVE:
+        if method not in (names := (*FIXED, *ADAPTIVE)):
+            raise ValueError(f"method must be one of {', '.join(names)}, found {method!r}")
+        if method in FIXED and not (rtol is None and atol is None and max_step is None):
             raise ValueError(
-                f"method must be one of {', '.join(FIXED + ADAPTIVE)}, found {method!r}"
+                f"{method} takes fixed steps and no rtol, atol or max_step; give steps"
             )
-        if method in FIXED and not (rtol is None and atol is None):
-            raise ValueError(f"{method} takes fixed steps and no rtol or atol; give steps")
+        if method == "stiff" and adjoint:
+            raise ValueError("a stiff flow cannot be integrated backwards; use adjoint=False")
         self.rhs = as_module("rhs", rhs)
-        self.duration = check_number("duration", duration)
-        if not isinstance(start, float | Real) or not math.isfinite(start):
-            raise ValueError(f"start must be a finite number, found {start!r}")
-        self.start = float(start)
+        self._keep("duration", _checked_times("duration", duration))
+        self._keep("start", _checked_times("start", start))
+        self._keep("breaks", None if breaks is None else _checked_times("breaks", breaks))
         self.method, self.adjoint, self.share_steps = method, adjoint, share_steps
         usual = _FIXED_STEPS if method in FIXED else _MOST_ADAPTIVE_STEPS
         self.steps = usual if steps is None else check_count("steps", steps)
         self.rtol = None if rtol is None else check_number("rtol", rtol)
-        self.atol = None if atol is None else check_number("atol", atol)
-        self._timed = _takes_time(getattr(rhs, "tendency", rhs))
+        self.max_step = None if max_step is None else check_number("max_step", max_step)
+        limits = None if atol is None else as_constant("atol", atol)
+        if limits is not None and (limits.requires_grad or not (limits > 0).all()):
+            raise ValueError(f"atol must be positive and cannot be trained, found {atol}")
+        self._keep("atol", limits)
+        self._timed = not _accepts(getattr(rhs, "tendency", rhs), 1)
+
+    def _keep(self, name: str, value: Tensor | None) -> None:
+        if value is None or not (
+            value.ndim or value.requires_grad or isinstance(value, nn.Parameter)
+        ):
+            setattr(self, name, None if value is None else value.item())
+        else:
+            store(self, name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "breaks"):  # pickled by release 0.2
+            self.breaks = None
 
     @property
     def input_shape(self) -> tuple[int, ...] | None:
@@ -104,32 +149,62 @@ class ODEFlow(nn.Module):
         names = "duration", "start", "method", "adjoint"
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
-    def forward(self, s: Tensor) -> Tensor:
-        """The state a time ``duration`` later."""
-        check_state("s", s, None, real=False)
-        if self.method in ADAPTIVE and transformed():
-            raise ValueError(
-                f"torchdiffeq's {self.method} supports neither torch.func nor forward-mode AD; "
-                "use torch.autograd, or fixed steps such as method='rk4'"
-            )
+    def forward(
+        self,
+        s: Tensor,
+        input: Tensor | None = None,
+        *,
+        start: Time | None = None,
+        duration: Time | None = None,
+        mesh: Mesh | None = None,
+    ) -> Tensor:
+        """The state a time ``duration`` later.
+
+        Args:
+            s: The states at the start.
+            input: ``(batch, ...)``, held over the interval and given to ``rhs``.
+            start: In place of the flow's own, a number or ``(batch,)``.
+            duration: Likewise.
+            mesh: Take these steps, from :meth:`mesh`, with no control of the error.
+        """
         tracking = torch.is_grad_enabled()
         # Inference mode would stop a right-hand side from using autograd.
         with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-            value = _Integration(
-                self, ordinary(s), self.adjoint and tracking and not transformed()
-            ).result()
-        item = None if on_trial() else first_failure(value.isfinite().flatten(1).all(1))
-        if item is not None:
-            check_tensor("s", s[item])
-            remedy = (
-                "try an adaptive method" if self.method in FIXED else "or rtol; it may be stiff"
-            )
-            raise BlowUpError(
-                f"ODEFlow did not reach t={self.start + self.duration:g} in item {item} with "
-                f"steps={self.steps} of {self.method}; raise steps ({remedy}), or shorten duration "
-                "if the solution itself is unbounded"
-            )
-        return value
+            run = self._integration(s, input, start, duration, mesh)
+            if mesh is None:
+                adjoint = self.adjoint and tracking and not transformed()
+                value = run.result(adjoint, tracking or transformed())
+            else:
+                value = run.replayed(mesh.shares)
+                value = value.masked_fill(per_item(largest(mesh.value).isnan(), value), torch.nan)
+            if not on_trial():
+                self._check_reached(run, s, value)
+                if self.rtol is None and not transformed():
+                    run.check_accuracy(value.detach())
+        return torch.view_as_complex(value.contiguous()) if s.is_complex() else value
+
+    def mesh(
+        self,
+        s: Tensor,
+        input: Tensor | None = None,
+        *,
+        start: Time | None = None,
+        duration: Time | None = None,
+        tangents: bool = False,
+    ) -> Mesh:
+        """The steps that a call would take, and as ``value`` its result, with NaN where it fails.
+
+        A call on these steps is a smooth function of nearby states and parameters, and is quick to
+        differentiate. With ``tangents``, the steps suit the derivatives as well as the state.
+        """
+        with torch.inference_mode(False), torch.set_grad_enabled(tangents):
+            run = self._integration(s, input, start, duration, None)
+            if self.method in FIXED:
+                shares = [even_shares(self.steps, run.parts[0].span)] * len(run.parts)
+                value = run.replayed(shares).detach()
+            else:
+                value, shares = run.mesh(Derivatives(run.field, self.rhs) if tangents else None)
+        return Mesh(torch.view_as_complex(value.contiguous()) if s.is_complex() else value, shares)
 
     def linearize(self, s: Tensor) -> Linearization:
         """The value at ``s`` and products with the Jacobian there."""
@@ -137,108 +212,56 @@ class ODEFlow(nn.Module):
 
     def select(self, index: Tensor, batch: int) -> Self:
         """The model for the items ``index`` of a batch, if ``rhs`` has ``select``."""
-        return variant(self, rhs=select_items(self.rhs, index, batch))
+        times = {name: getattr(self, name) for name in ("start", "duration")}
+        own = {
+            n: t[index.to(t.device)]
+            for n, t in times.items()
+            if getattr(t, "shape", ()) == (batch,)
+        }
+        return variant(self, rhs=select_items(self.rhs, index, batch), **own)
 
-    def _rate(self, t: Tensor, s: Tensor) -> Tensor:
+    def _integration(
+        self, s: Tensor, input: Any, start: Time | None, duration: Time | None, mesh: Mesh | None
+    ) -> Integration:
+        check_state("s", s, None, real=False)
         source = self.rhs.function if isinstance(self.rhs, Wrapped) else self.rhs
         function = getattr(source, "tendency", source)
-        s = s if s.requires_grad or transformed() else s.detach()  # rhs may set requires_grad
-        return function(t, s) if self._timed else function(s)
+        if input is not None:
+            if not isinstance(input, Tensor) or input.shape[:1] != s.shape[:1]:
+                found = tuple(input.shape) if isinstance(input, Tensor) else type(input).__name__
+                raise ValueError(f"input must be a tensor of {len(s)} rows, found {found}")
+            if not _accepts(function, 3):
+                raise TypeError("to be given an input, rhs must take (t, s, input)")
+        begin = _clock("start", self.start if start is None else start, s)
+        end = begin + _clock("duration", self.duration if duration is None else duration, s)
+        takes_time = self._timed or input is not None
+        timed = takes_time and not is_ignored(getattr(function, "forward", function))
+        s, rhs = ordinary(s), function if takes_time else lambda t, s: function(s)
+        field = Field(rhs, timed, s, ordinary(input), (begin, end))
+        atol = self.atol
+        if isinstance(atol, Tensor):
+            check_broadcast("atol", atol, "an item of s", s[0])
+            atol = cast(atol[..., None] if s.is_complex() else atol, s)
+        method, rtol = method_named(self.method), self.rtol or _RTOL[field.first.dtype]
+        settings = Settings(method, self.steps, rtol, atol, self.max_step, self.share_steps)
+        parts = segments(field, begin, end, self.breaks, mesh and len(mesh.shares))
+        real = torch.view_as_real(s.resolve_conj()) if s.is_complex() else s
+        return Integration(settings, parts, self.rhs, real)
 
-
-class _Integration:
-    """One call of a flow, for a whole batch."""
-
-    def __init__(self, flow: ODEFlow, s: Tensor, adjoint: bool) -> None:
-        self._flow, self._s, self._adjoint = flow, s, adjoint
-        self._begin, self._end = flow.start, flow.start + flow.duration
-        self._time = s.real.new_full((), flow.start)
-        self._rate: Rate = flow._rate
-        try:
-            with torch.no_grad():
-                rate = self._rate(self._time, s.detach())
-        except RuntimeError:  # it may use autograd; an error with another cause is raised again
-            self._rate = partial(_with_autograd, flow._rate)
-            rate = self._rate(self._time, s.detach())
-        if getattr(rate, "shape", None) != s.shape:
-            found = tuple(rate.shape) if isinstance(rate, Tensor) else type(rate).__name__
-            raise ValueError(f"rhs must return the state's shape {tuple(s.shape)}, found {found}")
-        self._captured: list[Tensor] = []
-        if torch.is_grad_enabled() and (adjoint or flow.method in ADAPTIVE):
-            self._snapshot = ParameterSnapshot(flow)
-            self._captured = self._find_captured()
-
-    def _find_captured(self) -> list[Tensor]:
-        """The trainable tensors that ``rhs`` uses without holding them."""
-        s = self._s.detach()
-        with self._snapshot.detached(), Capture() as capture:
-            rate = self._rate(self._time, s)
-        if not rate.requires_grad:
-            return []
-        captured = list(capture.tensors.values())
-        if self._adjoint and (not capture.differentiates or _depends(rate, captured)):
-            raise ValueError(
-                "rhs uses a trainable tensor that it does not hold as a parameter, which "
-                "adjoint=True would leave without gradient; make rhs a module that holds it"
-            )
-        return [] if self._adjoint else captured
-
-    def result(self) -> Tensor:
-        """The final states, with NaN in the items whose adaptive steps fail."""
-        s = self._s
-        if self._flow.method in FIXED or self._flow.share_steps:
-            with suppress(IntegrationError):
-                return self._solve(self._rate, s)
-        alone, values = self._takes_one_item(), []
-        for item, one in enumerate(s.split(1)):
-            try:
-                values.append(self._solve(self._rate if alone else partial(self._of, item), one))
-            except IntegrationError:
-                values.append(one * math.nan)
-        return torch.cat(values)
-
-    def _of(self, item: int, t: Tensor, one: Tensor) -> Tensor:
-        """The rate of one item, from a right-hand side that needs the whole batch."""
-        s = self._s.detach()
-        chosen = torch.arange(len(s), device=s.device) == item
-        return self._rate(t, choose(chosen, one.expand_as(s), s))[item, None]
-
-    @torch.no_grad()
-    def _takes_one_item(self) -> bool:
-        """Whether ``rhs`` is free of constants per item, which tie it to the batch size."""
-        try:
-            return len(self._rate(self._time, self._s[:1].detach())) == 1
-        except (RuntimeError, ValueError):
-            return False
-
-    def _solve(self, rate: Rate, s: Tensor) -> Tensor:
-        if s.is_complex():  # torchdiffeq would make the times complex too
-            value = self._solve(partial(_on_pairs, rate), torch.view_as_real(s.resolve_conj()))
-            return torch.view_as_complex(value.contiguous())
-        method, span = self._method(rate, s), (self._begin, self._end)
-        controlled = torch.is_grad_enabled() and (self._adjoint or method.name in ADAPTIVE)
-        if not (controlled and (s.requires_grad or self._snapshot.trainable or self._captured)):
-            return method.advance(rate, s, *span)
-        with torch.no_grad():
-            value = method.advance(rate, s.detach(), *span)
-        derivatives = Derivatives(rate, self._snapshot, self._captured)
-        if self._adjoint:
-            run = method, derivatives, *span, value
-            return ContinuousAdjoint.apply(run, s, *self._snapshot.trainable)
-        return advance_with_probes(method, rate, derivatives, s, value, *span)
-
-    @torch.no_grad()
-    def _method(self, rate: Rate, s: Tensor) -> Method:
-        flow = self._flow
-        if flow.method in FIXED:
-            return Method(flow.method, flow.steps)
-        rtol, atol = flow.rtol or _RTOL[s.dtype], flow.atol
-        if atol is None:
-            size = s.flatten(1).abs().amax(1)
-            drift = rate(self._time, s.detach()).flatten(1).abs().amax(1) * flow.duration
-            size = torch.where(size > 0, size, torch.where(drift > 0, drift, 1.0))
-            atol = rtol * float(size.min())
-        return Method(flow.method, flow.steps, rtol, atol)
+    def _check_reached(self, run: Integration, s: Tensor, value: Tensor) -> None:
+        item = first_failure(value.isfinite().flatten(1).all(1))
+        if item is None:
+            return
+        check_tensor("s", s[item])
+        other = "try an adaptive method" if self.method in FIXED else "or rtol"
+        remedy = f"raise steps ({other}), or shorten duration if the solution itself is unbounded"
+        if self.method != "stiff" and run.stepper is not None and run.stepper.is_stiff(item):
+            remedy = "the equation is stiff there, so use method='stiff'"
+        end = run.parts[-1].end.expand(len(s))[item].item()
+        raise BlowUpError(
+            f"ODEFlow did not reach t={end:g} in item {item} "
+            f"with steps={self.steps} of {self.method}; {remedy}"
+        )
 
 
 class _ContinuousLinearization(AutogradLinearization):
@@ -263,29 +286,31 @@ class _ContinuousLinearization(AutogradLinearization):
         return Linearization.vjp_many(self, w)
 
 
-def _takes_time(function: Callable[..., Tensor]) -> bool:
-    """Whether ``function`` is called as ``(t, s)``; one that needs only one argument is not."""
+def _checked_times(name: str, value: Any) -> Tensor:
     try:
-        signature = inspect.signature(getattr(function, "forward", function))
-    except ValueError:  # torch's built-in functions have none, and take the state
-        return False
+        times = as_constant(name, value)
+    except ValueError:
+        raise ValueError(f"{name} must be finite, found {value!r}") from None
+    if times.ndim > 1 or times.is_complex():
+        raise ValueError(f"{name} must be a real number or a row of them, found {value!r}")
+    return times
+
+
+def _clock(name: str, value: Time, s: Tensor) -> Tensor:
+    """A time for all the items or for each, in double precision."""
+    times = torch.as_tensor(value, dtype=torch.float64, device=float64_device(s.device))
+    if times.shape not in ((), (1,), (len(s),)):
+        raise ValueError(f"{name} must be one time or {len(s)}, found shape {tuple(times.shape)}")
+    if not (transformed() or on_trial() or (isinstance(value, float) and math.isfinite(value))):
+        check_tensor(name, times)
+    return ordinary(times).reshape(-1)
+
+
+def _accepts(function: Callable[..., Tensor], count: int) -> bool:
     try:
-        signature.bind(None)
+        inspect.signature(getattr(function, "forward", function)).bind(*[None] * count)
+    except ValueError:  # torch's built-in functions have no signature, and take the state
+        return count == 1
     except TypeError:
-        return True
-    return False
-
-
-def _on_pairs(rate: Rate, t: Tensor, pairs: Tensor) -> Tensor:
-    return torch.view_as_real(rate(t, torch.view_as_complex(pairs.contiguous())).resolve_conj())
-
-
-def _with_autograd(rate: Rate, t: Tensor, s: Tensor) -> Tensor:
-    with torch.enable_grad():
-        value = rate(t, s)
-    return value if torch.is_grad_enabled() else value.detach()
-
-
-def _depends(output: Tensor, tensors: list[Tensor]) -> bool:
-    found = pull([output], [torch.ones_like(output)], tensors, False) if tensors else []
-    return any(gradient is not None for gradient in found)
+        return False
+    return True

@@ -2,64 +2,111 @@
 
 Autograd differentiates the steps that were taken. A state at rest, or one that excites no fast
 mode, allows steps on which perturbations are integrated wrongly or even explode. So the error
-control also watches two probes that travel with the state, with ``J = ∂f/∂s`` and a random ``r``:
+control also watches two tangents that travel with the state, for random ``r`` and ``d``:
 
-    dv/dt = Jᵀ v,  v(0) = r           for the gradient in the state
-    dw/dt = Jᵀ w + g(t) r,  w(0) = 0  for the gradients in the parameters
+    dv/dt = ∂f/∂s v,            v(0) = r    for the gradient in the state
+    dw/dt = ∂f/∂s w + ∂f/∂θ d,  w(0) = 0    for the gradients in the parameters
 
-Here ``g`` is ``rᵀ ∂f/∂θ`` along a random direction. ``Jᵀ`` has the time scales of ``J``, and needs
-only one backward pass of the right-hand side.
+The derivative of a step's error estimate is the error estimate of its derivative.
 """
+
+from collections.abc import Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
-from torchsparse.core.numerics.batch import per_item, standard_normal
-from torchsparse.dynamics.ode.derivatives import Derivatives
-from torchsparse.dynamics.ode.stepping import Method, Parts, Rate, rms
+from torchsparse.core.numerics.batch import choose, per_item
+from torchsparse.dynamics.ode.derivatives import Derivatives, Parts, Pull, vjp
+from torchsparse.dynamics.ode.field import Segment
+from torchsparse.dynamics.ode.methods import Step
+from torchsparse.dynamics.ode.stepping import DECAYED, Settings, Stepper, largest, rms
 
-#: An integral that starts at zero is held to ``rtol`` of at least this share of its scale.
-SMALLEST_SHARE = 1e-3
-
-
-def relative_tolerance(v: Tensor, rtol: float, floor: Tensor | float) -> Tensor:
-    """``rtol`` times the size of each item, or times ``floor`` once it has decayed below that."""
-    peak = v.reshape(len(v), -1).abs().amax(1).clamp(min=floor)  # squares of v could overflow
-    return per_item(rtol * (peak * rms(v / per_item(peak, v))).clamp(min=floor), v)
+# A tangent's largest error may be this many times `rtol`; the state's bound is on a mean.
+_SLACK = 5
+# A parameter's direction is enlarged by at most this, lest it show nothing but rounding.
+_MOST_GAIN = 1e6
 
 
-def advance_with_probes(
-    method: Method,
-    rate: Rate,
-    derivatives: Derivatives,
-    s: Tensor,
-    value: Tensor,
-    begin: float,
-    end: float,
-) -> Tensor:
-    """``value``, the flow of ``s``, with the graph of steps that suit its gradients."""
-    generator = torch.Generator().manual_seed(0)
-    # Every item gets the same probe, so that its steps do not depend on its place in the batch.
-    r = standard_normal(s[:1], generator).expand_as(s)
-    scales = derivatives.scales(r, (s.detach(), value), begin, end, method.rtol)
-    rows = derivatives.at(s.new_tensor(begin), s)[1](r)[1:] if len(scales) else []
-    directions = [standard_normal(row, generator) / k for row, k in zip(rows, scales, strict=True)]
+def _pattern(like: Tensor, seed: int) -> Tensor:
+    """Numbers with no regularity and none near zero. Random draws are not allowed under vmap."""
+    index = torch.arange(seed, seed + like.numel(), device=like.device).view(like.shape)
+    wave = (index.square() % 65521).to(like.real.dtype).cos()
+    return (wave + wave.sign()).to(like.dtype)
 
-    def rates(t: Tensor, parts: Parts) -> Parts:
-        _, pull = derivatives.at(t, parts[0])
-        probes = [pull(probe.detach())[0] for probe in parts[1:]]
-        if directions:
-            pairs = zip(pull(r)[1:], directions, strict=True)
-            probes[1] = probes[1] + sum((row * direction).sum() for row, direction in pairs) * r
-        # A derivative that does not exist is for the backward pass to report.
-        return [rate(t, parts[0]), *(probe.nan_to_num(0, 0, 0) for probe in probes)]
 
-    def tolerances(parts: Parts) -> Parts:
-        pairs = zip(parts[1:], (method.rtol, SMALLEST_SHARE), strict=False)
-        probes = (relative_tolerance(probe, method.rtol, floor) for probe, floor in pairs)
-        return [method.tolerance(parts[0]), *probes]
+class ProbingStepper(Stepper):
+    """Also holds the tangents to ``rtol`` of their size, in units of the state's tolerance."""
 
-    start = [s, r, torch.zeros_like(r)] if directions else [s, r]
-    tracked = method.integrate(rates, start, begin, end, tolerances)[0]
-    # Solvers compare values computed with and without gradients, so these must not differ.
-    return value + (tracked - tracked.detach())
+    def __init__(
+        self,
+        settings: Settings,
+        segments: Sequence[Segment],
+        derivatives: Derivatives,
+        states: tuple[Tensor, Tensor],
+    ) -> None:
+        s = states[0]
+        super().__init__(settings, s)
+        self._derivatives, self._twice = derivatives, not derivatives.foreign
+        # Every item gets the same pattern, so that its steps do not depend on its place.
+        size, r = s.abs().maximum(states[1].abs().nan_to_num(0, 0)), _pattern(s[0], 1).expand_as(s)
+        whole = per_item(largest(size), s)
+        size = size.where(size > 0, whole.where(whole > 0, 1))
+        values = [p.detach() for p in derivatives.parameters]
+        self._tangents, self._directions = [r * size], [[torch.zeros_like(p) for p in values]]
+        if values:
+            moves = [p.where(p != 0, 1) * _pattern(p, k) for k, p in enumerate(values, 2)]
+            if len(moves) > 1:  # so that no tensor's effect hides behind another's
+                seed = r * (size.amin() / size)
+                found = derivatives.sensitivities(segments[0], seed, (s, states[1].nan_to_num()))
+                effects = torch.stack(
+                    [(a * b).norm().to(s) for a, b in zip(found, moves, strict=True)]
+                )
+                gains = (effects.max() / effects).nan_to_num(1, 1).clamp(max=_MOST_GAIN)
+                moves = [
+                    move * gain.to(move.device) for move, gain in zip(moves, gains, strict=True)
+                ]
+            self._tangents.append(torch.zeros_like(s))
+            self._directions.append(moves)
+        self._peaks = [v.abs() for v in self._tangents]
+
+    def _attempt(self, segment: Segment, u: Tensor, du: Tensor) -> tuple[Step, Tensor]:
+        inputs = [self.s, *self._derivatives.parameters]
+        advance = self._derivatives.of(lambda s: self._step(segment, u, du, s)[:3])
+        (value, error, reach), pull = vjp(advance, inputs, graph=True)
+        step = Step(value, error, reach)
+        allowed = self._allowed(step)
+        excess, weights = (
+            rms(error / allowed),
+            per_item(allowed.flatten(1).amin(1), value) / allowed,
+        )
+        self._next = []
+        for (new, wrong), old, peak in zip(
+            self._pushed(pull, step), self._tangents, self._peaks, strict=True
+        ):
+            size = largest(weights * new.abs().maximum(old.abs()).maximum(DECAYED * peak))
+            share = largest(weights * wrong) / (_SLACK * self.settings.rtol * size)
+            # A derivative that does not exist is for the backward pass to report.
+            excess = excess.maximum(share.nan_to_num(0, 0))
+            self._next.append(new.nan_to_num(0, 0, 0))
+        return step, excess
+
+    def _pushed(self, pull: Pull, step: Step) -> list[Parts]:
+        """Each tangent after the step, and its error."""
+        zero, nothing = torch.zeros_like(step.value), torch.zeros_like(step.reach)
+        if self._twice:
+            with suppress(RuntimeError):
+                push = vjp(lambda *seeds: pull([*seeds, nothing]), [zero, zero])[1]
+                return [
+                    push([v, *d]) for v, d in zip(self._tangents, self._directions, strict=True)
+                ]
+            self._twice = False
+        # Without a second derivative, the transposed Jacobian shows the same time scales.
+        seeds = [([v, zero, nothing], [zero, v, nothing]) for v in self._tangents]
+        return [[pull(seed)[0].detach() for seed in pair] for pair in seeds]
+
+    def _accept(self, step: Step, rows: Tensor) -> None:
+        super()._accept(step, rows)
+        for k, new in enumerate(self._next):
+            self._tangents[k] = choose(rows, new, self._tangents[k])
+            self._peaks[k] = self._peaks[k].maximum(self._tangents[k].abs())

@@ -1,0 +1,187 @@
+"""One call of a flow: its segments, its steps, and the graph of its result."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchsparse.core.derivatives.replay import pull
+from torchsparse.core.errors import ConvergenceWarning
+from torchsparse.core.numerics.batch import cast, choose, per_item
+from torchsparse.dynamics.ode.adjoint import ContinuousAdjoint
+from torchsparse.dynamics.ode.captured import is_differentiated
+from torchsparse.dynamics.ode.derivatives import Derivatives
+from torchsparse.dynamics.ode.field import Field, Segment, unwrapped
+from torchsparse.dynamics.ode.probing import ProbingStepper
+from torchsparse.dynamics.ode.stepping import Settings, Stepper, even_shares, largest, replay
+
+# At the default tolerance, an entry is within this share of its value, or a warning says so. One
+# that ends near zero is measured against `_NEAR_ZERO` of its peak.
+_PROMISED, _NEAR_ZERO = 1e-3, 0.1
+# Fewer steps than this cannot gather such an error.
+_FEW_STEPS = 12
+
+
+class Mesh(NamedTuple):
+    """The final states, and each segment's steps as shares of it, ``(steps + 1, 1 or batch)``."""
+
+    value: Tensor
+    shares: Sequence[Tensor]
+
+
+def segments(
+    field: Field, begin: Tensor, end: Tensor, breaks: Tensor | None, count: int | None = None
+) -> list[Segment]:
+    """The intervals between the breaks. A row with fewer than the others ends with empty ones."""
+    if breaks is None:
+        return [Segment(field, begin, end)]
+    times, sign = (
+        torch.as_tensor(breaks, dtype=begin.dtype, device=begin.device).view(-1, 1),
+        torch.where(end < begin, -1, 1),
+    )
+    inside = (sign * (times - begin) > 0) & (sign * (end - times) > 0)
+    count = count or 1 + int(unwrapped(inside.sum(0)).max())
+    knots = sign * (sign * times.where(inside, end)).sort(0).values[: count - 1]
+    return [Segment(field, *ends, strict=True) for ends in pairwise([begin, *knots, end])]
+
+
+class Integration:
+    """Integrates real states ``s`` over ``parts``. A row whose adaptive steps fail ends as NaN."""
+
+    def __init__(
+        self, settings: Settings, parts: Sequence[Segment], rhs: nn.Module, s: Tensor
+    ) -> None:
+        self.settings, self.parts, self._rhs, self._s = settings, parts, rhs, s
+        self.field = parts[0].field
+        self.stepper: Stepper | None = None
+
+    def replayed(self, shares: Sequence[Tensor] | None = None) -> Tensor:
+        """The result of given steps, or of the fixed ones, in differentiable operations."""
+        s, even = (
+            self._s,
+            even_shares(self.settings.steps, self.parts[0].span) if not shares else None,
+        )
+        for part, steps in zip(self.parts, shares or [even] * len(self.parts), strict=True):
+            s = replay(self.settings.method, part, steps, s)
+        return s
+
+    def _rows_interact(self) -> bool:
+        if not self.field.rows_interact(self.parts[0].times(0.5, 0.0, [0.0])[0][:1]):
+            return False
+        ends = self.parts[0].begin, self.parts[-1].end
+        if any(unwrapped(t != t[:1]).any() for t in ends):
+            raise ValueError(
+                "the rate of one row depends on other rows, as under batch normalisation, or on "
+                "random draws; such rows need the same start and duration"
+            )
+        return True
+
+    def _run(self, settings: Settings) -> tuple[Stepper, Tensor]:
+        stepper = Stepper(settings, self._s.detach())
+        return stepper, stepper.run([part.part(0, 1) for part in self.parts])
+
+    def mesh(self, derivatives: Derivatives | None = None) -> Mesh:
+        """The adaptive steps; with ``derivatives``, those that suit the gradients as well.
+
+        The value is always that of the steps for the state alone, because solvers compare values
+        that were computed with and without gradients.
+        """
+        asked = self.settings.shared
+        self.settings = replace(self.settings, shared=asked or self._rows_interact())
+        stepper, value = self._run(self.settings)
+        if asked and unwrapped(stepper.failed).any() and not self._rows_interact():
+            self.settings = replace(self.settings, shared=False)  # the other rows may succeed
+            stepper, value = self._run(self.settings)
+        self.stepper = stepper
+        if derivatives is not None:
+            parts = [part.part(0, 1) for part in self.parts]
+            probing = ProbingStepper(self.settings, parts, derivatives, (self.field.first, value))
+            probing.failed = stepper.failed
+            stepper = probing
+            value = choose(largest(probing.run(parts)).isnan(), value * math.nan, value)
+        # A row that failed stays at its start, where it cannot spoil the gradients of the others.
+        kept = ~stepper.joined(stepper.failed).to(stepper.shares[0].device)
+        return Mesh(value, [shares * kept for shares in stepper.shares])
+
+    def result(self, adjoint: bool, tracked: bool) -> Tensor:
+        """The final states. If they are ``tracked``, derivatives may be asked of them."""
+        if not (adjoint or self.settings.method.order):
+            return self.replayed()
+        derivatives = Derivatives(self.field, self._rhs) if tracked else None
+        sources = [self._s, *(part.span for part in self.parts)]
+        if derivatives is None or not (
+            derivatives.parameters or any(map(is_differentiated, sources))
+        ):
+            return self.mesh().value if self.settings.method.order else self.replayed()
+        if adjoint:
+            return self._with_adjoint(derivatives)
+        value, shares = self.mesh(derivatives)
+        found = self.replayed(shares)
+        return value + (found - found.detach())
+
+    def _with_adjoint(self, derivatives: Derivatives) -> Tensor:
+        if derivatives.captured:
+            rate = self.field(self.field.time, self.field.first)
+            used = pull([rate], [torch.ones_like(rate)], derivatives.captured, True)
+            if not derivatives.differentiates or any(part is not None for part in used):
+                raise ValueError(
+                    "rhs uses a trainable tensor that it does not hold as a parameter, which "
+                    "adjoint=True would leave without gradient; make rhs a module that holds it"
+                )
+        s, failed = self._s, torch.zeros_like(self._s, dtype=torch.bool)
+        for part in self.parts:
+            alone = Integration(self.settings, [part], self._rhs, s.detach())
+            with torch.no_grad():
+                value = alone.result(False, False)
+            lost = ~largest(value).isfinite()
+            end = part.begin.where(lost.to(part.end.device), part.end) if lost.any() else part.end
+            run = alone.settings, Segment(self.field, part.begin, end, part.strict), derivatives
+            s = ContinuousAdjoint.apply(
+                (*run, choose(lost, s.detach(), value)),
+                _moved(part, 0.0, s),
+                *derivatives.parameters,
+            )
+            s, failed = _moved(part, 1.0, s), failed | per_item(lost, s)
+            self.stepper = alone.stepper
+        return s.masked_fill(failed, math.nan)
+
+    def check_accuracy(self, value: Tensor) -> None:
+        """Warn if the errors of the steps have grown past what the defaults promise.
+
+        A run at ten times the tolerance usually shows that they have not. If it does not, one at
+        a tenth of the tolerance measures them.
+        """
+        stepper, rtol = self.stepper, self.settings.rtol
+        if stepper is None or len(stepper.shares) < len(self.parts):
+            stepper = stepper and self._run(self.settings)[0]
+        if stepper is None or sum(map(len, stepper.shares)) <= _FEW_STEPS:
+            return
+        scale = value.abs().maximum(_NEAR_ZERO * stepper.peak).maximum(stepper.allowed / rtol)
+        for factor in (10, 0.1):
+            other = replace(self.settings, rtol=factor * rtol, steps=2 * self.settings.steps)
+            errors = largest((self._run(other)[1] - value) / scale)
+            if errors.max() <= _PROMISED / 2:
+                return
+        remedy = "use float64" if value.dtype == torch.float32 else "give a smaller rtol"
+        warnings.warn(
+            f"ODEFlow's item {int(errors.argmax())} may be wrong by {float(errors.max()):.2%}, and "
+            f"its gradient too, since the flow amplifies the errors of the steps; {remedy}, or "
+            "shorten duration. Giving any rtol turns this check off",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+
+
+def _moved(part: Segment, u: float, s: Tensor) -> Tensor:
+    """``s``, with the first derivative in the time at that end of the segment."""
+    t = part.end if u else -part.begin
+    if not t.requires_grad:
+        return s
+    with torch.no_grad():
+        rate = part.rate(u, s.detach())
+    return s + per_item(cast(t - t.detach(), s), s) * rate
