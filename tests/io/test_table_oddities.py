@@ -82,11 +82,9 @@ def test_an_empty_column_of_a_matrix_is_left_out_aloud(saved):
         assert read_signals(saved("a,b,c\n0.5,,1\n4,,2\n"))[1] == ["a", "c"]
 
 
-@pytest.mark.parametrize("widest", [1, 100])
-def test_blocks_and_wide_rows_read_alike(saved, monkeypatch, widest):
-    monkeypatch.setattr(bulk, "_BLOCK_CELLS", 12)
-    monkeypatch.setattr(bulk, "_BLOCK_ROWS", 1)
-    monkeypatch.setattr(bulk, "_WIDEST", widest)
+@pytest.mark.parametrize("block", [1, 12])
+def test_blocks_and_wide_rows_read_alike(saved, monkeypatch, block):
+    monkeypatch.setattr(bulk, "_BLOCK_CELLS", block)
     values = np.random.default_rng(0).normal(size=(20, 3)) * 1e-9
     rows = [",".join(map(repr, row)) for row in values.tolist()]
     rows[9], rows[13] = rows[9].replace("e", "D"), rows[13] + ",,\n# pause"

@@ -106,12 +106,12 @@ class Lines:
             for mark, at in ahead.items():
                 ahead[mark] = at if at >= resume else self.data.find(mark, resume, stop)
 
-    def joined(self, heading: bytes) -> bytes:
-        """The text of these lines alone, under one more line."""
+    def joined(self) -> bytearray:
+        """The text of these lines alone."""
         breaks = np.flatnonzero(self.starts[1:] != self.ends[:-1] + 1)
         starts, ends = self.starts[np.r_[0, breaks + 1]], self.ends[np.r_[breaks, -1]]
         view = memoryview(self.data)
-        return b"\n".join([heading, *(view[a:b] for a, b in zip(starts, ends, strict=True))])
+        return bytearray(b"\n").join([*(view[a:b] for a, b in zip(starts, ends, strict=True)), b""])
 
 
 def content_lines(lines: Lines, form: TableFormat) -> tuple[Lines, list[Line]]:
