@@ -1,5 +1,6 @@
 import cvxpy
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 from sklearn.linear_model import Lasso
@@ -169,3 +170,23 @@ def test_basis_pursuit_is_that_of_cvxpy():
     x = cvxpy.Variable(50)
     cvxpy.Problem(cvxpy.Minimize(cvxpy.norm1(x)), [cvxpy.norm2(A @ x - B) <= 0.5]).solve()
     np.testing.assert_allclose(solved("--solver basis-pursuit --misfit 0.25"), x.value, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("always")
+def test_one_table_with_categories_and_its_response_gives_named_coefficients(capsys):
+    draw = np.random.default_rng(1)
+    table = pd.DataFrame({"private": draw.choice(["Yes", "No"], 30), "size": A[:, 0]})
+    table["price"] = 3 + 4 * (table.private == "Yes") + table["size"] + B
+    table["=site"], table["new"] = draw.choice(["north", "east", "west"], 30), A[:, 1] > 0
+    table.loc[:2, "price"] = np.nan
+    table.to_csv("t.csv", index=False)
+    assert run("--data-column price --intercept --weight 2 -o x.csv", "t.csv", "t.csv") == 0
+    found, known = pd.read_csv("x.csv"), table.dropna()
+    assert list(found) == ["index", "x", "name"]
+    coded = pd.get_dummies(known.drop(columns="price").astype({"new": str}), drop_first=True)
+    fit = Lasso(2 / (2 * len(known)), tol=1e-12).fit(coded, known.price)
+    expected = dict(zip(coded, fit.coef_, strict=True)) | {"intercept": fit.intercept_}
+    assert dict(zip(found.name.str.lstrip("'"), found.x, strict=True)) == pytest.approx(
+        expected, abs=1e-6
+    )
+    assert capsys.readouterr().err.count("is coded") == 3

@@ -24,7 +24,12 @@ def configure(parser: Parser) -> None:
     """Add the command's options."""
     add = parser.add_argument
     add("--matrix", type=str, required=True, help="A: CSV or text, .npy, .npz, .mat or .mtx")
-    add("--data", type=str, required=True, help="b, one value for each row of A")
+    add(
+        "--data",
+        type=str,
+        required=True,
+        help="b, one value for each row of A; may be a column of its file",
+    )
     add("-o", "--output", type=str | None, help="x as CSV or .npy; by default it is printed")
     add("--path", type=str | None, help="save the exact path of lasso or linf-l1 as CSV")
     add_common_options(parser)
@@ -70,7 +75,7 @@ def run(args: Namespace) -> None:
         from torchsparse.plot.canvas import check_picture_name
 
         check_picture_name(args.plot)
-    A, b = _read(args)
+    A, b, names = _read(args)
 
     import torch
 
@@ -88,19 +93,19 @@ def run(args: Namespace) -> None:
         if as_npy:
             _save_npy(solution.vector(), outputs.enter_context(atomic_path(args.output)))
         elif args.output is not None:
-            write_table(outputs.enter_context(atomic_path(args.output)), *solution.table())
+            write_table(outputs.enter_context(atomic_path(args.output)), *solution.table(names))
     if args.output is None:
-        write_rows(sys.stdout, *solution.table())
+        write_rows(sys.stdout, *solution.table(names))
     print(solution.summary, file=sys.stderr if args.output is None else sys.stdout)
 
 
-def _read(args: Namespace) -> tuple[Any, "np.ndarray"]:
+def _read(args: Namespace) -> tuple[Any, "np.ndarray", list[str] | None]:
     import numpy as np
 
-    from torchsparse.io.tables import read_matrix, read_signal
+    from torchsparse.io.tables import read_system
 
-    A = read_matrix(args.matrix, table_format(args, "matrix"), usual_keys=["A"], sparse=True)
-    b = read_signal(args.data, table_format(args, "data"), usual_keys=["b", "y"])
+    forms = table_format(args, "matrix"), table_format(args, "data")
+    A, b, names = read_system(args.matrix, forms[0], args.data, forms[1])
     if A.shape[0] != len(b):
         remedy = "give one value for each row"
         if A.shape[1] == len(b):
@@ -113,7 +118,7 @@ def _read(args: Namespace) -> tuple[Any, "np.ndarray"]:
             f"{len(b):,} values; {remedy}"
         )
     kind = np.result_type(A.dtype, b.dtype)
-    return A.astype(kind, copy=False), b.astype(kind, copy=False)
+    return A.astype(kind, copy=False), b.astype(kind, copy=False), names
 
 
 def _save_npy(x: "np.ndarray", file: Path) -> None:

@@ -45,12 +45,13 @@ class Solution:
         """``x``, followed by the intercept if there is one."""
         return self.x if self.intercept is None else np.append(self.x, self.intercept)
 
-    def table(self) -> Rows:
-        """The header and rows of ``x``."""
-        rows = zip(chain(range(len(self.x)), ["intercept"]), self.vector(), strict=False)
-        if np.iscomplexobj(self.x):
-            return ["index", "real", "imaginary"], ((i, v.real, v.imag) for i, v in rows)
-        return ["index", "x"], rows
+    def table(self, names: list[str] | None = None) -> Rows:
+        """The header and rows of ``x``, with the ``names`` of its entries last if there are any."""
+        x = self.vector()
+        columns: dict[str, Iterable[Any]] = {"index": chain(range(len(self.x)), ["intercept"])}
+        columns |= {"real": x.real, "imaginary": x.imag} if np.iscomplexobj(x) else {"x": x}
+        columns |= {"name": [*names, "intercept"]} if names else {}
+        return list(columns), zip(*columns.values(), strict=False)
 
     def path_table(self) -> Rows:
         """The header and rows of the path: each unknown where it is nonzero, enters or leaves."""

@@ -1,19 +1,12 @@
 """Opens a user's file and decodes its text. Importing this loads no numerical library."""
 
-import codecs
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from torchsparse.io.atomic import PathLike
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a workbook or a zip archive; export the table as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; export the table as CSV",
@@ -55,12 +48,11 @@ def read_utf8(file: Path, limit: int, encoding: str | None = None) -> bytes:
         if raw.startswith(magic):
             raise ValueError(f"it is {what}")
     if encoding or not raw.isascii() or b"\0" in raw:
-        try:
-            text = raw.decode(encoding) if encoding else raw.decode(unicode_form(raw), "replace")
-        except (LookupError, UnicodeError) as error:
-            raise ValueError(f"it cannot be read as {encoding} ({error})") from error
-        if "\0" in text:
-            raise ValueError("it is a binary file of an unknown kind, not text")
+        text = decode(raw, encoding)
+        if "\0" in text or "" < text < "\t":
+            raise ValueError(
+                "it is a binary file of an unknown kind, or text that needs --encoding"
+            )
         raw = text.replace("\ufeff", "").encode(errors="replace")
     # A Windows line end that went through text mode twice is still one line end.
     for ending in (b"\r\r\n", b"\r\n", b"\r"):
@@ -68,13 +60,11 @@ def read_utf8(file: Path, limit: int, encoding: str | None = None) -> bytes:
     return raw.removesuffix(b"\x1a")
 
 
-def unicode_form(raw: bytes) -> str:
-    """The codec that the first bytes of a text point to."""
-    for mark, name in _MARKS.items():
-        if raw.startswith(mark):
-            return name
-    head = raw[:4096]
-    for offset, name in enumerate(("utf-16-be", "utf-16-le")):
-        if head[offset::2].count(0) > len(head) / 4:
-            return name
-    return "utf-8"
+def decode(raw: bytes, encoding: str | None = None) -> str:
+    """Text in ``encoding``, or else in the form of Unicode that its first bytes show."""
+    try:
+        return raw.decode(
+            encoding or json.detect_encoding(raw), "strict" if encoding else "replace"
+        )
+    except (LookupError, UnicodeError) as error:
+        raise ValueError(f"it cannot be read as {encoding} ({error})") from error

@@ -13,9 +13,9 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from torchsparse.io.atomic import PathLike, atomic_path
+from torchsparse.io.atomic import PathLike, atomic_path, same_file
 from torchsparse.io.tables.arrays import array_kind, load_array
-from torchsparse.io.tables.columns import take_matrix, take_signals, take_sparse
+from torchsparse.io.tables.columns import AxisChoice, take_matrix, take_signals
 from torchsparse.io.tables.delimited import read_delimited
 from torchsparse.io.tables.layout import Table, TableFormat
 from torchsparse.io.text import reading
@@ -26,13 +26,18 @@ __all__ = [
     "read_matrix",
     "read_signal",
     "read_signals",
+    "read_system",
     "write_rows",
     "write_table",
 ]
 
 
 def read_signal(
-    path: PathLike, form: TableFormat | None = None, *, usual_keys: Sequence[str] = ()
+    path: PathLike,
+    form: TableFormat | None = None,
+    *,
+    usual_keys: Sequence[str] = (),
+    allow_missing: bool = True,
 ) -> np.ndarray:
     """One signal, ``(n,)`` in float64 or complex128. Missing samples are NaN, with a warning.
 
@@ -40,54 +45,72 @@ def read_signal(
         path: A text, ``.npy``, ``.npz`` or ``.mat`` file with the signal as a column or a row.
         form: What the user stated about the file.
         usual_keys: Variables to take from a file that holds several, if no key is given.
+        allow_missing: Otherwise a missing sample is refused.
     """
-    return _signals(path, form or TableFormat(), usual_keys, several=False)[0][0]
+    return _signals(path, form, usual_keys, False, allow_missing)[0][0]
 
 
 def read_signals(
-    path: PathLike, form: TableFormat | None = None, *, usual_keys: Sequence[str] = ()
+    path: PathLike,
+    form: TableFormat | None = None,
+    *,
+    usual_keys: Sequence[str] = (),
+    choose_axis: AxisChoice | None = None,
 ) -> tuple[np.ndarray, list[str] | None]:
     """All the signals in a file, ``(signals, n)``, and their names if it has a header.
 
     Each column but an index or a time is a signal. In a table without names that is wider than it
-    is tall, each row is. Otherwise this is :func:`read_signal`.
+    is tall, each row is, unless ``choose_axis`` decides. Otherwise this is :func:`read_signal`.
     """
-    return _signals(path, form or TableFormat(), usual_keys, several=True)
+    return _signals(path, form, usual_keys, True, True, choose_axis)[:2]
 
 
 def _signals(
-    path: PathLike, form: TableFormat, usual_keys: Sequence[str], several: bool
-) -> tuple[np.ndarray, list[str] | None]:
+    path: PathLike, form: TableFormat | None, usual_keys: Sequence[str], *options: Any
+) -> tuple[np.ndarray, list[str] | None, tuple[int, ...]]:
+    """What ``take_signals`` gives with these ``options``, and the shape of the table."""
+    form = form or TableFormat()
     with reading(path) as file:
-        signals, names = take_signals(_read_table(file, form, usual_keys), form, several=several)
-    signals = np.ascontiguousarray(signals)
+        table = _read_table(file, form, usual_keys)
+        signals, names = take_signals(table, form, *options)
     if (missing := np.isnan(signals)).any():
         warnings.warn(
             f"{path}: {missing.sum()} of {missing.size} samples are missing, the first at index "
             f"{missing.any(0).argmax()}; they count as not observed",
             stacklevel=3,
         )
-    return signals, names
+    return np.ascontiguousarray(signals), names, table.values.shape
 
 
-def read_matrix(
-    path: PathLike,
-    form: TableFormat | None = None,
-    *,
-    usual_keys: Sequence[str] = (),
-    sparse: bool = False,
-) -> Any:
+def read_matrix(path: PathLike, form: TableFormat | None = None, *, sparse: bool = False) -> Any:
     """A finite matrix, ``(rows, columns)`` in float64 or complex128; see :func:`read_signal`.
 
-    With ``sparse``, a matrix that the file stores as sparse comes as a ``scipy.sparse.csr_array``,
-    and only its stored entries count towards the size limit. Any other is a NumPy array.
+    Columns of categories are coded as 0 and 1, with a warning. With ``sparse``, a matrix that the
+    file stores as sparse comes as a ``scipy.sparse.csr_array``, and only its stored entries count
+    towards the size limit. Any other is a NumPy array.
     """
     form = form or TableFormat()
     with reading(path) as file:
-        table = _read_table(file, form, usual_keys, sparse=sparse)
-        if not isinstance(table, Table):
-            return take_sparse(table, form)
-        return np.ascontiguousarray(take_matrix(table, form))
+        return take_matrix(_read_table(file, form, ["A"], sparse), form)[0]
+
+
+def read_system(
+    matrix: PathLike, matrix_form: TableFormat, data: PathLike, data_form: TableFormat
+) -> tuple[Any, np.ndarray, list[str] | None]:
+    """``A`` and ``b``, and the names of the columns of ``A`` if one was coded or left out.
+
+    A column that is ``b`` is left out, if one table holds both or the two have one name.
+    """
+    (b,), names, shape = _signals(data, data_form, ["b", "y"], False, True)
+    shared = min(shape) > 1 and same_file(matrix, data) and matrix_form.key == data_form.key
+    with reading(matrix) as file:
+        table = _read_table(file, matrix_form, ["A"], not (shared and data_form.column))
+        same = []
+        if isinstance(table, Table):
+            same = [c for c in range(table.values.shape[1]) if shared or [table.name(c)] == names]
+            same = [c for c in same if np.array_equal(table.values[:, c], b, equal_nan=True)]
+        A, names = take_matrix(table, matrix_form, same)
+    return A, b, names
 
 
 def read_array(path: PathLike, key: str | None = None, *, flag: str = "--key") -> np.ndarray:

@@ -1,7 +1,8 @@
 """Reads NumPy, MATLAB and Matrix Market files, checking sizes first and never unpickling."""
 
+import inspect
 import math
-import warnings
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,7 +16,7 @@ from numpy.lib import format as npy
 
 from torchsparse.io.tables.layout import TableFormat, check_size, listed, quoted
 from torchsparse.io.tables.matrix_market import read_matrix_market
-from torchsparse.io.text import unicode_form
+from torchsparse.io.text import decode
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 _SPARSE_PARTS = {"format", "shape", "data"}
@@ -34,7 +35,7 @@ def array_kind(file: Path) -> str | None:
     version_4 = file.suffix.lower() == ".mat" and head[:4].count(0) >= 2 and b"\0\0" in head[:4]
     if version_4 or (head.startswith(b"MATLAB") and head[126:] in (b"IM", b"MI")):
         return "mat"
-    text = head.decode(unicode_form(head), "replace").lstrip("\ufeff \t\r\n").lower()
+    text = decode(head).lstrip("\ufeff \t\r\n").lower()
     return "mtx" if "%matrixmarket" in text.partition("\n")[0] else None
 
 
@@ -147,13 +148,38 @@ def _load_mat(file: Path, key: str | None, flag: str, usual_keys: Sequence[str])
         shapes = {
             name: shape for name, shape, kind in variables if kind.startswith(_MATLAB_NUMBERS)
         }
+        # SciPy warns unless it is told which sparse class to give, which it can be from 1.15.
+        own = {"spmatrix": False} if "spmatrix" in inspect.signature(loadmat).parameters else {}
+        outer = key and re.split(r"[.({]", key)[0]
+        nested = {
+            n: s for n, s, kind in variables if kind in ("struct", "cell") and outer in (n, None)
+        }
+        if nested and (key or all(math.prod(shape) <= 1 for shape in shapes.values())):
+            check_size(sum(math.prod(map(int, shape)) for shape in nested.values()))
+            with _decoding():
+                loaded = loadmat(stream, variable_names=list(nested), **own)
+                leaves = dict(leaf for name in nested for leaf in _leaves(name, loaded[name]))
+            if leaves or key:
+                shapes = {name: leaf.shape for name, leaf in leaves.items()}
+                return leaves[_choose(shapes, None if key in nested else key, flag, ())]
         name = _choose(shapes, key, flag, usual_keys)
         # The number of entries of a sparse variable is known only once it is read.
         sparse = (name, "sparse") in ((name, kind) for name, _, kind in variables)
         check_size(max(shapes[name]) if sparse else math.prod(map(int, shapes[name])))
-        with _decoding(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*spmatrix")  # either sparse class will do
-            return loadmat(stream, variable_names=[name])[name]
+        with _decoding():
+            return loadmat(stream, variable_names=[name], **own)[name]
+
+
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The arrays of numbers within structs and cells, under the names that MATLAB gives them."""
+    if value is not None and value.dtype.kind in "biufc":
+        yield name, value
+    elif type(value) is np.ndarray and value.dtype.kind in "OV":  # its subclasses are objects
+        for n, item in enumerate(value.ravel("F"), 1):
+            for field in value.dtype.names or ():
+                yield from _leaves(f"{name}{f'({n})' * (value.size > 1)}.{field}", item[field])
+            if value.dtype.kind == "O":
+                yield from _leaves(f"{name}{{{n}}}", item)
 
 
 def _choose(
@@ -161,9 +187,9 @@ def _choose(
 ) -> str:
     """The variable asked for, the only one that is not a scalar, or the one with a usual name."""
     if not shapes:
-        raise ValueError("it holds no array of numbers; save one outside any struct or cell")
-    if key in shapes:
-        return str(key)
+        raise ValueError("it holds no array of numbers")
+    if named := [name for name in shapes if key in (name, name.replace("{1}", ""))]:
+        return named[0]
     if key is None:
         arrays = [name for name, shape in shapes.items() if math.prod(shape) > 1]
         for candidates in (list(shapes), [name for name in usual_keys if name in shapes], arrays):

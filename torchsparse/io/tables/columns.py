@@ -2,26 +2,30 @@
 
 import re
 import warnings
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
 from torchsparse.io.tables.cells import is_number
+from torchsparse.io.tables.labels import coded, date_order
 from torchsparse.io.tables.layout import Table, TableFormat, listed, quoted
 
 _ROW_NUMBERS = {"index", "idx", "id", "row", "unnamed", "no", "nr"}
 _AXES = _ROW_NUMBERS | {"t", "time", "timestamp", "date", "datetime", "seconds", "zeit", "temps"}
 # These name an index as often as a signal, so the column's values have to agree.
 _PERHAPS_AXES = {"i", "n", "k", "sample", "step", "frame"}
+#: From a table's values and the time axis that its shape suggests, the one to take.
+AxisChoice = Callable[[np.ndarray, int], int]
 
 
 def take_signals(
-    table: Table, form: TableFormat, *, several: bool
+    table: Table, form: TableFormat, several: bool, gaps: bool, choose: AxisChoice | None = None
 ) -> tuple[np.ndarray, list[str] | None]:
-    """The signals in a table, ``(signals, n)`` with NaN for missing samples, and their names."""
+    """The signals in a table, ``(signals, n)`` with NaN for any ``gaps``, and their names."""
     numeric = [column for column in _used_columns(table) if column not in table.labels]
-    if form.column is None and (sideways := _signal_rows(table, numeric, several)) is not None:
-        return _checked(table, *sideways, allow_missing=True), None
+    if form.column is None and (sideways := _signal_rows(table, numeric, form, several, choose)):
+        return _checked(table, *sideways, allow_missing=gaps), None
     axes = [column for column in numeric if _is_axis(table, column, alone=len(numeric) == 1)]
     if form.column is not None:
         chosen = [_find_column(table, form.column, form)]
@@ -30,12 +34,15 @@ def take_signals(
         if not chosen or (len(chosen) > 1 and not several):
             cause = "several columns" if chosen else "only index or time columns"
             raise ValueError(f"it has {cause}; {_choices(table, numeric, form)}")
-        if several and (left := [c for c in numeric if c not in chosen and c not in axes]):
+        left = [c for c in numeric if c not in chosen and c not in axes]
+        if several and _unnamed(table, numeric):  # only its place tells which signal a column is
+            chosen = sorted(chosen + left)
+        elif several and left:
             warnings.warn(
                 f"column {listed([*map(table.column, left)])} has no values and is left out",
                 stacklevel=4,
             )
-    signals = _checked(table, chosen, slice(None), allow_missing=True).T
+    signals = _checked(table, chosen, slice(None), allow_missing=gaps).T
     axes = [column for column in axes if column not in chosen]
     if table.blanks and form.blank_rows == "missing" and table.lines is not None:
         signals = np.insert(signals, np.searchsorted(table.lines, table.blanks), np.nan, axis=1)
@@ -46,25 +53,47 @@ def take_signals(
             f"line {table.blanks[0]} is blank, and may be a missing sample; "
             f"give {form.flag('blank-rows')} missing or skip"
         )
+    # One signal goes with the rows of a matrix or is a filter, so only traces are turned.
+    signals = signals[:, :: date_order(table, turn=several)]
     return signals, table.names and [table.names[column] for column in chosen]
 
 
-def take_matrix(table: Table, form: TableFormat) -> np.ndarray:
-    """The matrix in a table, without its row labels."""
+def take_matrix(
+    table: Any, form: TableFormat, response: Collection[int] = ()
+) -> tuple[Any, list[str] | None]:
+    """The matrix in a table or a sparse array, without its row labels and its ``response`` columns.
+
+    Returns:
+        It, and the names of its columns if one was coded or left out, so that they have moved.
+    """
+    if not isinstance(table, Table):
+        return _take_sparse(table, form), None
     used = _used_columns(table)
-    if len(table.values) > 1 and (empty := [c for c in used if c in table.empty]):
-        used = [column for column in used if column not in table.empty]
-        warnings.warn(
-            f"the matrix is read without its empty column {listed([*map(table.column, empty)])}",
-            stacklevel=3,
-        )
-    index = _labels_rows(table, used, form) if form.index is None else form.index
-    if index and len(used) == 1:
-        raise ValueError(f"it has only an index column; give {form.flag('index')} no to read it")
-    return _checked(table, used[1:] if index else used, slice(None), allow_missing=False)
+    empty = [c for c in used if c in table.empty and len(table.values) > 1]
+    used = [column for column in used if column not in empty]
+    index = used[0] not in response and (
+        _labels_rows(table, used, form) if form.index is None else form.index
+    )
+    codes = coded(table, form, [c for c in used[bool(form.index) :] if c in table.labels], index)
+    used = [c for c in used[index and used[0] not in codes :] if c not in response]
+    for what, columns in ("its empty", empty), ("the data, its", response):
+        if columns:
+            shown = listed([*map(table.column, columns)])
+            warnings.warn(f"the matrix is read without {what} column {shown}", stacklevel=3)
+    numeric = [column for column in used if column not in codes]
+    if not numeric:
+        raise ValueError(f"it has no numbers but an index or the data; see {form.flag('index')} no")
+    values = _checked(table, numeric, slice(None), allow_missing=False)
+    if not response:
+        date_order(table, turn=False)
+    if not (codes or empty or response):
+        return np.ascontiguousarray(values), None
+    parts = {c: {table.name(c): v} for c, v in zip(numeric, values.T, strict=True)} | codes
+    names, vectors = zip(*(item for column in used for item in parts[column].items()), strict=True)
+    return np.stack(vectors, 1), list(names)
 
 
-def take_sparse(matrix: Any, form: TableFormat) -> Any:
+def _take_sparse(matrix: Any, form: TableFormat) -> Any:
     """A ``csr_array`` with each entry stored once, if all are finite."""
     matrix = matrix[:, 1:] if form.index else matrix
     matrix.sum_duplicates()
@@ -123,21 +152,35 @@ def _is_axis(table: Table, column: int, *, alone: bool) -> bool:
     return rising and (name == "" or name in _PERHAPS_AXES or _even(values))
 
 
-def _signal_rows(table: Table, numeric: list[int], several: bool) -> tuple[list[int], slice] | None:
+def _signal_rows(
+    table: Table, numeric: list[int], form: TableFormat, several: bool, choose: AxisChoice | None
+) -> tuple[list[int], slice] | None:
     """The columns and rows that hold the signals, in a table laid out sideways."""
-    rows = len(table.values)
-    if len(numeric) < 2 or any(_first_word(table, column) in _AXES for column in numeric):
+    rows, stated = len(table.values), several and form.time_axis == 1
+    timed = not stated and any(_first_word(table, column) in _AXES for column in numeric)
+    if len(numeric) < 2 or timed or form.time_axis == 0:
         return None
     if rows == 1:
         return numeric, slice(0, 1)
-    # Numbers or times over the columns are no names of signals.
-    unnamed = table.names is None or all(is_number(table.names[c]) for c in numeric[1:])
-    many = several and unnamed and len(numeric) > rows
-    if many and _first_word(table, numeric[0]) in ("", *_ROW_NUMBERS):
-        numeric = numeric[1:]
-    if (many or rows == 2) and len(numeric) > 3 and _even(table.values[0, numeric]):
-        return numeric, slice(1, rows)
-    return (numeric, slice(0, rows)) if many else None
+    unnamed = _unnamed(table, numeric)
+    many = stated or (several and unnamed and len(numeric) > rows)
+    samples = numeric[1:] if _first_word(table, numeric[0]) in ("", *_AXES) else numeric
+    times = len(samples) > 3 and _even(table.values[0, samples])
+    if (
+        choose
+        and unnamed
+        and samples[1:]
+        and not (stated or times or _even(table.values[:, samples[0]]))
+    ):
+        many = choose(table.values[:, samples], int(many)) == 1
+    if many or (rows == 2 and times):
+        return samples, slice(int(times), rows)
+    return None
+
+
+def _unnamed(table: Table, numeric: list[int]) -> bool:
+    """Numbers or times over the columns are no names of signals."""
+    return table.names is None or all(is_number(table.names[c]) for c in numeric[1:])
 
 
 def _choices(table: Table, columns: list[int], form: TableFormat) -> str:
@@ -219,7 +262,7 @@ def _checked(table: Table, columns: list[int], rows: slice, *, allow_missing: bo
         where = f"{table.row(int(row) + (rows.start or 0))}, column {columns[position] + 1},"
         if np.isinf(values[row, position]):
             raise ValueError(f"the value on {where} is infinite; correct it")
-        raise ValueError(f"the value on {where} is missing; a matrix needs every entry")
+        raise ValueError(f"the value on {where} is missing; every entry is needed")
     if np.isnan(values).all():
         raise ValueError(f"column {table.column(columns[0])} has no values")
     return values

@@ -1,6 +1,8 @@
 """Reads CSV, TSV and plain text into a :class:`Table`, and stops where it would have to guess."""
 
 import re
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +10,9 @@ import numpy as np
 from torchsparse.io.tables import cells
 from torchsparse.io.tables.bulk import Converter
 from torchsparse.io.tables.dialect import find_delimiter, sample_rows, split
-from torchsparse.io.tables.heading import Shape, find_names, find_start
-from torchsparse.io.tables.layout import Table, TableFormat, check_size
-from torchsparse.io.tables.lines import Lines, content_lines
+from torchsparse.io.tables.heading import Shape, find_names, find_start, without_footer
+from torchsparse.io.tables.layout import Table, TableFormat, check_size, listed
+from torchsparse.io.tables.lines import Line, Lines, content_lines
 from torchsparse.io.text import read_utf8
 
 MAX_TEXT_BYTES = 2**29
@@ -28,10 +30,10 @@ def read_delimited(file: Path, form: TableFormat) -> Table:
     if data.startswith(b"# Created by Octave"):
         raise ValueError("it is in Octave's text format; save it with save -v7")
     lines, comments = content_lines(Lines.of(data, MAX_LINES), form)
-    filled = lines.filled()
-    sample = sample_rows(filled)
-    if not sample:
-        raise ValueError("it holds no numbers")
+    filled = without_footer(lines.filled())
+    if not (sample := sample_rows(filled)):
+        raise ValueError("it holds no numbers" + " outside its comments" * bool(comments))
+    lines = lines.take(slice(lines.numbers.searchsorted(filled[-1].number, "right")))
     shape = Shape.of(sample, form.delimiter or find_delimiter(lines, sample, form))
     start = find_start(filled, shape, form)
     above, rows = filled.take(slice(start)), filled.take(slice(start, None))
@@ -43,6 +45,7 @@ def read_delimited(file: Path, form: TableFormat) -> Table:
         raise ValueError("it holds no rows of numbers")
     check_size(len(rows) * shape.width)
     _check_rows(rows, shape, form)
+    _check_comments(comments, shape)
     names = find_names(
         list(above) or [c for c in comments if c.number < rows[0].number][-1:], shape
     )
@@ -50,22 +53,34 @@ def read_delimited(file: Path, form: TableFormat) -> Table:
     decimal = form.decimal or _find_decimal(rows, shape, form)
     converter = Converter(shape.delimiter, shape.width, decimal, form, shape.labels)
     values = converter.values(rows)
-    valueless = {c for c in np.flatnonzero(np.isnan(values[0])).tolist() if _no_value(values[:, c])}
+
+    def text(which: slice) -> Iterator[list[str]]:
+        return (split(line.text, shape.delimiter) for line in rows.take(which))
+
+    gaps = np.flatnonzero(np.isnan(values[0])).tolist()
+    valueless = {column for column in gaps if np.isnan(values[:, column]).all()}
     remarks = {c for c in valueless & {*converter.faults} if cells.is_label(converter.faults[c][0])}
     faults = {c: converter.fault(c) for c in converter.faults.keys() - remarks}
     empty = valueless - shape.labels - {*converter.faults}
-    for line in rows.take(slice(_EMPTY_ROWS if empty else 0)):
-        row = split(line.text, shape.delimiter)
+    for row in text(slice(_EMPTY_ROWS if empty else 0)):
         empty = {column for column in empty if not row[column]}
     if len(empty) == shape.width:
         raise ValueError("it holds no rows of numbers")
     blanks = _doubtful_blanks(lines, rows, shape, above[-1].number if start else rows[0].number)
     labels = shape.labels | remarks
-    return Table(values, names, rows.numbers, labels, faults, frozenset(empty), blanks)
+    return Table(values, names, rows.numbers, labels, faults, frozenset(empty), blanks, text)
 
 
-def _no_value(column: np.ndarray) -> bool:
-    return bool(np.isnan(column).all())
+def _check_comments(comments: list[Line], shape: Shape) -> None:
+    """Say which comments have the cells of a row, as one does whose label starts with ``#``."""
+    rows = ((number, split(text, shape.delimiter)) for number, text in comments)
+    whole = ((number, shape.numeric(row)) for number, row in rows if len(row) == shape.width)
+    if found := [str(n) for n, row in whole if any(row) and not any(map(cells.is_text, row))]:
+        warnings.warn(
+            f"line {listed(found)} looks like a row but is left out as a comment; to read it, "
+            "remove its first character or quote its label",
+            stacklevel=2,
+        )
 
 
 def _check_rows(rows: Lines, shape: Shape, form: TableFormat) -> None:

@@ -49,7 +49,7 @@ def sample_rows(lines: Lines) -> list[Line]:
 
 def find_delimiter(lines: Lines, sample: list[Line], form: TableFormat) -> str:
     """The separator of the sampled rows; a space stands for any white space, or for none."""
-    bare = [_QUOTED.sub("0", line.text) for line in sample]
+    bare = [_QUOTED.sub('""', line.text) for line in sample]
 
     def usual(mark: str) -> bool:
         return 2 * sum(mark in text for text in bare) > len(bare)

@@ -1,6 +1,7 @@
-"""Tells the titles and the header of a text table from its first row of data."""
+"""Tells a text table's rows from the titles and the header above, and the settings below."""
 
 import re
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ _NO_READING = re.compile(
 _WHOLE = re.compile(r"[-+]?\d+")
 # How many rows and cells under a row of column numbers are examined.
 _ROWS_BELOW, _CELLS_BELOW = 200, 5000
+_FOOTER_LINES = 500
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,29 @@ class Shape:
         """The cells of a line above the data; over a single column, spaces separate nothing."""
         single = self.width == 1 and self.delimiter == " "
         return [line.text.strip().strip('"')] if single else split(line.text, self.delimiter)
+
+
+def without_footer(lines: Lines) -> Lines:
+    """The lines, up to any text under three rows that begin with a number or a date.
+
+    A blank line or a title sets such text apart; a single word may be a spoilt value.
+    """
+    rows, first = 0, len(lines)
+    for index in range(len(lines))[:-_FOOTER_LINES:-1]:
+        start = re.split(r"[\s,;|]", lines[index].text.lstrip(' \t"'), maxsplit=1)[0].strip('"')
+        rows = 0 if cells.is_label(start) and not cells.is_date(start) else rows + 1
+        if rows == 3:
+            first = index + rows
+            break
+    if first == len(lines):
+        return lines
+    number, text = lines[first]
+    if number == lines[first - 1].number + 1 and re.search(r"\d|^\w+$", text):
+        return lines
+    warnings.warn(
+        f"the text under the table, from {quoted(text)} on line {number}, is left out", stacklevel=2
+    )
+    return lines.take(slice(first))
 
 
 def find_start(lines: Lines, shape: Shape, form: TableFormat) -> int:

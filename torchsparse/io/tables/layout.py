@@ -1,5 +1,6 @@
 """What a user can state about a file of numbers, and what a reader finds in one."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -23,6 +24,7 @@ class TableFormat:
         blank_rows: Whether a blank row inside a signal is nothing or a missing sample.
         skip_rows: Lines to ignore at the top of the file.
         skip_end: Lines to ignore at its end, not counting blank ones.
+        time_axis: 0 if each column is a signal, 1 if each row is.
         prefix: What precedes these names in the command's flags, such as ``"data-"``.
     """
 
@@ -37,6 +39,7 @@ class TableFormat:
     skip_rows: int = 0
     skip_end: int = 0
     prefix: str = ""
+    time_axis: int | None = None
 
     def __post_init__(self) -> None:
         if self.skip_rows < 0 or self.skip_end < 0:
@@ -65,6 +68,7 @@ class Table:
         faults: For each other column, what is wrong with its first unreadable cell.
         empty: The columns in which nothing is written.
         blanks: The lines among the rows that may be missing samples.
+        text: Gives the cells of these rows as they are written.
     """
 
     values: np.ndarray
@@ -74,10 +78,15 @@ class Table:
     faults: dict[int, str] = field(default_factory=dict)
     empty: frozenset[int] = frozenset()
     blanks: list[int] = field(default_factory=list)
+    text: Callable[[slice], Iterable[list[str]]] = lambda rows: ()
 
     def row(self, row: int) -> str:
         """Where a row is, for messages."""
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+
+    def name(self, column: int) -> str:
+        """A column's name, or else its number, for outputs."""
+        return (self.names and self.names[column]) or f"column {column + 1}"
 
     def column(self, column: int) -> str:
         """A column's number and name, for messages."""
