@@ -4,7 +4,7 @@ import csv
 import re
 from itertools import pairwise
 
-from torchsparse.io.tables.cells import is_number, is_text, parse_number
+from torchsparse.io.tables.cells import is_text, parse_number
 from torchsparse.io.tables.layout import TableFormat, quoted
 from torchsparse.io.tables.lines import Line, Lines
 
@@ -73,7 +73,7 @@ def find_delimiter(lines: Lines, sample: list[Line], form: TableFormat) -> str:
 def _comma_or_decimal(lines: Lines, sample: list[Line], form: TableFormat) -> str:
     """Settle rows such as ``3,14``, which hold two whole numbers or one with decimals."""
     rows = [split(line.text, " ") for line in sample]
-    if all(len(row) > 1 and all(map(is_number, row)) for row in rows):
+    if all(len(row) > 1 and not any(map(is_text, row)) for row in rows):
         return " "
     if form.decimal == ".":
         return ","
