@@ -99,7 +99,9 @@ class Runner:
     @contextmanager
     def _pool(self) -> Iterator[_Pool]:
         if self.scheduler is None and self.workers == 1:
-            yield lambda job: _finished(_execute(job, VERSION)), lambda: 1
+            # Warnings are recorded only to travel or be stored, since that changes their filters.
+            run = partial(_execute, version=VERSION) if self.store else _arrays
+            yield lambda job: _finished(run(job)), lambda: 1
             return
         local = self.scheduler is None
         with _processes(self.workers) if local else _cluster(self.scheduler) as pool:
@@ -112,15 +114,20 @@ def _finished(part: Part) -> Future[Part]:
     return future
 
 
+def _arrays(job: Job) -> Part:
+    part = {name: np.asarray(value) for name, value in job().items()}
+    for name, value in part.items():
+        if value.dtype.hasobject:
+            raise TypeError(f"a job's {name!r} is not an array of numbers or text")
+    return part
+
+
 def _execute(job: Job, version: str) -> Part:
     if version != VERSION:
         raise ValueError(f"a worker has torchsparse {VERSION}; install {version} on it")
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        part = {name: np.asarray(value) for name, value in job().items()}
-    for name, value in part.items():
-        if value.dtype.hasobject:
-            raise TypeError(f"a job's {name!r} is not an array of numbers or text")
+        part = _arrays(job)
     if caught:
         said = dict.fromkeys((w.category.__name__, str(w.message)) for w in caught)
         part[_WARNINGS] = np.array(list(said))
@@ -167,6 +174,7 @@ def _start_worker(lifeline: Any, threads: int) -> None:
 @contextmanager
 def _cluster(scheduler: Any) -> Iterator[_Pool]:
     try:
+        import dask
         from distributed import Client, KilledWorker
     except ImportError as error:
         raise ValueError(
@@ -196,8 +204,7 @@ def _cluster(scheduler: Any) -> Iterator[_Pool]:
         def submit(job: Job) -> Future[Part]:
             # The scheduler keeps a job's arrays, so it can give the job to another worker if one
             # is lost. Scattering them, as Dask advises for large ones, would lose that.
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
                 return executor.submit(partial(_execute, job, VERSION))
 
         try:

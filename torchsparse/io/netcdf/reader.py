@@ -83,8 +83,7 @@ def _open(path: Path, variable: str | None) -> xr.Dataset:
     group = "/" + (variable or "").rpartition("/")[0].strip("/")
     options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     file = CachingFileManager(netCDF4.Dataset, str(path), mode="r")  # opens it again when needed
-    with _naming(path), closing(file), warnings.catch_warnings():
-        warnings.simplefilter("ignore", xr.SerializationWarning)
+    with _naming(path), closing(file):
         nodes = [raw := file.acquire()]
         # The library reads zeros past the end of a classic file.
         size = sum(v.size * np.dtype(v.dtype).itemsize for v in raw.variables.values())
@@ -163,7 +162,10 @@ def _with_coordinates(data: xr.Dataset, groups: list[xr.Dataset], options: Any) 
 
 def _dates(stored: xr.Variable, name: Any) -> xr.Variable:
     if stored.dtype.kind not in "OSU":
-        return xr.coders.CFDatetimeCoder().decode(axes.relative_times(stored), name).load()
+        stored = axes.relative_times(stored)
+        with suppress(ValueError, OverflowError):  # NumPy's dates where they reach; xarray warns
+            return xr.coders.CFDatetimeCoder(use_cftime=False).decode(stored, name).load()
+        return xr.coders.CFDatetimeCoder(use_cftime=True).decode(stored, name).load()
     text = np.char.rstrip(np.asarray(stored.values, dtype=str), "Z")
     return xr.Variable(stored.dims, text.astype("datetime64[ns]"), stored.attrs)
 

@@ -4,11 +4,9 @@ import inspect
 import math
 import re
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
@@ -83,12 +81,11 @@ def load_array(
 @contextmanager
 def _decoding() -> Iterator[None]:
     """Turn the many ways in which the libraries fail on a broken file into one."""
-    from scipy.io.matlab import MatReadError
-
-    broken = (zipfile.BadZipFile, zlib.error, MatReadError, TokenError, SyntaxError, EOFError)
     try:
         yield
-    except (*broken, OSError, ValueError, TypeError, LookupError, RuntimeError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:
         raise ValueError(f"it is damaged or cut short ({error}); save it again") from error
 
 

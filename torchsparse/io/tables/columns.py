@@ -74,7 +74,8 @@ def take_matrix(
     index = used[0] not in response and (
         _labels_rows(table, used, form) if form.index is None else form.index
     )
-    codes = coded(table, form, [c for c in used[bool(form.index) :] if c in table.labels], index)
+    words = [c for c in used[bool(form.index) :] if c in table.labels]
+    codes = coded(table, form, words, used[0] if index else None)
     used = [c for c in used[index and used[0] not in codes :] if c not in response]
     for what, columns in ("its empty", empty), ("the data, its", response):
         if columns:

@@ -14,11 +14,11 @@ _DATES = 100  # those at each end of a table that show its order
 
 
 def coded(
-    table: Table, form: TableFormat, columns: list[int], index: bool
+    table: Table, form: TableFormat, columns: list[int], index: int | None
 ) -> dict[int, dict[str, np.ndarray]]:
     """For each of these columns that has categories, the named indicators of all but the first.
 
-    With ``index``, the first of them may label the rows instead.
+    The column ``index`` may label the rows instead.
     """
     texts = [[row[c] for c in columns] for row in table.text(slice(None if columns else 0))]
     found, width = {}, table.values.shape[1]
@@ -29,7 +29,7 @@ def coded(
         levels, where = sorted(numbers, key=lambda w: (w.lower(), w)), table.column(column)
         most = min(max(_FEW_LEVELS, len(words) // 2), len(words) - 1)
         if len(levels) > most or cells.is_date(words[0]):
-            if index and column == columns[0] and len(levels) < len(words):
+            if column == index and len(levels) < len(words):
                 warnings.warn(f"column {where} is taken to label the rows", stacklevel=2)
             continue
         for level in levels:
