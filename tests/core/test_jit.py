@@ -3,6 +3,7 @@
 import importlib
 import io
 import os
+import signal
 import subprocess
 import sys
 
@@ -105,3 +106,20 @@ def test_only_a_terminal_hears_of_a_compilation_and_only_once(fresh, monkeypatch
     jit._announce.cache_clear()
     fresh(1), fresh(2)
     assert sys.stderr.getvalue().count("compiling") == terminal
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
+def test_a_kernel_that_listens_is_interrupted():
+    @jit.numba.njit(nogil=True)
+    def count(stop):
+        for _ in range(stop):
+            jit.hear_signals()
+
+    count(1)
+    before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 0.02)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            count(2**62)
+    finally:
+        signal.signal(signal.SIGVTALRM, before)

@@ -17,9 +17,11 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
-from numba.extending import is_jitted
+from numba.extending import intrinsic, is_jitted
 
 
 @cache
@@ -92,6 +94,27 @@ class _Cache(FunctionCache):
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         return super()._index_key(sig, codegen), self._sources
+
+
+@intrinsic
+def hear_signals(_: Any) -> Any:
+    """In a kernel that may run for seconds, let Python handle Ctrl-C.
+
+    It waits for the GIL, so call it after milliseconds of work. As with any exception in a kernel,
+    an interruption leaves the kernel's arrays allocated.
+    """
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        python, kind = context.get_python_api(builder), ir.FunctionType(ir.IntType(32), [])
+        check = cgutils.get_or_insert_function(builder.module, kind, "PyErr_CheckSignals")
+        lock = python.gil_ensure()
+        raised = cgutils.is_not_null(builder, builder.call(check, []))
+        python.gil_release(lock)
+        with builder.if_then(raised, likely=False):
+            context.call_conv.return_exc(builder)
+        return context.get_dummy_value()
+
+    return numba.none(), generate
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:

@@ -6,7 +6,7 @@ Arrays of constants have one row for each item, or one row for all.
 
 import numpy as np
 
-from torchsparse.core.runtime.jit import kernel
+from torchsparse.core.runtime.jit import hear_signals, kernel
 from torchsparse.solvers.convex.coordinate import cholesky
 from torchsparse.solvers.convex.coordinate.cholesky import ALLOCATING, INNER, VECTORISED
 
@@ -22,6 +22,7 @@ _BLOCK, _BLOCK_SHARE, _LEAST_BLOCK = 12, 0.25, 3
 # Sweeps over the entering entries, which only have to find their signs.
 _SWEEPS = 2
 _MOST_ROUNDS = 1000
+_LONG_ROUND = 1000  # a round with so many free entries takes milliseconds
 
 
 @kernel(**INNER)
@@ -250,6 +251,8 @@ def _descend(
     for j in range(width):
         before[j] = x[j]
     for _ in range(_MOST_ROUNDS):
+        if size > _LONG_ROUND:
+            hear_signals()
         count, violated = worst_violators(local, tol, noise, min(block, width), chosen)
         if not violated:
             break
