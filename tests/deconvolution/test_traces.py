@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 import torch
 from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
 
 from torchsparse import operators as ops
 from torchsparse.datasets import calcium_traces, saturated_spikes
 from torchsparse.deconvolution import deconvolve
+from torchsparse.deconvolution.diagnostics import dark
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 DATA = calcium_traces(1, 4000)
@@ -122,6 +124,75 @@ def test_a_saturation_with_an_offset_and_no_weight():
 def test_says_when_the_model_does_not_hold(y, options, message, recwarn):
     deconvolve(y, **options)
     assert any(message in str(warning.message) for warning in recwarn)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    ("frames", "values"),
+    [([0], -1), ([0], -0.3), (range(30), -1), (range(3), [-1, -0.7, -0.3]), ([400, 401, 899], -1)],
+    ids=["first", "shallow", "thirty", "opening", "dropped"],
+)
+def test_dark_frames_count_as_missing(frames, values, sign):
+    random, frames = np.random.default_rng(0), list(frames)
+    spikes = np.zeros(900)
+    spikes[random.choice(np.arange(100, 880), 25, replace=False)] = 0.25
+    y = lfilter([1], [1, -np.exp(-1 / 18)], spikes) + 0.025 * random.normal(size=900)
+    y[frames], bounds = values, (0, None) if sign > 0 else (None, 0)
+    with pytest.warns(UserWarning, match=f"^{len(frames)} of the samples, from index {frames[0]},"):
+        found = deconvolve(sign * y[None], bounds=bounds)
+    y[frames] = np.nan
+    torch.testing.assert_close(found.x, deconvolve(sign * y[None], bounds=bounds).x)
+    assert found.baseline.abs().max() < 0.1
+    assert found.x[0, :90].abs().sum() < 0.05
+    assert correlation(sign * found.x, torch.tensor(spikes)[None]) > 0.95
+
+
+def test_a_short_rest_before_steady_firing_is_not_dark():
+    spikes = np.zeros(1000)
+    spikes[60::15] = 1
+    y = lfilter([1], [1, -0.9], spikes) + 0.01 * np.random.default_rng(0).normal(size=1000)
+    assert not dark(y, 1).any()
+    y[0] = -1
+    assert dark(y, 1).nonzero()[0].tolist() == [0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cell_that_fires_in_every_third_frame_below_the_noise(seed):
+    """OASIS reaches 0.87 to 0.89 here."""
+    random = np.random.default_rng(seed)
+    rate = np.exp(gaussian_filter1d(random.normal(size=2400), 3) / 0.307)
+    fired = random.poisson(0.3 * rate / rate.mean()).astype(float)
+    y = lfilter([0.02], [1, -np.exp(-1 / 15)], fired) + 0.03 * random.normal(size=2400)
+    with pytest.warns(UserWarning, match="x is a firing rate"):
+        found = deconvolve(y[None])
+    assert np.corrcoef(gaussian_filter1d(np.stack([found.x[0], fired]), 1))[0, 1] > 0.85
+    assert found.decay.item() == pytest.approx(15, rel=0.2)
+    assert found.noise.item() == pytest.approx(0.03, rel=0.1)
+
+
+@pytest.mark.parametrize("poles", [([1], [1, -0.4]), ([1, 1, 1], [1])], ids=["red", "smoothed"])
+def test_correlated_noise_is_not_taken_for_dense_firing(poles):
+    data = calcium_traces(1, 3000, rise=0, noise=0)
+    noise = lfilter(*poles, np.random.default_rng(0).normal(size=3000))
+    assert (
+        correlation(deconvolve(data.y + torch.tensor(0.25 * noise / noise.std())).x, data.x) > 0.9
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"ar": 1, "penalty": "l0"}, {"penalty": "log-sum"}, {"taps": [1, 0.5], "penalty": "l0"}],
+    ids=["convex", "segments", "local", "chain"],
+)
+def test_an_empty_trace_does_not_stop_the_others(options):
+    y = calcium_traces(3, 200, decay=2, rise=0, rate=0.04, drift=0, noise=0.05).y
+    y[0], y[2, 5:] = torch.nan, torch.nan
+    with pytest.warns(UserWarning, match="trace 1 of 3: 0 observed .* more: 3"):
+        found = deconvolve(y, **options)
+    assert found.status == ("undetermined", "converged", "undetermined")
+    assert found.x[::2].isnan().all()
+    assert found.noise.isnan().tolist() == [True, False, True]
+    torch.testing.assert_close(found.x[1:2], deconvolve(y[1:2], **options).x)
 
 
 def test_downward_spikes_by_their_bounds():

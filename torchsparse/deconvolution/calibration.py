@@ -8,6 +8,9 @@ where ``s`` is a few noise deviations. The gain ``||h||`` lets filters compare f
 logarithm shrinks large spikes little, which would bias the rest. Each round finds the spikes by
 reweighted ℓ1, and takes a Gauss-Newton step in the rest with the spikes projected out. Unlike an
 autocovariance, the fit is not misled by bursts or drift.
+
+A cell that fires densely has most of its spikes below ``s``. They then pass for noise and baseline,
+and a run of them for a slow rise, so such a trace is fitted again with a low ``s``.
 """
 
 import math
@@ -19,11 +22,22 @@ from scipy import fft
 from torchsparse.deconvolution.baseline import Spline
 from torchsparse.deconvolution.filters import SHORTEST_TIME, Exponential, Filter, Taps
 from torchsparse.deconvolution.fit import Fit
-from torchsparse.deconvolution.noise import clipped_deviation, difference_noise, threshold
+from torchsparse.deconvolution.noise import (
+    DENSE_THRESHOLD,
+    clipped_deviation,
+    difference_noise,
+    threshold,
+)
 
 _MOST_ROUNDS = 30
 # Below this many deviations, noise joins the spikes and is then missed from its own estimate.
 _LEAST_THRESHOLD = 3.0
+# Spikes that stay in the residual correlate it for as long as a response lasts, and noise seldom
+# does for this many samples. They count if the covariance at that lag exceeds these shares of the
+# residual's variance, of its covariance at lag one, and of the variance that the spikes explain.
+_LAG, _OF_VARIANCE, _OF_NEIGHBOURS, _OF_EXPLAINED = 3, 0.05, 0.25, 0.01
+# With fewer events than this in a response's duration, a correlated residual is put down to noise.
+_SPARSE = 0.2
 # The rounds end when the baseline moves by less than this many noise deviations, and the noise and
 # the time constants by less than this share of the noise and of the response's duration.
 _SETTLED_BASELINE, _SETTLED = 0.2, 0.04
@@ -80,6 +94,7 @@ class Calibration:
         events: The number of runs of spikes that stand above the noise.
         misfit: The root mean square of what the spikes leave unexplained.
         support: Where the spikes were in the last round.
+        dense: Whether most spikes are too small and too close to be told apart.
     """
 
     filter: Filter
@@ -88,6 +103,7 @@ class Calibration:
     events: int
     misfit: float
     support: np.ndarray
+    dense: bool
 
 
 def knot_spacing(length: int, duration: float) -> float:
@@ -113,13 +129,28 @@ def calibrate(y: np.ndarray, given: Assumptions) -> Calibration:
     size = abs(y).max() or 1.0
     search = _Search(y / size, observed, replace(given, noise=given.noise and given.noise / size))
     fit = search.run()
-    baseline = search.debiased_baseline(fit)
-    h, misfit = search.filter, size * math.sqrt(fit.refitted @ fit.refitted / search.count)
+    misfit = size * math.sqrt(fit.refitted @ fit.refitted / search.count)
+    if given.taps is None and _leaves_spikes(search, fit):
+        white = search.given.noise or max(difference_noise(search.y[observed], 3), LEAST_NOISE)
+        search = _Search(search.y, observed, replace(given, noise=white), dense=True)
+        fit = search.run()
+    h, baseline = search.filter, search.debiased_baseline(fit)
     if len(given.times) == 2 and given.times[1] is None:
         h = _with_rise(search, fit, baseline)
-    return Calibration(
-        h, level + size * baseline, size * search.noise, search.events, misfit, fit.support
+    baseline, noise = level + size * baseline, size * search.noise
+    return Calibration(h, baseline, noise, search.events, misfit, fit.support, search.dense)
+
+
+def _leaves_spikes(search: "_Search", fit: Fit) -> bool:
+    """Whether a busy trace has many more spikes, too weak for the threshold, in its residual."""
+    r, count = fit.refitted, search.count
+    least = max(
+        max(_OF_VARIANCE, _LEAST_THRESHOLD / math.sqrt(count)) * (r @ r),  # also above chance
+        _OF_NEIGHBOURS * (r[1:] @ r[:-1]),
+        _OF_EXPLAINED * count * fit.output.var(),
     )
+    busy = search.events * search.filter.duration > _SPARSE * count
+    return bool(busy and r[_LAG:] @ r[:-_LAG] > least)
 
 
 def _with_rise(first: "_Search", fit: Fit, baseline: np.ndarray) -> Filter:
@@ -135,7 +166,7 @@ def _with_rise(first: "_Search", fit: Fit, baseline: np.ndarray) -> Filter:
     part = slice(start, start + length)
     given = replace(first.given, times=(decay, None), baseline=baseline[part], noise=first.noise)
     times = np.array([decay, max(_FIRST_RISE * decay, SHORTEST_TIME)])
-    second = _Search(y[part], first.observed[part], given, times)
+    second = _Search(y[part], first.observed[part], given, times, first.dense)
     second.events, second.support = first.events * length // len(y), fit.support[part]
     # Reweighting would hold each spike in its place, and a change of the rise must move it.
     second.run(reweight=False)
@@ -155,8 +186,9 @@ class _Search:
         observed: np.ndarray,
         given: Assumptions,
         times: np.ndarray | None = None,
+        dense: bool = False,
     ) -> None:
-        self.y, self.observed, self.given = y, observed, given
+        self.y, self.observed, self.given, self.dense = y, observed, given, dense
         self.weights, self.count = observed.astype(float), int(observed.sum())
         self.events = 0
         self.support: np.ndarray | None = None
@@ -186,6 +218,8 @@ class _Search:
 
     @property
     def _level(self) -> float:
+        if self.dense:
+            return DENSE_THRESHOLD * self.noise
         return max(threshold(self.count, self.events), _LEAST_THRESHOLD) * self.noise
 
     def _fit(self, h: Filter, coefficients: np.ndarray, guide: np.ndarray | None) -> Fit:

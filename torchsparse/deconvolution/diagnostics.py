@@ -12,6 +12,9 @@ from torchsparse.deconvolution.noise import difference_noise
 # A trace is clipped if this many samples share its extreme value, two of them in a row, and that
 # value lies this many noise deviations from the median.
 _PLATEAU, _FAR = 5, 5
+# Dark frames are at most this share of a trace. They lie this many noise deviations below every
+# other sample, and further than the next half of the samples spreads.
+_MOST_DARK, _GAP = 0.1, 3
 # Below this many samples the checks that rest on statistics are not made.
 _FEW = 50
 # An offset is looked for in this many samples, and reported beyond this many noise deviations.
@@ -40,6 +43,19 @@ def clipped(y: np.ndarray) -> np.ndarray:
     return mask
 
 
+def dark(y: np.ndarray, direction: int) -> np.ndarray:
+    """The samples that lie far on the side of the baseline to which no spike moves the trace.
+
+    A decay passes through every level down to the baseline, so these show as a gap in the values.
+    """
+    observed = direction * y[~np.isnan(y)]
+    levels, most = np.sort(observed), int(_MOST_DARK * len(observed))
+    lowest, above = levels[:most], levels[1 : most + 1]
+    spread = levels[len(levels) // 2 + 1 :][:most] - above
+    apart = above - lowest > spread.clip(min=_GAP * difference_noise(observed))
+    return direction * y <= lowest[apart].max(initial=-np.inf)
+
+
 class Findings:
     """Collects what is amiss with each trace, and warns once for each kind."""
 
@@ -63,7 +79,7 @@ class Findings:
         squares = centred * centred
         skewed = given.direction * (squares @ centred) < -_SKEWNESS * squares.sum() * centred.std()
         residual = (y - found.baseline)[observed]
-        if skewed and (given.direction * residual).min() < -_FAR * rough:
+        if skewed and (found.dense or (given.direction * residual).min() < -_FAR * rough):
             side = "upwards" if given.direction < 0 else "downwards"
             self.add("sign", i, f"the trace seems to deflect {side}; change the sign of the bounds")
         elif found.misfit > _MISFIT * rough > 0 and found.misfit > found.noise / 2:
@@ -72,6 +88,13 @@ class Findings:
                 i,
                 f"the residual is {found.misfit / rough:.1f} times the sample-to-sample noise: the "
                 "filter or the baseline does not fit, or the trace was smoothed",
+            )
+        elif found.dense:
+            self.add(
+                "rate",
+                i,
+                "the spikes seem too weak and too many to be told apart, so x is a firing rate; "
+                "if it is the noise that wanders, raise the weight",
             )
 
     def check_offset(self, i: int, y: np.ndarray, given: Assumptions) -> None:

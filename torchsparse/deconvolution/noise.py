@@ -11,6 +11,8 @@ _CLIP, _CLIPPED_DEVIATION = 3.0, 0.985
 _CLIPPINGS = 6
 # A hard threshold keeps what passes it whole, so it needs to stand higher than a soft one.
 _HARD_MARGIN = 0.5
+#: The lowest threshold, which is that for an event in every third sample or so.
+DENSE_THRESHOLD = math.sqrt(2)
 
 
 def clipped_deviation(values: np.ndarray) -> float:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from torch import Tensor
 from torchsparse.certified.chain import MOST_TAPS
 from torchsparse.certified.report import round_down
 from torchsparse.core.checks import as_data, check_batched, check_number
+from torchsparse.core.numerics.batch import choose
+from torchsparse.core.result import Status
 from torchsparse.core.runtime.devices import float64_device
 from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.deconvolution import settings as arguments
 from torchsparse.deconvolution.calibration import calibrate
-from torchsparse.deconvolution.diagnostics import Findings, clipped
+from torchsparse.deconvolution.diagnostics import Findings, clipped, dark
 from torchsparse.deconvolution.filters import Exponential, Filter, Taps
 from torchsparse.deconvolution.lasso import ROUGH, Lasso
 from torchsparse.deconvolution.minimization import (
@@ -27,7 +29,12 @@ from torchsparse.deconvolution.minimization import (
     solve_nonconvex,
     state_problem,
 )
-from torchsparse.deconvolution.noise import difference_noise, penalty_weight, threshold
+from torchsparse.deconvolution.noise import (
+    DENSE_THRESHOLD,
+    difference_noise,
+    penalty_weight,
+    threshold,
+)
 from torchsparse.deconvolution.result import Deconvolution
 from torchsparse.deconvolution.settings import Settings
 
@@ -41,6 +48,7 @@ _SYMMETRIC = 1e-3
 class _Trace:
     """One trace's constants. ``lasso`` is its ℓ1 problem, which other penalties start from."""
 
+    y: np.ndarray
     lasso: Lasso
     guess: np.ndarray | None
     baseline: np.ndarray
@@ -75,7 +83,9 @@ def deconvolve(
     """Minimise ``||y - baseline - φ(h * x)||² + weight · penalty(x)`` for each trace.
 
     Whatever is not given is estimated from each trace alone. A warning says when a trace seems
-    clipped, inverted, offset or unlike the filter, and when the answer presses on a bound.
+    clipped, inverted, offset or unlike the filter, and when the answer presses on a bound. Dark
+    frames count as missing. A trace with too few samples, beside others that have enough, gets NaN
+    and the status ``undetermined``.
 
     Args:
         y: The traces, ``(batch, length)``. NaN means "not observed".
@@ -147,25 +157,28 @@ def deconvolve(
         )
 
     data = y.numpy(force=True).astype(float)
-    traces = [
-        _prepare(
-            i,
-            data[i],
-            settings,
-            None if baselines is None else baselines[i],
-            weights[i],
-            noises[i],
-            findings,
+    counts = (~np.isnan(data)).sum(1)
+    skipped = (counts < _LEAST_SAMPLES) & (baselines is None or weight is None or None in times)
+    if skipped.all():
+        raise ValueError(
+            f"trace 1 has {counts[0]} observed samples, too few to estimate from; give more of "
+            "them, or the filter, the weight and the baseline"
         )
-        for i in progress_bar("traces", progress and len(y) > 1, range(len(y)))
-    ]
+    traces = []
+    for i in progress_bar("traces", progress and len(y) > 1, range(len(y))):
+        if skipped[i]:
+            findings.add("few", i, f"{counts[i]} observed samples are too few, so its x is NaN")
+            traces.append(_unobserved(y.shape[1], settings))
+        else:
+            given = None if baselines is None else baselines[i], weights[i], noises[i]
+            traces.append(_prepare(i, data[i], settings, *given, findings))
 
     def gathered(name: str) -> np.ndarray:
         return np.array([getattr(trace, name) for trace in traces])
 
     constants = np.array([trace.lasso.filter.times for trace in traces])
     device = float64_device(y.device)
-    flat = torch.as_tensor(data - gathered("baseline"), device=device)
+    flat = torch.as_tensor(gathered("y") - gathered("baseline"), device=device)
     problem = state_problem(
         settings, flat, constants, *map(gathered, ("weight", "delta", "bounds"))
     )
@@ -181,14 +194,16 @@ def deconvolve(
     findings.warn()
 
     def like_y(values: Any) -> Tensor:
-        return torch.as_tensor(values, dtype=y.dtype, device=y.device)
+        values = torch.as_tensor(values, dtype=y.dtype, device=y.device)
+        rows = torch.as_tensor(skipped, device=y.device)
+        return choose(rows, torch.full_like(values, torch.nan), values)
 
     bound, gap = result.lower_bound, result.gap
     decays, rises, *_ = *map(like_y, constants.T), None, None
     return Deconvolution(
         x=like_y(result.x),
         objective=like_y(result.objective),
-        status=result.status,
+        status=tuple(Status.UNDETERMINED if skipped[i] else s for i, s in enumerate(result.status)),
         iterations=result.iterations.to(y.device),
         history=like_y(result.history),
         lower_bound=None if bound is None else like_y(round_down(bound, y.dtype)),
@@ -218,6 +233,12 @@ def _is_zero_phase(taps: np.ndarray) -> bool:
     return bool(len(taps) > MOST_TAPS and symmetric and middle == peak and 2 * abs(taps[0]) < peak)
 
 
+def _unobserved(length: int, settings: Settings) -> _Trace:
+    """A trace with no data and arbitrary constants, which holds a place in the batch."""
+    settings = replace(settings, times=tuple(time or 1.0 for time in settings.times))
+    return _prepare(0, np.full(length, np.nan), settings, np.zeros(length), 1.0, 1.0, Findings(1))
+
+
 def _prepare(
     i: int,
     y: np.ndarray,
@@ -228,22 +249,24 @@ def _prepare(
     findings: Findings,
 ) -> _Trace:
     """Estimate what is not given about one trace, and note what is amiss with it."""
-    observed, given = ~np.isnan(y), settings.assumptions(baseline, noise)
-    count, events, guess = int(observed.sum()), 0, None
+    given = settings.assumptions(baseline, noise)
+    if baseline is None and given.direction and (unlit := dark(y, given.direction)).any():
+        message = f"{unlit.sum():,} of the samples, from index {unlit.argmax()}, lie far beyond the"
+        findings.add("dark", i, f"{message} baseline, as dark frames do; they count as missing")
+        y = np.where(unlit, np.nan, y)
+    observed = ~np.isnan(y)
+    count, guess = int(observed.sum()), None
+    level = threshold(count, 0)
     if count and (lost := clipped(y)).any():
         message = f"{lost.sum():,} samples seem clipped, and the spikes among them are too small"
         findings.add("clipped", i, message)
     if baseline is None or weight is None or None in settings.times:
-        if count < _LEAST_SAMPLES:
-            raise ValueError(
-                f"trace {i + 1} has {count} observed samples, too few to estimate from; leave it "
-                "out, or give the filter, the weight and the baseline"
-            )
         unclipped = np.where(lost, np.nan, y)
         found = calibrate(unclipped, given)
         findings.check_model(i, unclipped, given, found)
         times, baseline, noise = found.filter.times, found.baseline, found.noise
-        events, guess = found.events, found.support
+        level = DENSE_THRESHOLD if found.dense else threshold(count, found.events)
+        guess = found.support
     else:
         times, noise = np.array(settings.times), noise or difference_noise(y[observed])
     if given.baseline is not None:
@@ -255,11 +278,11 @@ def _prepare(
     h: Filter = Taps(*settings.taps, weights) if settings.taps else Exponential(times, weights)
     box = finite_box(settings, y - baseline, abs(settings.taps[0]).max() if settings.taps else 1.0)
     delta = settings.delta or WIDTH * max(map(abs, box))
-    scale = noise, threshold(count, events), math.sqrt(h.energy) / (settings.chi or 1.0), delta
+    scale = noise, level, math.sqrt(h.energy) / (settings.chi or 1.0), delta
     if weight is None:
         weight = penalty_weight(settings.penalty, *scale)
     convex = weight if settings.penalty == "l1" else penalty_weight("l1", *scale)
     lasso = Lasso(h, np.where(observed, y - baseline, 0.0), convex, settings.low, settings.high)
     boxed = settings.taps and settings.method in ("chain", "relaxation")
     bounds = box if boxed else (settings.low, settings.high)
-    return _Trace(lasso, guess, baseline, noise, weight, delta, bounds)
+    return _Trace(y, lasso, guess, baseline, noise, weight, delta, bounds)
