@@ -19,6 +19,7 @@ from torchsparse.spikes.search.bands import estimate_in_bands
 from torchsparse.spikes.search.geometry import Geometry
 from torchsparse.spikes.search.phases import solve_either
 from torchsparse.spikes.search.report import report
+from torchsparse.spikes.search.rounding import beyond_rounding
 from torchsparse.spikes.search.task import Amplitudes, Task
 from torchsparse.spikes.search.verdict import solve_as_stated
 
@@ -105,8 +106,10 @@ def estimate(
             task, scale = Task.of(
                 model, y[items], sigma, geometry, kind or "real", false_alarm, shared
             )
-            for item, answer, factor in zip(part, solve(task, max_iter), scale, strict=True):
-                found[item] = report(answer, factor, y.shape[1:])
+            each = torch.arange(len(part), device=y.device).split(1)
+            for item, i, answer in zip(part, each, solve(task, max_iter), strict=True):
+                final = beyond_rounding(task.take(i), answer, solve, max_iter)
+                found[item] = report(final, scale[i][0], y.shape[1:])
     results = [found[item] for item in range(len(y))]
     causes = [None if found.converged else found.message for found in results]
     warn_stopped_short("estimate", causes, stacklevel=4)

@@ -180,6 +180,14 @@ class SpikeOperator(Portable):
         """An operator with more general atoms to compare a fit with, and how to ask for it."""
         return None
 
+    def alternatives(self) -> "list[tuple[SpikeOperator, str]]":
+        """All the operators to compare a fit with, in the same form."""
+        return [*filter(None, [self.generalization()])]
+
+    def first_shapes(self, diagonal: Tensor) -> Tensor:
+        """The shapes that a search scans, given ``(n, s)`` along the diagonal of their bounds."""
+        return diagonal
+
     def spectral_weights(self, like: Tensor) -> Tensor:
         """Weights of the measurements that make their back-projection well localised."""
         return like.new_ones(())

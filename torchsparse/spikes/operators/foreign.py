@@ -90,6 +90,9 @@ class _Altered(Kernel):
         same = self._same_measurements(like)
         return self.original.background(like) if same else super().background(like)
 
+    def first_shapes(self, diagonal: Tensor) -> Tensor:
+        return self.original.first_shapes(diagonal)
+
     def redundancy(self, y: Tensor) -> Tensor:
         same = self._same_measurements(y.real)
         return self.original.redundancy(y) if same else super().redundancy(y)

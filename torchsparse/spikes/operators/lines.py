@@ -1,4 +1,4 @@
-"""Spectral lines with a Gaussian, Lorentzian or Voigt profile."""
+"""Spectral lines with a Gaussian, Lorentzian, Voigt or skewed profile."""
 
 import math
 from functools import cache
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.numerics.batch import cast
+from torchsparse.core.runtime.devices import widened
 from torchsparse.spikes.domain import check_box, check_range
 from torchsparse.spikes.operators.base import Background, Box, SpikeOperator
 from torchsparse.spikes.operators.expansion import Table
@@ -19,6 +20,11 @@ _GAUSSIAN = 2 * math.sqrt(math.log(2))  # exp(-(_GAUSSIAN x)²) is one half at x
 # outlier, and a quarter of the record at most, since a wider one cannot be told from a baseline.
 _LEAST_STEPS, _GREATEST_SHARE = 2, 0.25
 _FADDEEVA_TERMS = {torch.float32: 16, torch.float64: 36}  # enough for the precision
+# A skewed line starts with τ at this share of its width, since at zero the skew has no slope.
+_FIRST_TAIL = 0.25
+# A shorter τ, in Gaussian deviations, counts as this one. It skews a line by under 1e-6.
+_LEAST_TAIL = 0.01
+_APEX_STEPS = 8  # of Newton's method, which reach rounding for a τ of up to 1e4 deviations
 
 
 class Lines(SpikeOperator):
@@ -28,13 +34,16 @@ class Lines(SpikeOperator):
 
     - ``"gaussian"``: ``g = exp(-4 ln 2 (x / w)²)``;
     - ``"lorentzian"``: ``g = 1 / (1 + 4 (x / w)²)``;
-    - ``"voigt"``: their convolution, with the Gaussian width first and the Lorentzian second.
+    - ``"voigt"``: their convolution, with the Gaussian width first and the Lorentzian second;
+    - ``"skewed"``: the exponentially modified Gaussian of chromatography, a Gaussian convolved with
+      ``exp(-x / τ)`` and placed by its apex. The Gaussian width comes first and ``τ`` second, which
+      is positive for a tailing line and negative for a fronting one.
 
     Args:
         samples: ``x``, ``(m,)``, in any order and at any spacing.
-        profile: One of the three above.
+        profile: One of the four above.
         widths: The least and the greatest width; by default two sample steps and a quarter of the
-            range. The Lorentzian width of a Voigt line may fall to zero.
+            range. The Lorentzian width of a Voigt line may fall to zero, and ``|τ|`` too.
         domain: ``[(low, high)]`` for the centres; the range of the samples by default.
         background: The degree of a polynomial in ``x``, a basis ``(count, m)``, or another
             operator, of which one atom at an unknown position is fitted.
@@ -50,7 +59,7 @@ class Lines(SpikeOperator):
     def __init__(
         self,
         samples: Any,
-        profile: Literal["gaussian", "lorentzian", "voigt"] = "gaussian",
+        profile: Literal["gaussian", "lorentzian", "voigt", "skewed"] = "gaussian",
         *,
         widths: tuple[float, float] | None = None,
         domain: Box | None = None,
@@ -64,7 +73,8 @@ class Lines(SpikeOperator):
             least = _LEAST_STEPS * usual_step(samples)
             widths = least, max(_GREATEST_SHARE * (last - first), 2 * least)
         widths = check_range("widths", widths, allow_zero=False)
-        shapes = [widths, (0.0, widths[1])] if profile == "voigt" else [widths]
+        second = {"voigt": [(0.0, widths[1])], "skewed": [(-widths[1], widths[1])]}
+        shapes = [widths, *second.get(profile, [])]
         box = check_box([(first, last)] if domain is None else domain, 1)
         super().__init__(1, box, shapes=shapes, background=background)
         self.profile, self.widths = profile, widths
@@ -82,10 +92,21 @@ class Lines(SpikeOperator):
         return (torch.stack(_PROFILES[self.profile](offsets, widths, order), 2),)
 
     def generalization(self) -> tuple[SpikeOperator, str] | None:
-        if self.profile == "voigt":
+        return self._with_profile("voigt")
+
+    def alternatives(self) -> list[tuple[SpikeOperator, str]]:
+        return [*filter(None, [self.generalization(), self._with_profile("skewed")])]
+
+    def _with_profile(self, profile: Any) -> tuple[SpikeOperator, str] | None:
+        if profile == self.profile:
             return None
-        voigt = Lines(self.samples, "voigt", widths=self.widths, domain=self.domain)
-        return voigt, 'profile="voigt"'
+        other = Lines(self.samples, profile, widths=self.widths, domain=self.domain)
+        return other, f'profile="{profile}"'
+
+    def first_shapes(self, diagonal: Tensor) -> Tensor:
+        if self.profile != "skewed":
+            return diagonal
+        return torch.stack([diagonal[:, 0], _FIRST_TAIL * diagonal[:, 0]], 1)
 
 
 # Each profile returns its value and, at order 1, its slopes in the centre and the widths.
@@ -128,6 +149,41 @@ def _voigt(offsets: Tensor, widths: list[Tensor], order: int) -> list[Tensor]:
     return [value, -derivative.real[..., :-1] * (unit / height), *slopes]
 
 
+def _skewed(offsets: Tensor, widths: list[Tensor], order: int) -> list[Tensor]:
+    """``exp(-u² / 2) R(λ - u)`` over its maximum, for Mills's ratio ``R`` and ``λ = σ / |τ|``.
+
+    ``u`` is the distance from the Gaussian's centre in deviations ``σ``, towards the tail. The apex
+    is at ``u = λ - z`` with ``λ R(z) = 1``. The slopes cancel too much for single precision.
+    """
+    x, width, tail = map(widened, (offsets, *widths))
+    sigma, side = width / (math.sqrt(2) * _GAUSSIAN), 1 - 2 * (tail < 0).to(x.dtype)
+    rate = sigma / (side * tail).maximum(_LEAST_TAIL * sigma)
+    z = (rate - 1 / rate).maximum(-(2 * (1 / rate).log1p()).sqrt())
+    for _ in range(_APEX_STEPS):
+        mills = _mills(z)
+        z = z - (rate * mills).log() / (z - 1 / mills)
+    apex, along = rate - z, side * x / sigma
+    u = apex + along
+    # Each form overflows on the other's side. Tails are cut below rounding, as a Gaussian's are.
+    beyond, least = (u - rate).relu(), 2 * math.log(torch.finfo(offsets.dtype).eps)
+    bell = (apex**2 - u**2) / 2
+    gaussian = bell.clamp(min=least).exp()
+    decay = (bell + beyond**2 / 2).clamp(min=least).exp() * math.sqrt(math.pi / 2)
+    front = gaussian * _mills((rate - u).relu())
+    value = rate * torch.where(u > rate, decay * (-beyond / math.sqrt(2)).erfc(), front)
+    columns = [value]
+    if order:
+        by_u = rate * (gaussian - value)
+        by_rate = (value - gaussian) / apex - along * value  # with the apex held in its place
+        by_width = (rate * by_rate - along * by_u) / width
+        columns += [-side * by_u / sigma, by_width, -side * rate**2 / sigma * by_rate]
+    return [column.to(offsets.dtype).to(offsets.device) for column in columns]
+
+
+def _mills(z: Tensor) -> Tensor:
+    return math.sqrt(math.pi / 2) * torch.special.erfcx(z / math.sqrt(2))
+
+
 def _faddeeva(z: Tensor, order: int) -> tuple[Tensor, Tensor]:
     """``exp(-z²) erfc(-j z)`` in the upper half plane and, at order 1, its derivative.
 
@@ -158,4 +214,4 @@ def _weideman_series(terms: int) -> tuple[float, list[float]]:
     return scale, (cosines @ (np.exp(-t * t) * (scale**2 + t * t)) / (4 * terms)).tolist()
 
 
-_PROFILES = {"gaussian": _gaussian, "lorentzian": _lorentzian, "voigt": _voigt}
+_PROFILES = {"gaussian": _gaussian, "lorentzian": _lorentzian, "voigt": _voigt, "skewed": _skewed}

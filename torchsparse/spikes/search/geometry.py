@@ -112,6 +112,7 @@ def _shapes_to_scan(operator: SpikeOperator, domain: Domain) -> Tensor:
     shares = torch.cat([even, 10 ** (-_DECADES * even)]).sort().values
     points = low + shares[:, None] * (high - low)
     points[:, :dimension] = ((low + high) / 2)[:dimension]
+    points[:, dimension:] = operator.first_shapes(points[:, dimension:])
     atoms = Expansion(operator, points[None], operator.sample(low).numel(), 0).columns()[0, :, 0]
     atoms = ratio(atoms, atoms.norm(dim=1, keepdim=True))
     correlations = (atoms @ atoms.mH).abs().tolist()

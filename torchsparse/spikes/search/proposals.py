@@ -5,10 +5,11 @@ from functools import reduce
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsparse.core.numerics.batch import per_item, ratio
 from torchsparse.core.runtime.devices import widened
-from torchsparse.spikes.domain import distances
+from torchsparse.spikes.domain import distances, shortest
 from torchsparse.spikes.search.geometry import Scale
 from torchsparse.spikes.search.refinement import Fit
 from torchsparse.spikes.search.task import Task
@@ -24,6 +25,7 @@ _NEAR = 2.5  # widths within which two moves would explain the same part of the 
 _ROUND_SHARE = 0.1  # of the measurements that one round may spend on new unknowns
 _DIFFERENCE = 0.1  # the step of a finite difference, in widths
 _WIDEST_SPLIT = 0.8  # in widths; the second-order expansion fails beyond
+_BLEND = 0.5  # in widths, from the centre of a line that blends two to either of them
 
 
 def gains(task: Task, residual: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -58,8 +60,12 @@ def _top(found: list[tuple[Tensor, Tensor]]) -> Tensor:
     return reduce(torch.maximum, (gain.amax(1) for gain, _ in found))
 
 
-def propose(task: Task, fit: Fit) -> tuple[SpikeSet, Tensor]:
-    """The spikes with every promising addition, and the largest gain on offer for each item."""
+def propose(task: Task, fit: Fit, stuck: Tensor) -> tuple[SpikeSet, Tensor]:
+    """The spikes with every promising addition, and the largest gain on offer for each item.
+
+    In the ``stuck`` items, which the same peaks have just failed to improve, shaped spikes are
+    split instead.
+    """
     spikes, geometry = fit.spikes, task.geometry
     found = gains(task, fit.residual)
     top = _top(found)
@@ -68,8 +74,12 @@ def propose(task: Task, fit: Fit) -> tuple[SpikeSet, Tensor]:
     per_round = 1 + (task.freedom * _ROUND_SHARE / task.unknowns).long()
     room = (task.capacity - spikes.sizes).minimum(per_round).clamp(min=0)
     peaks, widths = _best_peaks(task, found, level, room)
-    # With a shape to absorb the curvature, or with snapshots, a hidden pair leaves plain peaks.
-    if geometry.overlapping and not (geometry.shaped or task.shared):
+    if geometry.shaped:
+        if stuck.any():
+            halves, chosen = _splits_beneath(task, spikes, peaks)
+            chosen &= stuck[:, None] & (chosen.cumsum(1) <= room[:, None])
+            spikes, peaks = _divided(spikes, halves, chosen), peaks.only(~chosen.any(1, True))
+    elif geometry.overlapping and not task.shared:  # with snapshots a pair leaves plain peaks
         halves, split_gain = _splits(task, fit)
         chosen = leaders(split_gain, task.gaps(spikes, widths) < _NEAR) == slot_numbers(spikes)
         chosen &= split_gain > (level / 2)[:, None]
@@ -78,11 +88,32 @@ def propose(task: Task, fit: Fit) -> tuple[SpikeSet, Tensor]:
         gaps = distances(peaks.positions, spikes.positions, period, (widths, widths))
         kept = peaks.active & ~((gaps < _NEAR) & chosen[:, None]).any(2)
         kept &= kept.cumsum(1) <= (room - chosen.sum(1))[:, None]
-        offset, moved = halves * chosen[..., None], spikes.amplitudes * chosen / 2
-        twins = SpikeSet(spikes.positions - offset, moved)
-        spikes = SpikeSet(spikes.positions + offset, spikes.amplitudes - moved).join(twins)
-        peaks = peaks.only(kept)
+        spikes, peaks = _divided(spikes, halves, chosen), peaks.only(kept)
     return spikes.join(peaks), top
+
+
+def _divided(spikes: SpikeSet, halves: Tensor, chosen: Tensor) -> SpikeSet:
+    """Each chosen spike as two of half its amplitude, at its position ``± halves``."""
+    offset, moved = halves * chosen[..., None], spikes.only(chosen).amplitudes / 2
+    twins = SpikeSet(spikes.positions - offset, moved)
+    return SpikeSet(spikes.positions + offset, spikes.amplitudes - moved).join(twins)
+
+
+def _splits_beneath(task: Task, spikes: SpikeSet, peaks: SpikeSet) -> tuple[Tensor, Tensor]:
+    """Half the vector along which to split each shaped spike, and which lie beneath a peak.
+
+    A width absorbs the curvature that shows a hidden pair, so :func:`_splits` cannot find it. What
+    is left is a dip or a shoulder, which the fit would merge with the spike again.
+    """
+    domain, widths = task.geometry.domain, task.widths(spikes)
+    offsets = (peaks.positions[:, :, None] - spikes.positions[:, None])[..., : domain.dimension]
+    offsets = shortest(offsets, domain.period) / widths[:, None, :, : domain.dimension]
+    gaps = offsets.norm(dim=3).where(peaks.active[..., None] & spikes.active[:, None], torch.inf)
+    gap, nearest = gaps.min(1)
+    direction = offsets.take_along_dim(nearest[:, None, :, None], 1)[:, 0]
+    direction = pad(ratio(direction, gap[..., None], 1.0), (0, widths.shape[2] - domain.dimension))
+    length = (_BLEND * widths).clamp(min=task.geometry.separation / 2)
+    return direction * length, gap < _NEAR
 
 
 def _best_peaks(

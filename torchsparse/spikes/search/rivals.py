@@ -15,7 +15,7 @@ from torchsparse.spikes.operators.polynomials import polynomials
 from torchsparse.spikes.search.geometry import Geometry
 from torchsparse.spikes.search.pruning import COUPLED, significance
 from torchsparse.spikes.search.refinement import Fit, refine
-from torchsparse.spikes.search.selection import is_exact, search
+from torchsparse.spikes.search.selection import independence, is_exact, search
 from torchsparse.spikes.search.task import Task
 
 # The degrees that the rival's polynomial adds along one axis; one fewer with several axes.
@@ -51,18 +51,20 @@ def prefers_baseline(task: Task, fit: Fit, max_rounds: int) -> tuple[Tensor, Tas
     task, rival = task.take(hopeful), rival.take(hopeful)
     other = search(rival, max_rounds).best
     # A complex polynomial can stand for true spikes near zero frequency, so it must fit better.
-    better = _advantage(task, fit, rival, other, count=not misfit.y.is_complex()) > 0
+    count = not misfit.y.is_complex()
+    # A polynomial takes a part of any smooth residual, such as wrong atoms leave.
+    better = _advantage(task, fit, rival, other, count, independence(rival, other)) > 0
     return items[better], rival.take(better), other.take(better)
 
 
-def prefers_atoms_of(
+def atoms_advantage(
     operator: SpikeOperator, task: Task, fit: Fit, doubted: Tensor, max_rounds: int
 ) -> Tensor:
-    """Which items a more general operator explains better, as a mask.
+    """How much better another operator explains each item; positive if significantly.
 
-    It is tried on the ``doubted`` items, and on those whose spikes overlap.
+    It is tried on the ``doubted`` items, and on those whose spikes overlap. The others get zero.
     """
-    geometry, better = task.geometry, torch.zeros_like(doubted)
+    geometry, lead = task.geometry, torch.zeros_like(fit.cost)
     overlap = task.gaps(fit.spikes, task.widths(fit.spikes)).amin((1, 2)) < 2 * COUPLED
     items = ((overlap | doubted) & ~is_exact(task, fit) & (fit.spikes.sizes > 0)).nonzero()[:, 0]
     if len(items):
@@ -72,14 +74,21 @@ def prefers_atoms_of(
         task, fit = task.take(items), fit.take(items)
         misfit = replace(task.misfit, operator=operator)
         rival = task.with_misfit(misfit, Geometry.of(operator, domain, geometry.separation))
-        better[items] = _advantage(task, fit, rival, search(rival, max_rounds).best) > 0
-    return better
+        lead[items] = _advantage(task, fit, rival, search(rival, max_rounds).best)
+    return lead.nan_to_num()
 
 
-def _advantage(task: Task, fit: Fit, rival: Task, other: Fit, count: bool = True) -> Tensor:
+def _advantage(
+    task: Task,
+    fit: Fit,
+    rival: Task,
+    other: Fit,
+    count: bool = True,
+    evidence: Tensor | float = 1.0,
+) -> Tensor:
     """The rival's lead in an information criterion, less one threshold for proposing it."""
     floor = task.floor * task.freedom
-    likelihood = rival.spare(other.spikes) * (fit.cost / other.cost.maximum(floor)).log()
+    likelihood = evidence * rival.spare(other.spikes) * (fit.cost / other.cost.maximum(floor)).log()
     saved = fit.spikes.sizes - other.spikes.sizes
     unknowns = task.freedom - rival.freedom + (rival.unknowns - task.unknowns) * other.spikes.sizes
     saved = saved if count else saved.clamp(max=0)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.core.numerics.batch import ratio
+from torchsparse.core.numerics.batch import dot, ratio
 from torchsparse.spikes.search.proposals import propose
-from torchsparse.spikes.search.pruning import prune
+from torchsparse.spikes.search.pruning import prune, significance
 from torchsparse.spikes.search.refinement import Fit, refine
 from torchsparse.spikes.search.task import Task
-from torchsparse.spikes.spike_set import SpikeSet
+from torchsparse.spikes.spike_set import SpikeSet, slot_numbers
 
 # Rounds without a better model before the search gives up. With few measurements, spikes rise
 # out of the interference only as others are fitted, so the first ones look like noise.
@@ -25,7 +25,10 @@ _LOST = 20
 _PHASE_PRICE = 3  # an imaginary part gains one variance by chance, so it must cost more than that
 _MOSTLY = 0.05  # the share of the data's energy that a model leaves if it explains most of them
 _NOISE_ERROR = 1.25  # the factor by which a given noise level may be too low
-_DEVIATIONS = 5  # of a chi-squared cost above its mean, that noise can reach
+_DEVIATIONS = 5  # by which noise can raise a chi-squared cost, or a correlation
+# A correlation between neighbouring residuals counts from this size, at which it changes standard
+# errors by a third.
+_CORRELATED = 0.3
 _QUIET = 0.75  # thresholds; a peak between the grid's points loses under a quarter of its gain
 
 
@@ -75,6 +78,23 @@ def at_noise_level(task: Task, fit: Fit) -> Tensor:
     return fit.cost <= _NOISE_ERROR**2 * task.variance * (spare + _DEVIATIONS * (2 * spare).sqrt())
 
 
+def independence(task: Task, fit: Fit) -> Tensor:
+    """The share of the measurements that are independent evidence: ``(1 - ρ) / (1 + ρ)``.
+
+    ``ρ`` is the correlation of neighbouring residuals, as in the Durbin-Watson test, if it counts.
+    """
+    misfit, operator = task.misfit, task.misfit.operator
+    if not operator.is_sampled:
+        return torch.ones_like(fit.cost)
+    whitened = (misfit.weights.sqrt() * fit.residual).unflatten(1, (task.snapshots, -1))
+    coordinates = operator.coordinates(misfit.weights)
+    if coordinates.shape[1] == 1:
+        whitened = whitened[..., coordinates[:, 0].argsort()]
+    rho = ratio(dot(whitened[..., 1:], whitened[..., :-1]), fit.cost)
+    counts = rho > (_DEVIATIONS / task.freedom.sqrt()).clamp(min=_CORRELATED)
+    return ((1 - rho) / (1 + rho)).where(counts, 1.0)
+
+
 def search(
     task: Task, max_rounds: int, start: SpikeSet | None = None, polish: bool = True
 ) -> Outcome:
@@ -88,7 +108,7 @@ def search(
         if len(items) == 0:
             break
         part, before = task.take(items), fit.take(items)
-        spikes, top = propose(part, before)
+        spikes, top = propose(part, before, waited[items] % 2 == 1)
         quiet = _is_quiet(part, before, top)
         # With many measurements, no peak means no spike.
         ample = task.snapshots > 1 or not (task.geometry.small or task.known)
@@ -108,7 +128,9 @@ def search(
         lowest = lowest.minimum(fit.cost)
         best = _better(task, score, best, fit)
         by_criterion = _better(task, information_criterion, by_criterion, fit)
-        patience = torch.where(at_noise_level(task, best) | last_try, 1, _PATIENCE)
+        # Shaped spikes are split only in the round after one that failed.
+        patience = torch.where(at_noise_level(task, best), 1 + task.geometry.shaped, _PATIENCE)
+        patience = patience.masked_fill(last_try, 1)
         behind = information_criterion(task, fit) - information_criterion(task, by_criterion)
         going &= ~((behind > _LOST * task.threshold) & _is_credible(task, by_criterion))
         going &= (waited < patience) & ~is_exact(task, fit)
@@ -116,8 +138,31 @@ def search(
     if polish and len(rough):
         part = task.take(rough)
         polished = refine(part, best.spikes.take(rough), precise=True)
-        best = best.put(rough, settle(part, polished, final=True))
+        best = best.put(rough, _without_makeshifts(part, settle(part, polished, final=True)))
     return Outcome(best, by_criterion, going)
+
+
+def _without_makeshifts(task: Task, fit: Fit) -> Fit:
+    """Hold spikes of the widest shape allowed to a test that allows for a correlated residual.
+
+    Where the atoms cannot fit the data, such spikes grow tall and cancel against the background,
+    because together they take a part of what the atoms leave.
+    """
+    domain = task.geometry.domain
+    widest = domain.low.abs().maximum(domain.high.abs())[domain.dimension :]
+    while True:
+        spikes = fit.spikes
+        wide = (spikes.positions[..., domain.dimension :].abs() >= widest).any(2) & spikes.active
+        if not wide.any():
+            return fit
+        share = independence(task, fit)
+        level = task.limit() * task.unexplained(spikes, fit.cost) / share
+        rise, weakest = significance(task, fit, level).where(wide, torch.inf).min(1)
+        items = ((rise < level) & (share < 1)).nonzero()[:, 0]
+        if len(items) == 0:
+            return fit
+        part, rest = task.take(items), spikes.only(slot_numbers(spikes) != weakest[:, None])
+        fit = fit.put(items, settle(part, refine(part, rest.take(items), precise=True), final=True))
 
 
 def _empty(task: Task) -> Fit:

@@ -21,7 +21,8 @@ from torchsparse.spikes.spike_set import SpikeSet, spacings
 
 Amplitudes = Literal["positive", "real", "complex"]
 
-_ROUNDING = 8  # the error of evaluating an atom, in units of the precision
+#: The error of evaluating an atom, in units of the precision.
+ROUNDING = 8
 # A background that mimics all but this share of an atom's energy is counted as leaving this much.
 _LEAST_DISTINCT = 0.02
 
@@ -32,7 +33,9 @@ class Task:
 
     Attributes:
         variance: The given noise variance or, if that is smaller or not ``known``, the ``floor``.
+        given: The given noise variance, or zero.
         floor: The variance that rounding alone would leave.
+        data_floor: The same without the rounding of the positions.
         redundancy: How many times the data repeat their information.
         freedom: The number of independent real measurements.
         whole: The cost with no spike.
@@ -46,7 +49,9 @@ class Task:
     false_alarm: float
     known: bool
     variance: Tensor
+    given: Tensor
     floor: Tensor
+    data_floor: Tensor
     redundancy: Tensor
     freedom: Tensor
     whole: Tensor
@@ -85,12 +90,15 @@ class Task:
         size = torch.maximum(domain.low.abs(), domain.high.abs())[: domain.dimension]
         freedom, whole, factors = _statistics(misfit, geometry, redundancy)
         # That error is a share of the spikes alone, and not of a background far above them.
-        rounding = _ROUNDING * misfit.cost(misfit.y).sqrt()
-        rounding += (size / geometry.width).norm() * whole.sqrt()
-        floor = ratio((torch.finfo(size.dtype).eps * rounding) ** 2, misfit.freedom() / redundancy)
-        variance = (least.square() * redundancy / (2 if y.is_complex() else 1)).maximum(floor)
-        settings = geometry, kind, false_alarm, noise is not None, variance, floor, redundancy
-        return cls(misfit, *settings, freedom, whole, factors), scale
+        of_data = ROUNDING * misfit.cost(misfit.y).sqrt()
+        floor, data_floor = (
+            ratio((torch.finfo(size.dtype).eps * rounding) ** 2, misfit.freedom() / redundancy)
+            for rounding in (of_data + (size / geometry.width).norm() * whole.sqrt(), of_data)
+        )
+        given = least.square() * redundancy / (2 if y.is_complex() else 1)
+        settings = geometry, kind, false_alarm, noise is not None
+        variances = given.maximum(floor), given, floor, data_floor
+        return cls(misfit, *settings, *variances, redundancy, freedom, whole, factors), scale
 
     def with_misfit(self, misfit: Misfit, geometry: Geometry | None = None) -> "Task":
         """The same data under another background, or another operator and its geometry."""
@@ -106,7 +114,7 @@ class Task:
         )
 
     def take(self, items: Tensor) -> "Task":
-        names = "variance", "floor", "redundancy", "freedom", "whole"
+        names = "variance", "given", "floor", "data_floor", "redundancy", "freedom", "whole"
         parts = {name: getattr(self, name)[items] for name in names}
         factors = [factor[items] for factor in self.gain_factors]
         return replace(self, misfit=self.misfit.take(items), gain_factors=factors, **parts)

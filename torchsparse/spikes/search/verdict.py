@@ -5,17 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse.core.numerics.batch import dot, ratio
+from torchsparse.core.numerics.batch import ratio
 from torchsparse.core.result import Status
 from torchsparse.spikes.operators.base import SpikeOperator
 from torchsparse.spikes.search.curve import Curve, search_with_curve
 from torchsparse.spikes.search.proposals import top_gain
 from torchsparse.spikes.search.pruning import significance
 from torchsparse.spikes.search.refinement import Fit
-from torchsparse.spikes.search.rivals import prefers_atoms_of, prefers_baseline
+from torchsparse.spikes.search.rivals import atoms_advantage, prefers_baseline
 from torchsparse.spikes.search.selection import (
     Outcome,
     at_noise_level,
+    independence,
     information_criterion,
     is_exact,
     is_mostly_explained,
@@ -30,9 +31,6 @@ _LEFTOVER, _OVERFITTED, _DISTINCT = 2, 5, 2.5
 # A fit is stationary if a step with this damping would gain under one variance. The damping leaves
 # out directions along which the cost is so flat that its linearisation fails.
 _TEST_DAMPING, _TEST_ITERATIONS = 1e-4, 8
-# A correlation between neighbouring residuals counts from this size, at which it changes standard
-# errors by a third, and from this many of its standard deviations.
-_CORRELATED, _DEVIATIONS = 0.3, 5
 _MOST_JOINT = 4096  # unknowns whose covariance is still computed in full
 
 _BASELINE = (
@@ -92,16 +90,16 @@ def solve_as_stated(task: Task, max_iter: int) -> list[Answer]:
 
 
 def _check_atoms(task: Task, fit: Fit, answers: list[Answer], max_iter: int) -> list[Answer]:
-    general = task.misfit.operator.generalization()
-    if general is None:
+    rivals = task.misfit.operator.alternatives()
+    if not rivals:
         return answers
-    operator, remedy = general
     doubted = fit.cost.new_tensor([a.status is not Status.CONVERGED for a in answers]).bool()
-    wrong = prefers_atoms_of(operator, task, fit, doubted, max_iter).tolist()
-    reason = _OTHER_ATOMS.format(remedy)
+    leads = [atoms_advantage(operator, task, fit, doubted, max_iter) for operator, _ in rivals]
+    reasons = [None, *(_OTHER_ATOMS.format(remedy) for _, remedy in rivals)]
+    winners = torch.stack([torch.zeros_like(fit.cost), *leads]).argmax(0).tolist()
     return [
-        answer._replace(status=Status.UNDETERMINED, reason=reason) if flagged else answer
-        for answer, flagged in zip(answers, wrong, strict=True)
+        answer._replace(status=Status.UNDETERMINED, reason=reasons[winner]) if winner else answer
+        for answer, winner in zip(answers, winners, strict=True)
     ]
 
 
@@ -128,7 +126,7 @@ def judge(task: Task, outcome: Outcome, curve: Curve | None = None) -> tuple[Fit
             pressed = beyond > task.limit() * variance
         if curve is not None:
             pressed = pressed | (curve.excess > task.limit() * variance)
-        coloured = inexact & _is_correlated(task, fit)
+        coloured = inexact & (independence(task, fit) < 1)
     findings = [
         (outcome.unfinished, Status.MAX_ITER, None),
         (pressed & inexact, Status.UNDETERMINED, _PRESSED),
@@ -197,16 +195,3 @@ def _determined(task: Task, outcome: Outcome) -> tuple[Fit, Tensor]:
         rise = significance(task, fit, level).where(fit.spikes.active, torch.inf).amin(1)
         sound |= ((fit.spikes.sizes > 0) & (rise > level)) | is_mostly_explained(task, fit)
     return fit, (exact | (sound & ~leftover)) & (task.freedom > 0)
-
-
-def _is_correlated(task: Task, fit: Fit) -> Tensor:
-    """Whether neighbouring samples have like residuals, as in the Durbin-Watson test."""
-    misfit, operator = task.misfit, task.misfit.operator
-    if not operator.is_sampled:
-        return torch.zeros_like(fit.cost, dtype=torch.bool)
-    whitened = (misfit.weights.sqrt() * fit.residual).unflatten(1, (task.snapshots, -1))
-    coordinates = operator.coordinates(misfit.weights)
-    if coordinates.shape[1] == 1:
-        whitened = whitened[..., coordinates[:, 0].argsort()]
-    correlation = ratio(dot(whitened[..., 1:], whitened[..., :-1]), fit.cost)
-    return correlation > (_DEVIATIONS / task.freedom.sqrt()).clamp(min=_CORRELATED)
