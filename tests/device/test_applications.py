@@ -223,6 +223,12 @@ def spectral_lines(device):
 
 
 @job
+def a_skewed_line(device):
+    lines = spikes.Lines(np.linspace(0, 1, 60), "skewed")
+    return estimated(lines, [[0.4, 0.15, 0.9]], [2.0], device, separation=0.05)
+
+
+@job
 def a_long_decay(device):
     record = spikes.Sinusoids(1.7e9 + np.arange(2048.0), damping=(0, 0.01))
     return estimated(record, [[0.1, 0.004]], [1 + 1j], device, separation=0.002)

@@ -1,6 +1,6 @@
 """What the spike solvers need from an operator."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import torch
@@ -15,6 +15,19 @@ from torchsparse.spikes.operators.polynomials import grid_points, polynomials
 
 Box = Sequence[tuple[float, float]]
 Background: TypeAlias = Any  # None, a degree, a basis or a SpikeOperator
+
+
+class _Derived:
+    def __init__(self, derive: Callable[[Any], Any]) -> None:
+        self._derive, self.__doc__ = derive, derive.__doc__
+
+    def __get__(self, operator: Any, owner: type) -> Any:
+        return self if operator is None else self._derive(operator)
+
+
+def derived(method: Callable[[Any], Any]) -> Any:
+    """An attribute that follows the operator's tensors as they are now, unless it has been set."""
+    return _Derived(method)
 
 
 class SpikeOperator(Portable):
@@ -42,6 +55,8 @@ class SpikeOperator(Portable):
         is_sampled: Whether the measurements sample a signal, so that neighbours are alike.
     """
 
+    domain: Box | None = None
+    period: float | None = None
     shapes: Box = ()
     real_part = False
     has_phases = False
@@ -58,8 +73,10 @@ class SpikeOperator(Portable):
     ) -> None:
         super().__init__()
         self.dimension = dimension
-        self.domain = domain
-        self.period = period
+        if domain is not None:  # or it may be derived
+            self.domain = domain
+        if period is not None:
+            self.period = period
         if shapes is not None and not (isinstance(shapes, Sequence) and len(shapes) == 0):
             self.shapes = check_box(shapes, name="shapes")
         if background is None or isinstance(background, SpikeOperator):
@@ -81,6 +98,11 @@ class SpikeOperator(Portable):
         if not hasattr(self, "baseline"):  # pickled by release 0.1
             self.baseline = state.get("degree")
 
+    @property
+    def shape_count(self) -> int:
+        """The number of shape parameters, for which no tensor is read."""
+        return len(self.shapes)
+
     def forward(
         self, positions: Tensor, amplitudes: Tensor, shapes: Tensor | None = None
     ) -> Tensor:
@@ -89,9 +111,9 @@ class SpikeOperator(Portable):
         ``shapes`` is ``(batch, k, s)``, for an operator with ``s`` shape parameters.
         """
         if shapes is not None:
-            if shapes.shape != (*positions.shape[:-1], len(self.shapes)):
+            if shapes.shape != (*positions.shape[:-1], self.shape_count):
                 raise ValueError(
-                    f"shapes must have shape {(*positions.shape[:-1], len(self.shapes))}, "
+                    f"shapes must have shape {(*positions.shape[:-1], self.shape_count)}, "
                     f"found {tuple(shapes.shape)}"
                 )
             positions = torch.cat([positions, shapes], -1)
@@ -107,7 +129,7 @@ class SpikeOperator(Portable):
                 isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex())
             ):
                 check_tensor(name, value)  # values are not read: that would synchronise
-        shape, width = tuple(positions.shape), self.dimension + len(self.shapes)
+        shape, width = tuple(positions.shape), self.dimension + self.shape_count
         if len(shape) != 3 or shape[2] != width or positions.is_complex():
             remedy = "; the shape parameters follow the coordinates" if self.shapes else ""
             remedy = "; add the batch axis with positions[None]" if len(shape) == 2 else remedy

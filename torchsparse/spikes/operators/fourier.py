@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsparse.core.checks import as_constant, check_count, check_number
 from torchsparse.core.numerics.batch import cast
-from torchsparse.spikes.operators.base import Background
+from torchsparse.spikes.operators.base import Background, derived
 from torchsparse.spikes.operators.expansion import Scan, Table
 from torchsparse.spikes.operators.polynomials import grid_points
 from torchsparse.spikes.operators.waves import Waves, WaveScan, waves
@@ -39,6 +39,7 @@ class Fourier(Waves):
     frequencies: Tensor
     weights: Tensor
     is_sampled = False
+    _side = 1.0
 
     def __init__(
         self,
@@ -63,18 +64,24 @@ class Fourier(Waves):
                 f"weights must have shape ({count},), one per frequency, "
                 f"found {tuple(weights.shape)}"
             )
-        if period is None:
-            period = 1.0 if _harmonic(frequencies, 1.0) else None
-        elif not _harmonic(frequencies, check_number("period", period)):
+        if period is not None and not _harmonic(frequencies, check_number("period", period)):
             raise ValueError(f"frequencies must be multiples of 2π / period, with period {period}")
-        super().__init__(
-            dimension, [(0.0, period or 1.0)] * dimension, period, background=background
-        )
+        super().__init__(dimension, [(0.0, period or 1.0)] * dimension, background=background)
+        self._side = period or 1.0
         for name, value in (("frequencies", frequencies), ("weights", weights)):
             if isinstance(value, torch.nn.Parameter):
                 self.register_parameter(name, value)
             else:
                 self.register_buffer(name, value.to(frequencies.device))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._side = vars(self).pop("period", None) or self._side  # pickled by release 0.2
+
+    @derived
+    def period(self) -> float | None:
+        """The side of the torus, for as long as the frequencies are its harmonics."""
+        return self._side if _harmonic(self.frequencies, self._side) else None
 
     @classmethod
     def regular(

@@ -7,24 +7,23 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsparse.core.numerics.batch import cast
 from torchsparse.core.runtime.devices import widened
 from torchsparse.spikes.domain import check_box, check_range
-from torchsparse.spikes.operators.base import Background, Box, SpikeOperator
+from torchsparse.spikes.operators.base import Background, Box, SpikeOperator, derived
 from torchsparse.spikes.operators.expansion import Table
-from torchsparse.spikes.operators.samples import check_samples, usual_step
+from torchsparse.spikes.operators.samples import check_samples, extent, usual_step
 
 _GAUSSIAN = 2 * math.sqrt(math.log(2))  # exp(-(_GAUSSIAN x)²) is one half at x = 1/2
 # By default a line spans two samples at least, since a narrower one cannot be told from an
 # outlier, and a quarter of the record at most, since a wider one cannot be told from a baseline.
 _LEAST_STEPS, _GREATEST_SHARE = 2, 0.25
 _FADDEEVA_TERMS = {torch.float32: 16, torch.float64: 36}  # enough for the precision
-# A skewed line starts with τ at this share of its width, since at zero the skew has no slope.
-_FIRST_TAIL = 0.25
-# A shorter τ, in Gaussian deviations, counts as this one. It skews a line by under 1e-6.
-_LEAST_TAIL = 0.01
-_APEX_STEPS = 8  # of Newton's method, which reach rounding for a τ of up to 1e4 deviations
+# The least and the greatest modulus of a skewness, at which τ / σ is 0.01 and 17.
+_LEAST_SKEWNESS, _MOST_SKEWNESS = 2e-6, 1.99
+_APEX_STEPS = 6  # of Newton's method, which then has reached rounding
 
 
 class Lines(SpikeOperator):
@@ -35,15 +34,16 @@ class Lines(SpikeOperator):
     - ``"gaussian"``: ``g = exp(-4 ln 2 (x / w)²)``;
     - ``"lorentzian"``: ``g = 1 / (1 + 4 (x / w)²)``;
     - ``"voigt"``: their convolution, with the Gaussian width first and the Lorentzian second;
-    - ``"skewed"``: the exponentially modified Gaussian of chromatography, a Gaussian convolved with
-      ``exp(-x / τ)`` and placed by its apex. The Gaussian width comes first and ``τ`` second, which
-      is positive for a tailing line and negative for a fronting one.
+    - ``"skewed"``: the exponentially modified Gaussian of chromatography, placed by its apex. It is
+      a Gaussian of deviation ``σ`` convolved with a decay of length ``τ``. Its parameters are the
+      width ``√(8 ln 2) s`` of a Gaussian of the same variance ``s² = σ² + τ²``, and the skewness
+      ``2 (τ / s)³``, which is positive for a tailing line and negative for a fronting one.
 
     Args:
         samples: ``x``, ``(m,)``, in any order and at any spacing.
         profile: One of the four above.
         widths: The least and the greatest width; by default two sample steps and a quarter of the
-            range. The Lorentzian width of a Voigt line may fall to zero, and ``|τ|`` too.
+            range. The Lorentzian width of a Voigt line may fall to zero.
         domain: ``[(low, high)]`` for the centres; the range of the samples by default.
         background: The degree of a polynomial in ``x``, a basis ``(count, m)``, or another
             operator, of which one atom at an unknown position is fitted.
@@ -68,17 +68,32 @@ class Lines(SpikeOperator):
         if profile not in _PROFILES:
             raise ValueError(f"profile must be one of {', '.join(_PROFILES)}, found {profile!r}")
         samples = check_samples("samples", samples)
-        first, last = float(samples.min()), float(samples.max())
-        if widths is None:
-            least = _LEAST_STEPS * usual_step(samples)
-            widths = least, max(_GREATEST_SHARE * (last - first), 2 * least)
-        widths = check_range("widths", widths, allow_zero=False)
-        second = {"voigt": [(0.0, widths[1])], "skewed": [(-widths[1], widths[1])]}
-        shapes = [widths, *second.get(profile, [])]
-        box = check_box([(first, last)] if domain is None else domain, 1)
-        super().__init__(1, box, shapes=shapes, background=background)
-        self.profile, self.widths = profile, widths
+        super().__init__(1, None if domain is None else check_box(domain, 1), background=background)
+        self.profile = profile
+        if widths is not None:
+            self.widths = check_range("widths", widths, allow_zero=False)
         self.register_buffer("samples", samples)
+
+    @derived
+    def domain(self) -> Box:
+        """Where the centres are sought."""
+        return [extent(self.samples)]
+
+    @derived
+    def widths(self) -> tuple[float, float]:
+        """The least and the greatest width."""
+        least, (first, last) = _LEAST_STEPS * usual_step(self.samples), extent(self.samples)
+        return least, max(_GREATEST_SHARE * (last - first), 2 * least)
+
+    @derived
+    def shapes(self) -> Box:
+        """The bounds of the shape parameters."""
+        second = {"voigt": (0.0, self.widths[1]), "skewed": (-_MOST_SKEWNESS, _MOST_SKEWNESS)}
+        return [self.widths, *([second[self.profile]] if self.profile in second else [])]
+
+    @property
+    def shape_count(self) -> int:
+        return 2 if self.profile in ("voigt", "skewed") else 1
 
     def sample(self, like: Tensor) -> Tensor:
         return like.new_zeros(len(self.samples))
@@ -104,9 +119,7 @@ class Lines(SpikeOperator):
         return other, f'profile="{profile}"'
 
     def first_shapes(self, diagonal: Tensor) -> Tensor:
-        if self.profile != "skewed":
-            return diagonal
-        return torch.stack([diagonal[:, 0], _FIRST_TAIL * diagonal[:, 0]], 1)
+        return pad(diagonal[:, :1], (0, 1)) if self.profile == "skewed" else diagonal
 
 
 # Each profile returns its value and, at order 1, its slopes in the centre and the widths.
@@ -137,7 +150,7 @@ def _voigt(offsets: Tensor, widths: list[Tensor], order: int) -> list[Tensor]:
     gaussian, lorentzian = widths
     unit = _GAUSSIAN / gaussian
     # One more sample, at the centre, gives the height to divide by.
-    x = torch.nn.functional.pad(offsets, (0, 1))
+    x = pad(offsets, (0, 1))
     z = torch.complex(x * unit, (lorentzian / 2 * unit).expand_as(x))
     w, derivative = _faddeeva(z, order)
     height = w.real[..., -1:]
@@ -155,9 +168,13 @@ def _skewed(offsets: Tensor, widths: list[Tensor], order: int) -> list[Tensor]:
     ``u`` is the distance from the Gaussian's centre in deviations ``σ``, towards the tail. The apex
     is at ``u = λ - z`` with ``λ R(z) = 1``. The slopes cancel too much for single precision.
     """
-    x, width, tail = map(widened, (offsets, *widths))
-    sigma, side = width / (math.sqrt(2) * _GAUSSIAN), 1 - 2 * (tail < 0).to(x.dtype)
-    rate = sigma / (side * tail).maximum(_LEAST_TAIL * sigma)
+    x, width, skewness = map(widened, (offsets, *widths))
+    side = 1 - 2 * (skewness < 0).to(x.dtype)
+    size = side * skewness
+    size = size + (_LEAST_SKEWNESS - size).relu().detach()  # the slope at zero is not zero
+    tail = (size / 2) ** (1 / 3)  # τ / s
+    core = (1 - tail**2).sqrt()  # σ / s
+    sigma, rate = core * width / (math.sqrt(2) * _GAUSSIAN), core / tail
     z = (rate - 1 / rate).maximum(-(2 * (1 / rate).log1p()).sqrt())
     for _ in range(_APEX_STEPS):
         mills = _mills(z)
@@ -175,8 +192,8 @@ def _skewed(offsets: Tensor, widths: list[Tensor], order: int) -> list[Tensor]:
     if order:
         by_u = rate * (gaussian - value)
         by_rate = (value - gaussian) / apex - along * value  # with the apex held in its place
-        by_width = (rate * by_rate - along * by_u) / width
-        columns += [-side * by_u / sigma, by_width, -side * rate**2 / sigma * by_rate]
+        by_tail = along * by_u * tail / core**2 - by_rate / (tail**2 * core)
+        columns += [-side * by_u / sigma, -along * by_u / width, side * by_tail / (6 * tail**2)]
     return [column.to(offsets.dtype).to(offsets.device) for column in columns]
 
 

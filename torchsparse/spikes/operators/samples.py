@@ -24,6 +24,11 @@ def check_samples(name: str, value: Any) -> Tensor:
     return samples
 
 
+def extent(samples: Tensor) -> tuple[float, float]:
+    """The least and the greatest sample."""
+    return float(samples.detach().min()), float(samples.detach().max())
+
+
 def even_step(samples: Tensor) -> float | None:
     """The step between samples that rise evenly, and otherwise ``None``."""
     points = samples.detach().cpu().double()

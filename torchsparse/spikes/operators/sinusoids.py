@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchsparse.core.numerics.batch import cast, energy
 from torchsparse.spikes.domain import check_box, check_range
-from torchsparse.spikes.operators.base import Background, Box, SpikeOperator
+from torchsparse.spikes.operators.base import Background, Box, SpikeOperator, derived
 from torchsparse.spikes.operators.expansion import Scan, Table
-from torchsparse.spikes.operators.samples import check_samples, usual_step
+from torchsparse.spikes.operators.samples import check_samples, extent, usual_step
 from torchsparse.spikes.operators.waves import Waves, WaveScan, waves
 
 _ON_LATTICE = 1e-9  # in steps; only then does a frequency wrap round with no change of its atom
@@ -59,32 +59,43 @@ class Sinusoids(Waves):
         background: Background = None,
     ) -> None:
         times = check_samples("times", times)
-        first, last, step = float(times.min()), float(times.max()), usual_step(times)
-        origin = first if origin is None else float(origin)
-        if not math.isfinite(origin):
+        if origin is not None and not math.isfinite(origin):
             raise ValueError(f"origin must be a finite time, found {origin}")
         damping = None if damping is None else check_range("damping", damping, allow_zero=True)
-        if domain is None:
-            slowest = 0.0 if damping else min(0.5 / (last - first), 0.25 / step)
-            domain = [(slowest if real else -0.5 / step, 0.5 / step)]
-        steps = (times.detach().cpu().double() - origin) / step
-        wraps = not real and float((steps - steps.round()).abs().max()) <= _ON_LATTICE
-        super().__init__(
-            1,
-            check_box(domain, 1),
-            1 / step if wraps else None,
-            shapes=[damping] if damping else None,
-            background=background,
-        )
-        self.damping, self.origin = damping, origin
+        box = None if domain is None else check_box(domain, 1)
+        super().__init__(1, box, shapes=[damping] if damping else None, background=background)
+        self.damping = damping
+        if origin is not None:
+            self.origin = float(origin)
         self.real = self.real_part = bool(real)
         self.register_buffer("times", times)
+
+    @derived
+    def origin(self) -> float:
+        """The time at which amplitudes and phases are stated."""
+        return extent(self.times)[0]
+
+    @derived
+    def domain(self) -> Box:
+        """Where the frequencies are sought."""
+        (first, last), step = extent(self.times), usual_step(self.times)
+        slowest = 0.0 if self.damping else min(0.5 / (last - first), 0.25 / step)
+        return [(slowest if self.real else -0.5 / step, 0.5 / step)]
+
+    @derived
+    def period(self) -> float | None:
+        """The sampling rate, if the record is complex and its times lie on a lattice."""
+        step = usual_step(self.times)
+        steps = (self.times.detach().cpu().double() - self.origin) / step
+        wraps = not self.real and float((steps - steps.round()).abs().max()) <= _ON_LATTICE
+        return 1 / step if wraps else None
 
     def sample(self, like: Tensor) -> Tensor:
         return like.new_zeros(len(self.times), dtype=like.dtype.to_complex())
 
     def coordinates(self, like: Tensor) -> Tensor:
-        return cast(self.times - self.origin, like)[:, None]
+        origin = vars(self).get("origin", self.times.detach().min())  # not read back to the host
+        return cast(self.times - origin, like)[:, None]
 
     def tabulate(self, positions: Tensor, order: int) -> Table:
         elapsed = self.coordinates(positions).mT

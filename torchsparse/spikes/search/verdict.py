@@ -95,12 +95,16 @@ def _check_atoms(task: Task, fit: Fit, answers: list[Answer], max_iter: int) -> 
         return answers
     doubted = fit.cost.new_tensor([a.status is not Status.CONVERGED for a in answers]).bool()
     leads = [atoms_advantage(operator, task, fit, doubted, max_iter) for operator, _ in rivals]
-    reasons = [None, *(_OTHER_ATOMS.format(remedy) for _, remedy in rivals)]
     winners = torch.stack([torch.zeros_like(fit.cost), *leads]).argmax(0).tolist()
-    return [
-        answer._replace(status=Status.UNDETERMINED, reason=reasons[winner]) if winner else answer
-        for answer, winner in zip(answers, winners, strict=True)
-    ]
+
+    def flagged(answer: Answer, remedy: str) -> Answer:
+        # Freer atoms also make up for a bound.
+        first = f"{_PRESSED}; or else " if answer.reason == _PRESSED else ""
+        return answer._replace(
+            status=Status.UNDETERMINED, reason=first + _OTHER_ATOMS.format(remedy)
+        )
+
+    return [flagged(a, rivals[w - 1][1]) if w else a for a, w in zip(answers, winners, strict=True)]
 
 
 def judge(task: Task, outcome: Outcome, curve: Curve | None = None) -> tuple[Fit, list[Answer]]:
