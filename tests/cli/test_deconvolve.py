@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from torchsparse.cli.main import main
 from torchsparse.datasets import calcium_traces
+from torchsparse.deconvolution.orientation import time_axis
 
 MODEL = ["--taps", "0.1,0.8,0.1", "--chi", "0.3", "--weight", "0.01", "--bounds", "-1,1"]
 TRUTH = np.array([0, 0.9, 0, 0, 0, -0.7, 0, 0, 0, 0])
@@ -134,6 +136,8 @@ def test_a_centred_wavelet_from_a_file(signal, extra):
         (["--taps", "1,2", "--ar", "1"], "either"),
         (["--taps", "1,2", "--origin", "2"], "origin"),
         (["--baseline", "flat"], "--baseline"),
+        (["--time-axis", "2"], "0 or 1"),
+        (["--time-axis", "1", "--column", "1"], "leave out --column"),
     ],
 )
 def test_bad_filters_and_baselines(signal, capsys, flags, message):
@@ -141,3 +145,49 @@ def test_bad_filters_and_baselines(signal, capsys, flags, message):
     assert main(["deconvolve", "d.csv", *flags]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def population(neurons, frames, noise=0.05):
+    random = np.random.default_rng(0)
+    spikes = random.random((neurons, frames)) < 0.03
+    return spikes, lfilter([1], [1, -0.9], spikes) + noise * random.normal(size=spikes.shape)
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("stated", [False, True])
+def test_more_neurons_than_frames_and_an_empty_one(signal, capsys, turned, stated):
+    spikes, traces = population(70, 60)
+    traces[0], axis = np.nan, 0 if turned else 1
+    np.save("F.npy", traces.T if turned else traces)
+    flags = ["--ar", "1", "--decay", "9.5", *["--time-axis", str(axis)] * stated]
+    assert main(["deconvolve", "F.npy", *flags, "-o", "x.csv", "--fit", "f.csv"]) == 0
+    out, err = capsys.readouterr()
+    assert out.startswith(f"time axis: {axis},")
+    assert (f"give --time-axis {1 - axis}" in err) != stated
+    assert "trace 1 (x1): skipped" in out
+    x = np.loadtxt("x.csv", delimiter=",", skiprows=1)[:, 1:].T
+    assert np.isnan(x[0]).all()
+    assert np.corrcoef(x[1:].ravel(), spikes[1:].ravel())[0, 1] > 0.95
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_flag_overrules_the_autocorrelation(signal):
+    np.save("F.npy", population(24, 40)[1])
+    assert main(["deconvolve", "F.npy", "--time-axis", "0", "-o", "x.csv"]) == 0
+    assert np.loadtxt("x.csv", delimiter=",", skiprows=1).shape == (24, 41)
+
+
+def test_the_longer_axis_stays_unless_it_is_clearly_not_time():
+    noise = np.random.default_rng(1).normal(size=(200, 50))
+    smooth = lfilter([1], [1, -0.9], noise, axis=1)
+    assert time_axis(smooth, 0) == time_axis(1e-9 * population(200, 50, noise=0.7)[1], 0) == 1
+    for values in (
+        noise,
+        noise + 100 * np.arange(50),  # traces sorted by their levels
+        lfilter([1], [1, -0.3], smooth, axis=0),  # a gather, whose neighbouring traces are alike
+        smooth[:, :10],
+        np.full((30, 20), np.nan),
+        np.ones((30, 20)),
+    ):
+        assert (time_axis(values, 0), time_axis(values.T, 1)) == (0, 1)

@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ from torchsparse.cli.flags.table_options import add_table_options, table_format
 from torchsparse.io.atomic import atomic_path, check_outputs
 
 if TYPE_CHECKING:
+    import numpy as np
     from torch import Tensor
 
     from torchsparse.deconvolution import Deconvolution
@@ -30,6 +32,7 @@ _MOST_SAMPLES = 2_000_000
 _MOST_DRAWN = 4
 _PENALTIES = ("geman-mcclure", "l0", "l1", "log-sum")
 _METHODS = ("auto", "convex", "chain", "relaxation", "local")
+_LAYOUTS = ("0, so each column is a trace", "1, so each row is a trace")
 _POSITIVE = ("chi", "delta", "tol", "noise", "decay", "rise", "baseline_window")
 
 
@@ -39,6 +42,13 @@ def configure(parser: Parser) -> None:
     add("input", type=str, help="one trace d or several: CSV or text, .npy, .npz or .mat")
     add("-o", "--output", type=str | None, help="x as CSV (index,x); by default it is printed")
     add("--fit", type=str | None, metavar="FILE", help="the fitted traces and baselines, as CSV")
+    add(
+        "--time-axis",
+        type=int | None,
+        metavar="0|1",
+        help="0 if each column is a trace, 1 if each row is; by default the longer axis of an "
+        "array, unless only the other is autocorrelated",
+    )
     add_common_options(parser)
 
     add = parser.add_argument_group("The filter h; by default --ar 2").add_argument
@@ -90,11 +100,11 @@ def run(args: Namespace) -> None:
         from torchsparse.plot.canvas import check_picture_name
 
         check_picture_name(args.plot)
-    from torchsparse.io.tables import read_signals, write_rows, write_table
+    from torchsparse.io.tables import write_rows, write_table
 
     if taps_file is not None:
         settings["taps"] = _read_taps(taps_file, args)
-    traces, names = read_signals(args.input, table_format(args), usual_keys=["d", "y"])
+    traces, names, axis = _read_traces(args)
     if traces.dtype.kind == "c":
         raise ValueError(f"{args.input} holds complex numbers; deconvolve needs a real signal")
     if (length := traces.shape[1]) > _MOST_SAMPLES:
@@ -127,6 +137,8 @@ def run(args: Namespace) -> None:
     if args.output is None:
         write_rows(sys.stdout, *table)
     summary = _summary(result, names, settings["penalty"])
+    if axis is not None:
+        summary = f"time axis: {_LAYOUTS[axis]}\n{summary}"
     print(summary, file=sys.stderr if args.output is None else sys.stdout)
 
 
@@ -138,6 +150,10 @@ def _settings(args: Namespace) -> dict[str, Any]:
             raise ValueError(
                 f"--{flag.replace('_', '-')} must be finite and {least}, found {value}"
             )
+    if args.time_axis not in (None, 0, 1):
+        raise ValueError(f"--time-axis must be 0 or 1, found {args.time_axis}")
+    if args.time_axis == 1 and args.column is not None:
+        raise ValueError("with --time-axis 1 a column is no trace; leave out --column")
     weighted_taps = args.taps is not None and args.weight is not None
     penalty = args.penalty or ("geman-mcclure" if weighted_taps or args.chi else "l1")
     if args.delta is not None and penalty in ("l0", "l1"):
@@ -183,6 +199,29 @@ def _listed_taps(text: str) -> list[float] | None:
     return taps
 
 
+def _read_traces(args: Namespace) -> "tuple[np.ndarray, list[str] | None, int | None]":
+    """The traces, their names, and the time axis unless the file itself settles it."""
+    from torchsparse.io.tables import read_signals
+
+    taken = args.time_axis
+
+    def choose(values: "np.ndarray", usual: int) -> int:
+        from torchsparse.deconvolution.orientation import time_axis
+
+        nonlocal taken
+        if (taken := time_axis(values, usual)) != usual:
+            warnings.warn(
+                f"{args.input}: the time axis is taken as {_LAYOUTS[taken]}, since neighbours are "
+                f"alike only along that axis; if that is wrong, give --time-axis {usual}",
+                stacklevel=1,
+            )
+        return taken
+
+    form = replace(table_format(args), time_axis=args.time_axis)
+    traces, names = read_signals(args.input, form, usual_keys=["d", "y"], choose_axis=choose)
+    return traces, names, taken
+
+
 def _read_taps(path: str, args: Namespace) -> list[float]:
     from torchsparse.io.tables import read_signal
 
@@ -204,6 +243,8 @@ def _rows(columns: "Tensor") -> Iterator[tuple[Any, ...]]:
 def _facts(result: "Deconvolution", i: int) -> dict[str, str]:
     """What was chosen and reached for one trace."""
     x, low, high = result.x[i], result.baseline[i].min(), result.baseline[i].max()
+    if result.noise[i].isnan():
+        return {"skipped": "for too few samples"}
     facts = {
         name: f"{times[i]:.4g} samples"
         for name, times in (("decay", result.decay), ("rise", result.rise))
@@ -237,9 +278,12 @@ def _draw(data: "Tensor", result: "Deconvolution", names: list[str], file: Path)
     from torchsparse.plot.canvas import literal, new_figure
     from torchsparse.plot.signals import signal_fit, spike_train
 
-    count = min(len(names), _MOST_DRAWN)
+    drawn = result.noise.isfinite().nonzero()[:_MOST_DRAWN, 0].tolist()
+    count = len(drawn)
     figure = new_figure(9, 1 + 4 * count)
-    for i, (top, bottom) in enumerate(figure.subplots(2 * count, sharex=True).reshape(-1, 2)):
+    for i, (top, bottom) in zip(
+        drawn, figure.subplots(2 * count, sharex=True).reshape(-1, 2), strict=True
+    ):
         baseline = result.baseline[i] if result.baseline[i].any() else None
         signal_fit(data[i], result.fit[i], baseline=baseline, ax=top).set_xlabel("")
         spike_train(result.x[i], ax=bottom)
