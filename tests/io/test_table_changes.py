@@ -145,11 +145,6 @@ def test_the_time_axis_may_be_stated_or_chosen(saved, shape, axis):
     np.testing.assert_array_equal(chosen, stated)
 
 
-def test_a_missing_sample_may_be_refused(saved):
-    with pytest.raises(ValueError, match="line 2, column 1, is missing"):
-        read_signal(saved("1.5\nNaN\n2.5"), allow_missing=False)
-
-
 def test_a_struct_with_a_field_of_no_known_class_is_damaged(tmp_path):
     scipy.io.savemat(path := tmp_path / "a.mat", {"rec": {"dff": VALUES}})
     flags = bytes([6, 0, 0, 0, 8, 0, 0, 0])  # the class follows, and 6 is that of doubles

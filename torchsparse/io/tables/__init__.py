@@ -37,7 +37,7 @@ def read_signal(
     form: TableFormat | None = None,
     *,
     usual_keys: Sequence[str] = (),
-    allow_missing: bool = True,
+    warn_missing: bool = True,
 ) -> np.ndarray:
     """One signal, ``(n,)`` in float64 or complex128. Missing samples are NaN, with a warning.
 
@@ -45,9 +45,9 @@ def read_signal(
         path: A text, ``.npy``, ``.npz`` or ``.mat`` file with the signal as a column or a row.
         form: What the user stated about the file.
         usual_keys: Variables to take from a file that holds several, if no key is given.
-        allow_missing: Otherwise a missing sample is refused.
+        warn_missing: False for a caller that reports missing samples itself.
     """
-    return _signals(path, form, usual_keys, False, allow_missing)[0][0]
+    return _signals(path, form, usual_keys, warn=warn_missing)[0][0]
 
 
 def read_signals(
@@ -62,18 +62,23 @@ def read_signals(
     Each column but an index or a time is a signal. In a table without names that is wider than it
     is tall, each row is, unless ``choose_axis`` decides. Otherwise this is :func:`read_signal`.
     """
-    return _signals(path, form, usual_keys, True, True, choose_axis)[:2]
+    return _signals(path, form, usual_keys, several=True, choose=choose_axis)[:2]
 
 
 def _signals(
-    path: PathLike, form: TableFormat | None, usual_keys: Sequence[str], *options: Any
+    path: PathLike,
+    form: TableFormat | None,
+    usual_keys: Sequence[str],
+    several: bool = False,
+    choose: AxisChoice | None = None,
+    warn: bool = True,
 ) -> tuple[np.ndarray, list[str] | None, tuple[int, ...]]:
-    """What ``take_signals`` gives with these ``options``, and the shape of the table."""
+    """The signals, their names, and the shape of their table."""
     form = form or TableFormat()
     with reading(path) as file:
         table = _read_table(file, form, usual_keys)
-        signals, names = take_signals(table, form, *options)
-    if (missing := np.isnan(signals)).any():
+        signals, names = take_signals(table, form, several, choose)
+    if warn and (missing := np.isnan(signals)).any():
         warnings.warn(
             f"{path}: {missing.sum()} of {missing.size} samples are missing, the first at index "
             f"{missing.any(0).argmax()}; they count as not observed",
@@ -101,7 +106,7 @@ def read_system(
 
     A column that is ``b`` is left out, if one table holds both or the two have one name.
     """
-    (b,), names, shape = _signals(data, data_form, ["b", "y"], False, True)
+    (b,), names, shape = _signals(data, data_form, ["b", "y"])
     shared = min(shape) > 1 and same_file(matrix, data) and matrix_form.key == data_form.key
     with reading(matrix) as file:
         table = _read_table(file, matrix_form, ["A"], not (shared and data_form.column))

@@ -20,12 +20,12 @@ AxisChoice = Callable[[np.ndarray, int], int]
 
 
 def take_signals(
-    table: Table, form: TableFormat, several: bool, gaps: bool, choose: AxisChoice | None = None
+    table: Table, form: TableFormat, several: bool, choose: AxisChoice | None = None
 ) -> tuple[np.ndarray, list[str] | None]:
-    """The signals in a table, ``(signals, n)`` with NaN for any ``gaps``, and their names."""
+    """The signals in a table, ``(signals, n)`` with NaN for missing samples, and their names."""
     numeric = [column for column in _used_columns(table) if column not in table.labels]
     if form.column is None and (sideways := _signal_rows(table, numeric, form, several, choose)):
-        return _checked(table, *sideways, allow_missing=gaps), None
+        return _checked(table, *sideways, allow_missing=True), None
     axes = [column for column in numeric if _is_axis(table, column, alone=len(numeric) == 1)]
     if form.column is not None:
         chosen = [_find_column(table, form.column, form)]
@@ -42,7 +42,7 @@ def take_signals(
                 f"column {listed([*map(table.column, left)])} has no values and is left out",
                 stacklevel=4,
             )
-    signals = _checked(table, chosen, slice(None), allow_missing=gaps).T
+    signals = _checked(table, chosen, slice(None), allow_missing=True).T
     axes = [column for column in axes if column not in chosen]
     if table.blanks and form.blank_rows == "missing" and table.lines is not None:
         signals = np.insert(signals, np.searchsorted(table.lines, table.blanks), np.nan, axis=1)
@@ -263,7 +263,7 @@ def _checked(table: Table, columns: list[int], rows: slice, *, allow_missing: bo
         where = f"{table.row(int(row) + (rows.start or 0))}, column {columns[position] + 1},"
         if np.isinf(values[row, position]):
             raise ValueError(f"the value on {where} is infinite; correct it")
-        raise ValueError(f"the value on {where} is missing; every entry is needed")
+        raise ValueError(f"the value on {where} is missing; a matrix needs every entry")
     if np.isnan(values).all():
         raise ValueError(f"column {table.column(columns[0])} has no values")
     return values
