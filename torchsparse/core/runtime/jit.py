@@ -97,7 +97,7 @@ class _Cache(FunctionCache):
 
 
 @intrinsic
-def hear_signals(_: Any) -> Any:
+def hear_signals(_: Any = None) -> Any:
     """In a kernel that may run for seconds, let Python handle Ctrl-C.
 
     It waits for the GIL, so call it after milliseconds of work. As with any exception in a kernel,

@@ -59,7 +59,7 @@ def relative_times(times: xr.Variable) -> xr.Variable:
     if form is None:
         return times
     units, calendar = "days since 1970-01-01", times.attrs.get("calendar", "standard")
-    first = netCDF4.num2date(0, units, calendar)
+    first = np.asarray(netCDF4.num2date([0], units, calendar))[0]
 
     def days(number: float) -> float:
         whole = int(number) if form[1] else 100 * int(number) + 1

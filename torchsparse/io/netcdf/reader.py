@@ -82,7 +82,8 @@ def _open(path: Path, variable: str | None) -> xr.Dataset:
     """The group that holds a variable, with coordinates decoded and everything else as stored."""
     group = "/" + (variable or "").rpartition("/")[0].strip("/")
     options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-    file = CachingFileManager(netCDF4.Dataset, str(path), mode="r")  # opens it again when needed
+    opener: Any = netCDF4.Dataset
+    file = CachingFileManager(opener, str(path), mode="r")  # opens it again when needed
     with _naming(path), closing(file):
         nodes = [raw := file.acquire()]
         # The library reads zeros past the end of a classic file.

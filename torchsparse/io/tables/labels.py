@@ -35,6 +35,7 @@ def coded(
         for level in levels:
             if "\ufffd" in level or (cells.is_missing(level) and level.lower() != "none"):
                 cause = f"needs {form.flag('encoding')}" if "\ufffd" in level else "is missing"
+                cause += f"; {form.flag('index')} yes drops the column" * (column == index)
                 raise ValueError(
                     f"the category on {table.row(words.index(level))}, column {where}, {cause}"
                 )
