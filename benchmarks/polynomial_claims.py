@@ -3,7 +3,8 @@
 Each problem is stated in variables u of order one, where its minimum is known in closed form or
 from a fine grid refined by SciPy. It is posed in x, with u = (x - shift) / scale exactly, and its
 objective and constraints are multiplied by factors. Shifts reach 1e4; scales and factors run from
-1e-4 to 1e4. Half of the problems are expanded, which hides their form.
+1e-4 to 1e4. Half of the problems are expanded, which hides their form. The last four families have
+minima at or near zero, which are held to relative errors.
 """
 
 import math
@@ -22,8 +23,9 @@ from torchsparse import certified
 
 u, v, w = sympy.symbols("u v w")
 MOTZKIN = u**4 * v**2 + u**2 * v**4 - 3 * u**2 * v**2 + 1
-# How far a claim may miss the known minimum, beside the larger of that and one.
+# How far a claim may miss the known minimum, beside its size.
 BOUND_ERROR, FLAT_ERROR, CONVERGED_ERROR = 1e-8, 1e-4, 1e-3
+ZERO = 1e-13
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Known:
     ge: list = field(default_factory=list)
     eq: list = field(default_factory=list)
     order: int | None = None
+    unit: float = 1  # errors are relative to the larger of this and the minimum
 
 
 def _number(random, low, high):
@@ -139,6 +142,44 @@ def unattained(random):
     return Known(u**2 + (_number(random, 0.5, 2) - u * v) ** 2, 0)
 
 
+def _tiny(random):
+    return Rational(1, 10 ** int(random.integers(3, 14)))
+
+
+def ranges(random):
+    """Trilateration with a relative noise down to 1e-6. The minimum is from Gauss-Newton."""
+    beacons, place = random.uniform(-1, 1, (6, 3)), random.uniform(-1, 1, 3)
+    noise = 10 ** random.uniform(-6, -2) * random.normal(size=6)
+    squares = (np.linalg.norm(beacons - place, axis=1) + noise) ** 2
+    residuals = [
+        sum((s - Rational(c)) ** 2 for s, c in zip((u, v, w), beacon, strict=True)) - Rational(r)
+        for beacon, r in zip(beacons, squares, strict=True)
+    ]
+    settings = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "method": "lm"}
+    fit = optimize.least_squares(sympy.lambdify([(u, v, w)], residuals), place, **settings)
+    return Known(sum(r**2 for r in residuals), 2 * fit.cost, unit=2 * fit.cost)
+
+
+def nearly_equal_wells(random):
+    """The well at u = 1 is the lower, and lies just above or below zero."""
+    level, step = _tiny(random) * int(random.choice([-1, 1])), _tiny(random)
+    f = (u**2 - 1) ** 2 + step * (u - 1) ** 2 + (v - u) ** 2 + level
+    return Known(f, float(level), [4 - u**2, 4 - v**2] * int(random.integers(2)), unit=abs(level))
+
+
+def small_on_a_circle(random):
+    """The distance from a point that lies just outside the unit circle."""
+    distance = Rational(1, 10 ** int(random.integers(1, 5)))
+    f = (u - (1 + distance) * 3 / 5) ** 2 + (v - (1 + distance) * 4 / 5) ** 2
+    return Known(f, float(distance**2), eq=[u**2 + v**2 - 1], unit=distance**2)
+
+
+def zero_on_a_curve(random):
+    a = _number(random, 0.1, 0.9)
+    curves = [u * v, u * v - a, u**2 + v**2 - a, u - a * v, v - a * u**2, (u - a) * v]
+    return Known(curves[random.integers(len(curves))] ** 2, 0, [1 - u**2, 1 - v**2])
+
+
 FAMILIES: list[Callable[[np.random.Generator], Known]] = [
     quartic_on_a_box,
     free_quartic,
@@ -155,13 +196,25 @@ FAMILIES: list[Callable[[np.random.Generator], Known]] = [
     thin_lens,
     parabola_and_line,
     unattained,
+    ranges,
+    nearly_equal_wells,
+    small_on_a_circle,
+    zero_on_a_curve,
 ]
+# Each of the first families takes every fifteenth of the first seeds, and the others follow.
+_FIRST_FAMILIES, _FIRST_SEEDS, _SEEDS = 15, 210, 266
+
+
+def family_of(seed: int) -> int:
+    if (seed := seed % _SEEDS) < _FIRST_SEEDS:
+        return seed % _FIRST_FAMILIES
+    return _FIRST_FAMILIES + (seed - _FIRST_SEEDS) % (len(FAMILIES) - _FIRST_FAMILIES)
 
 
 def trial(seed: int) -> Counter:
     """Solve one problem, and count what was claimed and which claims are false."""
     random = np.random.default_rng(seed)
-    known = FAMILIES[seed % len(FAMILIES)](random)
+    known = FAMILIES[family_of(seed)](random)
 
     def factor():
         return Rational(10 ** random.choice([-4, 0, 4, *random.uniform(-4, 4, 3)]))
@@ -188,8 +241,11 @@ def trial(seed: int) -> Counter:
         violations = [-value for value in g] + g[len(known.ge) :]
         return max([abs(f - known.minimum) / size, *violations])
 
-    size = max(1, abs(known.minimum)) if math.isfinite(known.minimum) else 1
+    size = max(float(known.unit), abs(known.minimum)) if math.isfinite(known.minimum) else 1
     bound, status = result.lower_bound.item() / float(gain), result.status[0].value
+    value, gap = result.objective.item() / float(gain), result.gap.item()
+    # Only an objective that is zero to rounding may have a gap other than the relative one.
+    understated = abs(value) > ZERO and value - bound > (gap * 1.01 + 1e-15) * abs(value)
     counts = {
         "problems": True,
         "solved": status == ("converged" if math.isfinite(known.minimum) else "infeasible"),
@@ -199,6 +255,7 @@ def trial(seed: int) -> Counter:
         "false infeasible": status == "infeasible" and math.isfinite(known.minimum),
         "false flat": result.flat and max(map(error, result.minimizers.tolist())) > FLAT_ERROR,
         "false converged": status == "converged" and error(result.x[0].tolist()) > CONVERGED_ERROR,
+        "false gap": understated,
         "false unbounded": status == "unbounded",
         "false silence": not caught and not (result.rigorous and status == "converged"),
     }
@@ -211,13 +268,13 @@ def false_claims(counts: Counter) -> dict[str, int]:
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("--problems", type=int, default=210)
+    parser.add_argument("--problems", type=int, default=_SEEDS)
     parser.add_argument("--seed", type=int, default=0, help="that of the first problem")
     args = parser.parse_args()
     totals = {family.__name__.replace("_", " "): Counter() for family in FAMILIES}
     for seed in range(args.seed, args.seed + args.problems):
         counts = trial(seed)
-        list(totals.values())[seed % len(FAMILIES)].update(counts)
+        list(totals.values())[family_of(seed)].update(counts)
         if false_claims(counts):
             print(f"seed {seed}: {', '.join(false_claims(counts))}", flush=True)
     totals["all"] = sum(totals.values(), Counter())

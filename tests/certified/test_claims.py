@@ -15,7 +15,8 @@ from torchsparse.certified.polynomial.symbolic import read_model
 x, y = sympy.symbols("x y")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SLOW = (polynomial_claims.motzkin, polynomial_claims.unattained)
-QUICK = {f.__name__: i for i, f in enumerate(polynomial_claims.FAMILIES) if f not in SLOW}
+FIRST = {polynomial_claims.family_of(seed): seed for seed in reversed(range(214))}
+QUICK = {f.__name__: FIRST[i] for i, f in enumerate(polynomial_claims.FAMILIES) if f not in SLOW}
 
 
 @pytest.mark.parametrize("seed", QUICK.values(), ids=QUICK)

@@ -1,10 +1,11 @@
 import copy
+import warnings
 
 import pytest
 import torch
 
 from torchsparse import ConvergenceWarning
-from torchsparse.certified import MomentLayer, MomentRelaxation
+from torchsparse.certified import Chain, MomentLayer, MomentRelaxation
 from torchsparse.datasets.deconvolution import saturated_spikes
 
 
@@ -55,6 +56,41 @@ def test_a_copy_follows_its_input_under_another_default_device():
         with torch.inference_mode():
             torch.testing.assert_close(layer(y, 0.15)[0], x)
     assert x.dtype == bound.dtype == y.grad.dtype == torch.float32
+
+
+@pytest.mark.parametrize("name", ["taps", "chi", "delta", "bounds"])
+def test_a_constant_is_refused_if_trainable_and_followed_if_edited(name):
+    d = torch.tensor([[0, 0.2, 0.7, 0.2]], dtype=torch.float64)
+    given = {"taps": [0.3, 0.7], "chi": 0.3, "delta": 0.01, "bounds": [0, 1]}
+    tensor = torch.nn.Parameter(torch.tensor(given[name], dtype=torch.float64))
+    with pytest.raises(ValueError, match=rf"no gradient in {name}.*detach"):
+        MomentLayer(length=4, **given | {name: tensor})
+
+    layer = MomentLayer(length=4, **given | {name: tensor.requires_grad_(False)})
+    before = layer(d, 0.15)
+    tensor *= 0.5
+    fresh = MomentLayer(length=4, **given | {name: tensor.tolist()})
+    torch.testing.assert_close(layer(d, 0.15), fresh(d, 0.15))
+    assert abs(layer(d, 0.15)[1] - before[1]) > 1e-4
+    assert not layer.state_dict()
+    tensor.requires_grad_()
+    with pytest.raises(ValueError, match=f"no gradient in {name}"):
+        layer(d, 0.15)
+
+
+@pytest.mark.parametrize("solver", [Chain, MomentRelaxation])
+def test_a_trainable_tolerance_is_refused(solver):
+    with pytest.raises(ValueError, match="no gradient in tol"):
+        solver(tol=torch.tensor(1e-3, requires_grad=True))
+
+
+def test_a_solve_keeps_a_warning_filter_that_was_added_meanwhile():
+    """As another thread may do."""
+    layer, before = MomentLayer([0.3, 0.7], 4), list(warnings.filters)
+    hook = lambda *_: warnings.simplefilter("ignore", BytesWarning)  # noqa: E731
+    layer._compiled._layer.register_forward_hook(hook)
+    layer(torch.ones(1, 4) / 2, 0.1)
+    assert warnings.filters == [("ignore", None, BytesWarning, None, 0), *before]
 
 
 def test_refusals():

@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import sympy
 import torch
 from torch import nn
 
@@ -266,6 +267,15 @@ def moment_layer(device):
     data = torch.tensor([[0.0, 0.2, 0.7, 0.2, 0.0]], device=device)
     x, bound = certified.MomentLayer([0.1, 0.8, 0.1], 5)(data, weight)
     return x, bound, torch.autograd.grad(bound.sum(), weight)
+
+
+@job
+def polynomial_layer(device):
+    x, c = sympy.symbols("x c")
+    tilt = torch.tensor([[0.3], [-0.5]], device=device, requires_grad=True)
+    layer = certified.PolynomialLayer(x**4 - 2 * x**2 + c * x, [x], [c]).to(device)
+    found, bound, sure = layer(tilt, return_certified=True)
+    return found, bound, sure, torch.autograd.grad(found.sum() + bound.sum(), tilt)
 
 
 @job

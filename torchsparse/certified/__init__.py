@@ -12,14 +12,24 @@ if TYPE_CHECKING:
     from torchsparse.certified.moments.layer import MomentLayer
     from torchsparse.certified.moments.relaxation import MomentRelaxation
     from torchsparse.certified.polynomial.hierarchy import CertificateWarning, Minimum, minimize
+    from torchsparse.certified.polynomial.layer import PolynomialLayer
 
-__all__ = ["CertificateWarning", "Chain", "Minimum", "MomentLayer", "MomentRelaxation", "minimize"]
+__all__ = [
+    "CertificateWarning",
+    "Chain",
+    "Minimum",
+    "MomentLayer",
+    "MomentRelaxation",
+    "PolynomialLayer",
+    "minimize",
+]
 _HOMES = {
     "CertificateWarning": "polynomial.hierarchy",
     "Chain": "chain",
     "Minimum": "polynomial.hierarchy",
     "MomentLayer": "moments.layer",
     "MomentRelaxation": "moments.relaxation",
+    "PolynomialLayer": "polynomial.layer",
     "minimize": "polynomial.hierarchy",
 }
 

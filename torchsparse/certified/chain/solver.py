@@ -18,6 +18,7 @@ from torchsparse.certified.chain.refinement import (
 from torchsparse.certified.chain.segments import is_recursive, partition
 from torchsparse.certified.chain.terms import Terms, screening_radius
 from torchsparse.certified.chain.trellis import sweep
+from torchsparse.certified.constants import refuse_trainable
 from torchsparse.certified.criterion import LOCAL_SOLVERS, Criterion, read_criterion
 from torchsparse.certified.polish import polish, splice
 from torchsparse.certified.report import certified_result
@@ -92,6 +93,7 @@ class Chain(nn.Module):
         progress: bool = False,
     ) -> None:
         super().__init__()
+        refuse_trainable("Chain", tol=tol)
         self.tol = check_number("tol", tol)
         self.max_iter = check_count("max_iter", max_iter)
         self.max_boxes = check_count("max_boxes", max_boxes)

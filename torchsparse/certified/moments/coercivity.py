@@ -21,15 +21,21 @@ class Reduced:
 
     Attributes:
         program: What remains. Its value is a lower bound on the whole program's.
+        used: The positions of the remaining moments.
         cost: The cost of the remaining moments.
         trace: The vector ``t``.
         limits: Factors with ``|y| ≤ limits t·y``, and infinite where there is none.
     """
 
     program: Program
+    used: np.ndarray
     cost: np.ndarray
     trace: np.ndarray
     limits: np.ndarray
+
+    def needed(self, residual: np.ndarray) -> float:
+        """The multiple of the trace that pays for a residual ``|r|``."""
+        return residual[residual > 0] @ self.limits[residual > 0]
 
 
 def reduce_program(program: Program, cost: np.ndarray) -> Reduced:
@@ -72,7 +78,7 @@ def reduce_program(program: Program, cost: np.ndarray) -> Reduced:
     diagonal = live & (row == column)
     trace = np.bincount(moment[diagonal], value[diagonal], program.size)[used]
     rest = Program(program.equations[:, used], program.targets, matrices)
-    return Reduced(rest, cost[used], trace, _limits(rest))
+    return Reduced(rest, used, cost[used], trace, _limits(rest))
 
 
 def _limits(program: Program) -> np.ndarray:

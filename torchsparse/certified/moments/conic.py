@@ -1,6 +1,5 @@
 """Solves a moment program through cvxpy."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -143,7 +142,7 @@ class ConicSolver:
             perturbed = reduced.cost - share * reduced.trace
             status, dual = self._dual_point(reduced.program, perturbed, capped)
             value, residual = reduced.program.certificate(perturbed, *dual)
-            needed = residual[residual > 0] @ reduced.limits[residual > 0]
+            needed = reduced.needed(residual)
             if needed <= share / 2:  # the other half covers the rounding of the perturbed cost
                 return scale * value
             if status is not Status.CONVERGED or needed > _TRACE_SHARES[-1]:
@@ -178,12 +177,16 @@ class ConicSolver:
         options = self.options
         if self.name == "CLARABEL" and model.cones > _MANY_CONES:
             options = {"direct_solve_method": "qdldl"} | options
+        # `problem.solve` would warn of an inaccurate solution, which the bound accounts for.
         try:
-            with warnings.catch_warnings():
-                # The status and the bound account for it.
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(self.name, canon_backend=cp.SCIPY_CANON_BACKEND, **options)
-            iterations = problem.solver_stats.num_iters or 0
+            data, chain, inverse = problem.get_problem_data(
+                self.name, canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts=dict(options)
+            )
+            found = chain.solve_via_data(problem, data, solver_opts=dict(options))
+            solution = chain.invert(found, inverse)
+            if solution.status not in cp.settings.ERROR:
+                problem.unpack(solution)
+            iterations = solution.attr.get(cp.settings.NUM_ITERS) or 0
         except cp.SolverError:
             iterations = 0
         multipliers, *triangles = (

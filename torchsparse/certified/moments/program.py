@@ -15,8 +15,8 @@ from torchsparse.core.checks import check_memory
 # free entries. Past this many rows a single step takes minutes.
 _MOST_ROWS = 130
 _BYTES_PER_ENTRY = 70
-# The rounding error of a residual, as a share of the sum of the moduli of its parts.
-_ROUNDING = 64 * np.finfo(float).eps
+#: The rounding error of a residual, as a share of the sum of the moduli of its parts.
+ROUNDING = 64 * np.finfo(float).eps
 
 
 def check_size(matrices: Iterable[tuple[int, int, int]], remedy: str) -> None:
@@ -109,7 +109,7 @@ class Program:
             positive = ((vectors * values.clip(min=0)[:, None]) @ vectors.mT).ravel()
             residual -= entries.T @ positive
             summed += abs(entries.T) @ abs(positive)
-        return float(-self.targets @ multipliers), abs(residual) + _ROUNDING * summed
+        return float(-self.targets @ multipliers), abs(residual) + ROUNDING * summed
 
     def violation(self, moments: np.ndarray) -> float:
         """The largest error in an equation, or negative eigenvalue, of some moments."""

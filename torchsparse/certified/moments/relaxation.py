@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchsparse.certified.constants import refuse_trainable
 from torchsparse.certified.criterion import Criterion, read_criterion
 from torchsparse.certified.moments.conic import ConicSolver, Solution
 from torchsparse.certified.moments.toeplitz import (
@@ -77,6 +78,7 @@ class MomentRelaxation(nn.Module):
         progress: bool = False,
     ) -> None:
         super().__init__()
+        refuse_trainable("MomentRelaxation", tol=tol)
         self.order = check_order(order)
         self.polish = polish
         self.progress = progress

@@ -26,12 +26,13 @@ def find_cliques(
         return sum(len(around - neighbours[other]) - 1 for other in around), len(around)
 
     # Eliminating by least fill adds no edge to a graph that is chordal already.
-    eliminated = []
+    eliminated, fills = [], {variable: fill(variable) for variable in neighbours}
     while neighbours:
-        variable = min(neighbours, key=fill)
+        variable = min(neighbours, key=fills.__getitem__)
         around = neighbours.pop(variable)
         for other in around:
             neighbours[other] = (neighbours[other] | around) - {other, variable}
+        fills |= {near: fill(near) for near in around.union(*(neighbours[i] for i in around))}
         eliminated.append((variable, around))
 
     # In reverse, each variable meets earlier ones only in a set that some clique holds.

@@ -9,9 +9,11 @@ from torchsparse.certified.polynomial.points import Judge, Point
 from torchsparse.core.result import Status
 
 #: Gaps: one that ends the search, one at which points attain the bound, and one that is converged.
-TIGHT, _ATTAINED, _CLOSED = 1e-6, 1e-4, 1e-3
-# A value below this share of the depth of its basin is zero to a conic solver.
-_ZERO = 1e-8
+TIGHT, _ATTAINED, CLOSED = 1e-6, 1e-4, 1e-3
+#: A gap below this share of the objective's variation may be a conic solver's error.
+UNRESOLVED = 1e-5
+# A value below this share of the depth of its basin is lost in the rounding of the coefficients.
+_ZERO = 1e-14
 # Minimisers closer than this share of the problem's scale are the same.
 _APART = 1e-3
 
@@ -43,7 +45,8 @@ class Outcome:
 
     Attributes:
         solved: Whether a relaxation was solved, whatever its gap.
-        zero: Whether the value is zero as far as a relaxation resolves.
+        zero: Whether the value is zero up to rounding.
+        depth: That of the best point's basin, measured across the distances ``scale``.
     """
 
     status: Status
@@ -52,6 +55,8 @@ class Outcome:
     proved: bool
     value: float
     zero: bool
+    depth: float
+    scale: np.ndarray
     gap: float
     points: list[np.ndarray]
     flat: bool
@@ -60,14 +65,17 @@ class Outcome:
 
 
 class Evidence:
-    """The attempts so far, and the best point, against which every bound is checked."""
+    """The attempts so far, and the best point, against which every bound is checked.
 
-    def __init__(self, judge: Judge, start: np.ndarray) -> None:
-        self.judge = judge
+    ``evident`` is a bound that needs no relaxation, as zero is for a sum of squares.
+    """
+
+    def __init__(self, judge: Judge, start: np.ndarray, evident: float) -> None:
+        self.judge, self._evident = judge, evident
         self.attempts: list[Attempt] = []
         self.best = Point(start, math.inf)
         self._visited = False
-        self._depths: tuple[Point, np.ndarray] | None = None
+        self._basin: tuple[Point, float, float] | None = None
 
     def visit(self, x: np.ndarray) -> Point:
         """Judge a point, and keep it if it is the first or the best."""
@@ -76,34 +84,48 @@ class Evidence:
             self.best, self._visited = point, True
         return point
 
-    @property
-    def depths(self) -> np.ndarray:
-        """:meth:`Judge.depths` at the best point, or one if the objective is level there."""
-        if self._depths is None or self._depths[0] is not self.best:
-            depths = self.judge.depths(self.best.x)
-            self._depths = self.best, depths if depths.size else np.ones(1)
-        return self._depths[1]
+    def _measured(self) -> tuple[float, float]:
+        """The depth of the best point's basin, and the uncertainty of its value."""
+        if self._basin is None or self._basin[0] is not self.best:
+            self._basin = self.best, *self.judge.basin(self.best.x)
+        return self._basin[1:]
 
     @property
     def zero(self) -> bool:
-        """Whether the best value is too near zero for a gap relative to it."""
-        return math.isfinite(self.best.value) and abs(self.best.value) <= _ZERO * self.depths.min()
+        """Whether the best value is zero up to rounding, so that no gap is relative to it."""
+        if math.isinf(self.best.value):
+            return False
+        depth, uncertainty = self._measured()
+        return abs(self.best.value) <= _ZERO * depth + uncertainty
 
     @property
     def reference(self) -> float:
         """What a gap is relative to: the best value or, if that is zero, its basin's depth."""
-        return float(self.depths.min()) if self.zero else abs(self.best.value)
+        return self._measured()[0] if self.zero else abs(self.best.value)
+
+    @property
+    def margin(self) -> float:
+        """The distance from a finite best value within which a bound cannot usefully improve."""
+        return max(TIGHT * abs(self.best.value), self._measured()[1] if self.zero else 0)
 
     def _highest(self, bounds: list[float]) -> float:
         """The highest bound that the best point does not refute. It may miss by rounding."""
         value = self.best.value
-        limit = value + TIGHT * self.reference if math.isfinite(value) else math.inf
+        limit = (
+            value + TIGHT * self.reference + self._measured()[1]
+            if math.isfinite(value)
+            else math.inf
+        )
         return min(value, max((b for b in bounds if b < limit), default=-math.inf))
 
     @property
     def bound(self) -> float:
         """The best proved bound."""
-        return self._highest([attempt.bound for attempt in self.attempts])
+        # A loose evident bound would displace a good estimate.
+        value = self.best.value
+        near = math.isfinite(value) and value - self._evident <= self.margin
+        near |= self.zero and self._evident == 0
+        return self._highest([attempt.bound for attempt in self.attempts] + [self._evident] * near)
 
     @property
     def proved(self) -> bool:
@@ -112,30 +134,41 @@ class Evidence:
 
     @property
     def _reported(self) -> float:
-        return self.bound if self.proved else self._highest([a.estimate for a in self.attempts])
+        bound = self.bound if self.proved else self._highest([a.estimate for a in self.attempts])
+        # A positive bound claims that the minimum is not zero, and needs a relative gap.
+        return min(bound, 0.0) if self.zero and bound < (1 - CLOSED) * self.best.value else bound
 
     def _gap(self, bound: float, value: float | None = None) -> float:
         value = self.best.value if value is None else value
         if math.isinf(value) or math.isinf(bound):
             return math.inf
         excess = max(0.0, value - bound)
-        return excess / (abs(value) if excess < _CLOSED * abs(value) else self.reference)
+        return excess / (abs(value) if excess < CLOSED * abs(value) else self.reference)
 
     @property
     def tight(self) -> bool:
         """Whether more work could not narrow the gap usefully."""
-        return self._gap(self._reported) <= TIGHT
+        return self.attains(self.best)
+
+    def unresolved(self, attempt: Attempt) -> bool:
+        """Whether the gap of an attempt may be due to its solver's accuracy alone."""
+        return self.best.value - attempt.bound < UNRESOLVED * attempt.size
+
+    def attains(self, point: Point) -> bool:
+        """Whether a point is as near the bound as is useful."""
+        return self._gap(self._reported, point.value) <= TIGHT
 
     def _minimizers(self, attempt: Attempt) -> list[Point]:
         """The distinct atoms that attain the bound of their own relaxation."""
-        bound = self._highest([attempt.bound if self.proved else attempt.estimate])
+        proved = any(other.bound > -math.inf for other in self.attempts)
+        bound = self._highest([attempt.bound if proved else attempt.estimate])
         if self._gap(bound) > _ATTAINED:
             return []
         kept: list[Point] = []
         for atom in sorted(attempt.atoms, key=lambda point: point.value):
             # The second test is immune to a large constant in the objective.
             attains = self._gap(bound, atom.value) <= _ATTAINED
-            attains &= atom.value - bound <= _CLOSED * self.depths.max()
+            attains &= atom.value - bound <= CLOSED * self._measured()[0]
             if attains and all(self._apart(atom, other) for other in kept):
                 kept.append(atom)
         return kept
@@ -149,7 +182,7 @@ class Evidence:
         gap = self._gap(bound)
         atoms = max(map(self._minimizers, self.attempts), key=len)
         points = [self.best, *(atom for atom in atoms if self._apart(atom, self.best))]
-        status = Status.CONVERGED if gap <= _CLOSED else Status.STALLED
+        status = Status.CONVERGED if gap <= CLOSED else Status.STALLED
         return Outcome(
             status=status,
             solved=bound > -math.inf and any(a.status is Status.CONVERGED for a in self.attempts),
@@ -157,6 +190,8 @@ class Evidence:
             proved=self.proved,
             value=self.best.value,
             zero=self.zero,
+            depth=self._measured()[0] if math.isfinite(self.best.value) else math.nan,
+            scale=self.judge.scale,
             gap=gap,
             points=[point.x for point in points],
             flat=bool(atoms),

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 from sympy import Expr
 
-from torchsparse.certified.polynomial.symbolic import Model, Terms
+from torchsparse.certified.polynomial.symbolic import Model, Monomial, Terms, degree
 
 # The scale matters most to the objective, and a distant constraint should not set it.
 _CONSTRAINT_WEIGHT = 0.1
@@ -22,6 +22,12 @@ _MOST_LOG2 = 60
 _RESOLUTION = 1e-10
 # A variable whose range is a point has no scale of its own, and gets this share of its value.
 _PINNED = 1e-7
+# A range is a point, widened only by rounding, if it is this share of its value.
+_POINT = 1e-14
+# Exact elimination makes ever longer fractions, so those of twice this many bits are rounded to it.
+_BITS = 512
+# What remains of a number below this share is then a rounding error.
+_CANCELLED = Fraction(1, 2**400)
 
 # The coefficients of the unknowns, by position, and under `_CONSTANT` the constant term.
 Equation = dict[int, Fraction]
@@ -42,47 +48,65 @@ class Frame:
         centre = (low + high) / 2
         radius = np.nextafter(np.maximum(high - centre, centre - low), np.inf)
         pinned = np.where(centre == 0, self.radius, _PINNED * abs(centre))
-        radius = np.where((low < high) & (radius > _RESOLUTION * abs(centre)), radius, pinned)
+        radius = np.where((low < high) & (radius > _POINT * abs(centre)), radius, pinned)
         return Frame(centre, np.where(finite, radius, self.radius))
 
 
-def _centring_equations(terms: Terms, free: set[int]) -> Iterator[Equation]:
-    """The coefficients of ``p(x + c)`` that are affine in the ``free`` part of ``c``."""
-    exponents = np.array(list(terms))
-    degrees = exponents.sum(-1)
-    fixed = [i for i in range(exponents.shape[1]) if i not in free]
-    steps: dict[tuple[int, ...], Equation] = {}
-    for exponent, coefficient in terms.items():
-        for i in free.intersection(np.flatnonzero(exponent).tolist()):
-            lower = (*exponent[:i], exponent[i] - 1, *exponent[i + 1 :])
-            steps.setdefault(lower, {})[i] = exponent[i] * coefficient
-    for lower in sorted(steps, key=lambda exponent: (-sum(exponent), exponent)):
-        powers, used = np.array(lower), np.flatnonzero(lower)
-        sources = (exponents[:, used] >= powers[used]).all(1)
-        sources &= (exponents[:, fixed] == powers[fixed]).all(1)
-        # The constant term of a curved polynomial is a level, and says nothing of its position.
-        if degrees[sources].max() == sum(lower) + 1 and (any(lower) or degrees.max() == 1):
-            yield steps[lower] | {_CONSTANT: terms.get(lower, Fraction(0))}
+def _centring_equations(terms: Terms, free: set[int]) -> Iterator[list[Equation]]:
+    """The coefficients of ``p(x + c)`` that are affine in the ``free`` part of ``c``, by degree."""
+
+    def divided(monomial: Monomial) -> dict[int, Monomial]:
+        return {i: monomial[:k] + monomial[k + 1 :] for k, i in enumerate(monomial) if i in free}
+
+    steps: dict[Monomial, Equation] = {}
+    for monomial, coefficient in terms.items():
+        for i, lower in divided(monomial).items():
+            steps.setdefault(lower, {})[i] = monomial.count(i) * coefficient
+    curved: set[Monomial] = set()
+    # The constant term of a curved polynomial is a level, and says nothing of its position.
+    for length in range(degree(terms) - 1, 0 if degree(terms) > 1 else -1, -1):
+        own = {lower for lower in steps if len(lower) == length}
+        yield [steps[m] | {_CONSTANT: terms.get(m, Fraction(0))} for m in sorted(own - curved)]
+        curved = {lower for monomial in own | curved for lower in divided(monomial).values()}
 
 
-def _eliminate(equations: Iterable[Equation], count: int) -> dict[int, Equation]:
-    """The first ``count`` independent equations in reduced row echelon form, by pivot."""
+def _shortened(value: Fraction) -> Fraction:
+    if value.denominator.bit_length() < 2 * _BITS:
+        return value
+    unit = Fraction(2) ** int(_log2(value) - _BITS)
+    return unit * int(value / unit)
 
-    def without(equation: Equation, pivot: int, row: Equation) -> Equation:
-        if not (factor := equation.get(pivot)):
-            return equation
-        rest = equation | {i: equation.get(i, 0) - factor * value for i, value in row.items()}
-        return {i: value for i, value in rest.items() if value}
 
+def _without(equation: Equation, pivot: int, row: Equation) -> Equation:
+    factor, rest = equation[pivot], dict(equation)
+    for i, value in row.items():
+        before = rest.pop(i, 0)
+        if abs(after := before - factor * value) > _CANCELLED * abs(before):
+            rest[i] = _shortened(after)
+    return rest
+
+
+def _eliminate(groups: Iterable[list[Equation]], count: int) -> dict[int, Equation]:
+    """The first ``count`` independent equations in reduced row echelon form, by pivot.
+
+    The shortest equation of a group goes first, which keeps a sparse system sparse.
+    """
     rows: dict[int, Equation] = {}
-    for equation in equations:
+    for group in groups:
         for pivot, row in rows.items():
-            equation = without(equation, pivot, row)
-        if (pivot := max(equation, default=_CONSTANT)) != _CONSTANT:
-            row = {i: value / equation[pivot] for i, value in equation.items()}
-            rows = {i: without(other, pivot, row) for i, other in rows.items()} | {pivot: row}
+            group = [_without(e, pivot, row) if pivot in e else e for e in group]
+        while group and len(rows) < count:
+            group.sort(key=len)
+            first = group.pop(0)
+            if sizes := {i: abs(value) for i, value in first.items() if i != _CONSTANT}:
+                pivot = max(sizes, key=sizes.__getitem__)
+                row = rows[pivot] = {i: value / first[pivot] for i, value in first.items()}
+                group = [_without(e, pivot, row) if pivot in e else e for e in group]
         if len(rows) == count:
             break
+    for pivot in reversed(rows):
+        for later in [i for i in rows[pivot] if i in rows and i != pivot]:
+            rows[pivot] = _without(rows[pivot], later, rows[later])
     return rows
 
 
@@ -96,15 +120,15 @@ def centre_of(model: Model, polynomials: Sequence[Expr], count: int) -> list[Fra
     centre, free = list(origin), set(range(count))
     while free:
         expanded = (model.expand(polynomial, centre) for polynomial in polynomials)
-        equations = (e for terms in expanded if terms for e in _centring_equations(terms, free))
-        rows = _eliminate(equations, len(free))
+        groups = (group for terms in expanded for group in _centring_equations(terms, free))
+        rows = _eliminate(groups, len(free))
         for pivot, row in rows.items():
             centre[pivot] -= row.get(_CONSTANT, 0)
         # With these variables settled, more coefficients are affine in the others.
         if not (settled := {i for i, row in rows.items() if row.keys() <= {i, _CONSTANT}}):
             break
         free -= settled
-    return centre if max(map(abs, centre)) < 2**_MOST_LOG2 else origin
+    return centre if max(map(abs, filter(None, centre)), default=0) < 2**_MOST_LOG2 else origin
 
 
 def _balanced_radii(polynomials: Sequence[tuple[Terms, float]], size: int) -> np.ndarray:
@@ -116,7 +140,10 @@ def _balanced_radii(polynomials: Sequence[tuple[Terms, float]], size: int) -> np
     groups = [(terms, weight) for terms, weight in polynomials if len(terms) > 1]
     if not groups:
         return np.ones(size)
-    exponents = sparse.csr_array(np.array([e for terms, _ in groups for e in terms]))
+    monomials = [monomial for terms, _ in groups for monomial in terms]
+    factors, starts = [i for m in monomials for i in m], np.cumsum([0, *map(len, monomials)])
+    exponents = sparse.csr_array((np.ones(len(factors)), factors, starts), (len(monomials), size))
+    exponents.sum_duplicates()
     logs = np.array([_log2(value) for terms, _ in groups for value in terms.values()])
     members = sparse.block_diag([np.ones((len(terms), 1)) for terms, _ in groups])
     shares = members @ np.array([weight / len(terms) for terms, weight in groups])
@@ -132,6 +159,12 @@ def _log2(value: Fraction) -> float:
     return math.log2(abs(value.numerator)) - math.log2(value.denominator)
 
 
+def _significant(terms: Terms) -> Terms:
+    """The terms but for those that an exact centre would have cancelled."""
+    least = _CANCELLED * max(map(abs, terms.values()), default=0)
+    return {monomial: value for monomial, value in terms.items() if abs(value) > least}
+
+
 def natural_frame(model: Model) -> Frame:
     """The origin and units that the coefficients suggest. Moduli keep their origin."""
     size = len(model.variables)
@@ -139,9 +172,9 @@ def natural_frame(model: Model) -> Frame:
     objective = [model.polynomial, *(part for ratio in model.ratios for part in reversed(ratio))]
     parts = [(e, 1.0) for e in objective] + [(e, _CONSTRAINT_WEIGHT) for e in (*eq, *ge)]
     # Where a linear objective crosses zero means nothing.
-    linear = max(map(sum, model.expand(model.polynomial)), default=0) < 2
+    linear = degree(model.expand(model.polynomial)) < 2
     centre = centre_of(model, [e for e, _ in parts[linear:]], len(model.unknowns))
-    shifted = [(model.expand(e, centre), weight) for e, weight in parts]
-    shifted[0][0].pop((0,) * size, None)
+    shifted = [(_significant(model.expand(e, centre)), weight) for e, weight in parts]
+    shifted[0][0].pop((), None)
     origin = np.array(centre, float)
     return Frame(origin, np.maximum(_balanced_radii(shifted, size), _RESOLUTION * abs(origin)))

@@ -3,25 +3,20 @@
 import math
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import sympy
 import torch
 from torch import Tensor
 
 from torchsparse.certified.moments.conic import ConicSolver
 from torchsparse.certified.polynomial.evidence import Outcome
 from torchsparse.certified.polynomial.frames import natural_frame
-from torchsparse.certified.polynomial.ranges import EmptySetError, find_box
-from torchsparse.certified.polynomial.search import Search
+from torchsparse.certified.polynomial.ranges import feasible_box
+from torchsparse.certified.polynomial.search import TOLERANCE, Search
 from torchsparse.certified.polynomial.symbolic import read_model
-from torchsparse.core.checks import check_count
 from torchsparse.core.result import Result, Status, warn_unconverged
-
-# Clarabel's tolerance. The bound loses about ten times this share of the objective's size.
-_TOLERANCE = 1e-10
 
 
 class CertificateWarning(UserWarning):
@@ -68,11 +63,12 @@ def minimize(
     centred and scaled first, and the bound is proved from the dual point, so it holds at any solver
     accuracy; one that cannot be proved comes with a warning. Points are extracted from the moments
     where these pass the rank test, are the first moments elsewhere, and are polished.
-    ``converged`` says that ``gap`` is at most 1e-3. The gap is relative to the objective or, where
-    that is zero, to the depth of the basin around ``x``.
+    ``converged`` says that ``gap = (objective - lower_bound) / |objective|`` is at most 1e-3. Only
+    where the objective is zero up to rounding is the gap relative to the depth of its basin.
 
     Args:
         f: A sympy sum of ratios of polynomials. ``Abs`` may appear here and in the constraints.
+            A symbol's declared sign is a constraint, and other assumptions are refused.
         ge: Polynomials that must be nonnegative, or relations ``a >= b``.
         eq: Polynomials that must vanish, or relations ``Eq(a, b)``.
         order: The order of the relaxation; by default the lowest possible.
@@ -90,34 +86,23 @@ def minimize(
         a feasible point the objective is infinite; if none exists, ``x`` is NaN.
 
     Example:
+        >>> import sympy
         >>> x, y = sympy.symbols("x y")
         >>> result = minimize(x * y / (1 + y**2), ge=[1 - x**2, 4 - y**2], order=3)
         >>> round(result.lower_bound.item(), 5), sorted(result.minimizers.round().tolist())
         (-0.5, [[-1.0, 1.0], [1.0, -1.0]])
     """
     model = read_model(f, ge, eq)
-    lowest = model.lowest_order()
-    order = lowest if order is None else check_count("order", order, minimum=0)
-    if order < lowest:
-        raise ValueError(f"order {order} is too low for these degrees; the lowest is {lowest}")
+    order = model.checked_order(order)
     if tol is None and str(solver).upper() == "CLARABEL":
-        tol = _TOLERANCE
+        tol = TOLERANCE
     conic = ConicSolver(solver, max_iter, tol, solver_options)
     natural = natural_frame(model)
-    try:
-        box = find_box(model, natural)
-    except EmptySetError:
-        box = None
+    box = feasible_box(model, natural)
     search = Search(box, order, sparse, polish, conic, np.random.default_rng(seed))
-    # A denominator's sign is a matter of fact, and must not depend on the user's limits.
-    exact = replace(search, solver=ConicSolver(tol=_TOLERANCE))
-    floors = [exact.floor(model, natural, q) for _, q in model.ratios]
-    ratios = tuple(
-        (p / sympy.Rational(floor), q / sympy.Rational(floor))
-        for (p, q), (floor, _) in zip(model.ratios, floors, strict=True)
-    )
-    outcome = search(replace(model, ratios=ratios), natural)
-    rigorous = outcome.proved and all(proved for _, proved in floors)
+    normalized, floors_proved = search.normalized(model, natural)
+    outcome = search(normalized, natural)
+    rigorous = outcome.proved and floors_proved
 
     _warn(outcome, rigorous, order)
     points = torch.from_numpy(np.array(outcome.points)[:, : len(model.unknowns)])

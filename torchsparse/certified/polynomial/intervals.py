@@ -1,6 +1,7 @@
 """Exact interval arithmetic on polynomials. An end of a range is a fraction or infinite."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import reduce
@@ -61,12 +62,12 @@ def enclose(polynomial: Expr, box: Mapping[Symbol, Range]) -> Range:
     return _sum(ranges) if polynomial.is_Add else reduce(_product, ranges)
 
 
-def enclose_terms(terms: Terms, box: Sequence[Range]) -> Range:
+def enclose_terms(terms: Terms, box: Mapping[int, Range]) -> Range:
     """The same for an expanded polynomial."""
     return _sum(
         [
-            reduce(_product, (_power(box[i], n) for i, n in enumerate(exponent) if n), (c, c))
-            for exponent, c in terms.items()
+            reduce(_product, (_power(box[i], n) for i, n in Counter(monomial).items()), (c, c))
+            for monomial, c in terms.items()
         ]
     )
 
@@ -108,7 +109,7 @@ class Univariate:
         if self._degree > 1 and max(values) < math.inf:
             slope = {n - 1: n * c for n, c in self._coefficients.items() if n}
             for a, b in Univariate(slope)._roots(within):
-                rise = enclose_terms({(n,): c for n, c in slope.items()}, [(a, b)])[1]
+                rise = enclose_terms({(0,) * n: c for n, c in slope.items()}, {0: (a, b)})[1]
                 values.append(self(a) + max(rise, 0) * (b - a))
         return max(values)
 

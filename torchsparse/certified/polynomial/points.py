@@ -1,13 +1,13 @@
 """Judges points in exact arithmetic: their value, their feasibility, and the scale about them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 
+from torchsparse.certified.polynomial.descent import Polynomials
 from torchsparse.certified.polynomial.ranges import Box
 from torchsparse.certified.polynomial.symbolic import Model, Terms
 
@@ -16,8 +16,9 @@ _FEASIBLE = 1e-9
 _ROUNDING = 4 * np.finfo(float).eps
 # A descent that ends beyond this has run away, and the powers of its point would overflow.
 _FARTHEST = 1e30
-# The distances, as shares of the scale, at which the walls of a basin are sampled.
-_DISTANCES = np.exp2(np.arange(-40, 1) / 2)
+# The distances, as shares of the scale, at which the walls of a basin are sampled, and along how
+# many lines.
+_DISTANCES, _LINES = np.exp2(np.arange(-40, 1) / 2), 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +33,10 @@ class _Exact:
     """A polynomial as a function of a list of fractions."""
 
     def __init__(self, terms: Terms) -> None:
-        self._terms = [(c, [(i, n) for i, n in enumerate(e) if n]) for e, c in terms.items()]
-        self.variables = {i for _, powers in self._terms for i, _ in powers}
+        self._terms, self.variables = terms, set().union(*terms)
 
     def __call__(self, x: Sequence[Fraction]) -> Fraction:
-        values = (math.prod((x[i] ** n for i, n in powers), start=c) for c, powers in self._terms)
+        values = (math.prod((x[i] for i in m), start=c) for m, c in self._terms.items())
         return sum(values, Fraction(0))
 
 
@@ -51,11 +51,10 @@ class Judge:
 
     def __init__(self, model: Model, box: Box, scale: np.ndarray) -> None:
         self._model, self._box, self.scale = model, box, scale
-        self._ratios = [(model.polynomial, model.polynomial**0), *model.ratios]
         self._p, self._q, self._ge, self._eq, self._inside = (
             [_Exact(model.expand(e)) for e in group]
             for group in (
-                *zip(*self._ratios, strict=True),
+                *zip(*model.fractions, strict=True),
                 model.ge,
                 model.eq,
                 model.moduli.values(),
@@ -71,7 +70,7 @@ class Judge:
         for i, inside in enumerate(self._inside, len(self._model.unknowns)):
             exact[i] = abs(inside(exact))
         x = np.array(exact, float)
-        reach = _FEASIBLE * self.scale + _ROUNDING * abs(x)
+        reach = self._reach(x)
 
         def mendable(g: _Exact, violation: Fraction) -> bool:
             if violation <= 0:
@@ -93,31 +92,46 @@ class Judge:
         except (ZeroDivisionError, OverflowError):
             return Point(x, math.inf)
 
-    def depths(self, x: np.ndarray) -> np.ndarray:
-        """How much the objective changes along each axis that it depends on, from a minimiser.
+    def _reach(self, x: np.ndarray) -> np.ndarray:
+        return _FEASIBLE * self.scale + _ROUNDING * abs(x)
 
-        The change is taken up to the nearest ridge, and at most one ``scale`` away. It is the
-        objective's own unit there, whatever its value is.
+    def basin(self, x: np.ndarray) -> tuple[float, float]:
+        """The depth of the basin at a minimiser, and the uncertainty of the objective there.
+
+        The second is the change in the objective over a move within the tolerance of feasibility.
         """
-        steps = np.stack([_DISTANCES, -_DISTANCES])
-        rises = np.zeros((len(x), *steps.shape))
-        for ratio in self._ratios:
-            p, q = (_along_axes(self._model.expand(e, x, self.scale), len(x)) for e in ratio)
-            width = max(p.shape[1], q.shape[1])
-            p, q = (np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in (p, q))
-            change = p - q * (p[:, :1] / q[:, :1])
-            change[:, 0] = 0
-            with np.errstate(all="ignore"):
-                rises += polyval(steps, change.T) / polyval(steps, q.T)
+        sides = zip(*self._model.fractions, strict=True)
+        above, below = ([self._model.expand(e, x, self.scale) for e in side] for side in sides)
+        # The value at x is taken out exactly, so that small changes do not cancel against it.
+        for top, bottom in zip(above, below, strict=True):
+            value = top.get((), 0) / bottom[()]
+            top |= {m: top.get(m, 0) - value * c for m, c in bottom.items()}
+        p, q = Polynomials(above), Polynomials(below)
+
+        def rise(steps: np.ndarray) -> np.ndarray:
+            return (p(steps) / q(steps)).sum(-1)
+
+        moves = _directions(len(x)) * self._reach(x) / self.scale
+        return basin_depth(rise, len(x)), float(abs(rise(moves)).max())
+
+
+def _directions(size: int) -> np.ndarray:
+    """Both ways ``(2, lines, size)`` along fixed lines, which no problem has reason to favour."""
+    random = np.random.default_rng(0)
+    lines = random.uniform(0.5, 1, (_LINES, size)) * random.choice([-1, 1], (_LINES, size))
+    return np.stack([lines, -lines])
+
+
+def basin_depth(rise: Callable[[np.ndarray], np.ndarray], size: int) -> float:
+    """The objective's own unit at a minimiser, from its ``rise`` over steps ``(..., size)``.
+
+    It is the median change along a few lines, up to the nearest ridge and at most one unit away.
+    The lines are oblique, since an objective may be level along every axis, as ``(x y)²`` is.
+    """
+    with np.errstate(all="ignore"):
+        rises = rise(_DISTANCES[:, None] * _directions(size)[..., None, :])
         ridge = (rises > 0) & (np.diff(rises, append=np.inf) < 0)
-        ridge[..., -1] = True
-        depths = abs(np.take_along_axis(rises, ridge.argmax(-1)[..., None], -1)).min((1, 2))
-        return depths[np.isfinite(depths) & (depths > 0)]
-
-
-def _along_axes(terms: Terms, size: int) -> np.ndarray:
-    """The coefficients ``(variables, degree + 1)`` of a polynomial along each axis."""
-    table = np.zeros((size, 1 + max(map(sum, terms), default=0)))
-    for exponent, coefficient in terms.items():
-        table[np.array(exponent) == sum(exponent), sum(exponent)] = coefficient
-    return table
+    ridge[..., -1] = True
+    depths = abs(np.take_along_axis(rises, ridge.argmax(-1)[..., None], -1)).min((0, 2))
+    depths = depths[np.isfinite(depths) & (depths > 0)]
+    return float(np.median(depths)) if depths.size else 1.0

@@ -3,7 +3,8 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -21,8 +22,9 @@ from torchsparse.certified.polynomial.intervals import (
     enclose_terms,
     exactly,
     outward,
+    round_down,
 )
-from torchsparse.certified.polynomial.symbolic import Model, fraction
+from torchsparse.certified.polynomial.symbolic import Model, degree, fraction
 
 # The exact inverse of a larger quadratic form costs more than the relaxation.
 _MOST_ELLIPSOID_AXES = 30
@@ -30,6 +32,8 @@ _MOST_ELLIPSOID_AXES = 30
 _NEGLIGIBLE = 1e-11
 # A sublevel set is cleared of its denominators, whose product is too costly beyond this many.
 _MOST_RATIOS = 3
+# The share of a constraint's size by which the rounding of its coefficients may have moved it.
+_ROUNDING = 1e-12
 
 
 class EmptySetError(Exception):
@@ -75,16 +79,18 @@ class _Constraint:
     def __init__(self, model: Model, inequality: Expr, centre: Sequence[Fraction]) -> None:
         self._centre, self.rest = centre, {}
         own: dict[int, dict[int, Fraction]] = defaultdict(dict)
-        for exponent, coefficient in model.expand(inequality, centre).items():
-            if len(used := np.flatnonzero(exponent)) == 1:
-                own[int(used[0])][sum(exponent)] = coefficient
+        terms = model.expand(inequality, centre)
+        self._used = set().union(*terms)
+        for monomial, coefficient in terms.items():
+            if len(set(monomial)) == 1:
+                own[monomial[0]][len(monomial)] = coefficient
             else:
-                self.rest[exponent] = coefficient
+                self.rest[monomial] = coefficient
         self._own = {i: Univariate(coefficients) for i, coefficients in own.items()}
 
     def narrow(self, box: Box) -> None:
         """Shrink each range to where its own part can make up for the best case of the rest."""
-        ranges = [box.about(i, centre) for i, centre in enumerate(self._centre)]
+        ranges = {i: box.about(i, self._centre[i]) for i in self._used}
         most = {i: part.most(ranges[i]) for i, part in self._own.items()}
         rest = enclose_terms(self.rest, ranges)[1]
         if rest + sum(most.values()) < 0:
@@ -100,14 +106,14 @@ def _views(model: Model, inequality: Expr) -> list[_Constraint]:
     """The bound of a mixed term depends on the origin, so the inequality's own is tried too."""
     size = len(model.variables)
     views = [_Constraint(model, inequality, [Fraction(0)] * size)]
-    if any(map(any, views[0].rest)):
+    if any(views[0].rest):
         centre = centre_of(model, [inequality], size)
         views += [_Constraint(model, inequality, centre)] * any(centre)
     return views
 
 
 def _narrow_by_ellipsoid(model: Model, g: Expr, box: Box) -> None:
-    own = [x for x in model.variables if x in g.free_symbols]
+    own = [model.variables[i] for i in sorted(set().union(*model.expand(g)))]
     if len(own) > _MOST_ELLIPSOID_AXES:
         return
     origin = dict.fromkeys(own, sympy.S.Zero)
@@ -150,8 +156,8 @@ def _narrow_by_polytope(model: Model, linear: list[Expr], frame: Frame, box: Box
         linear = linear + [s * (x - sympy.Rational(end)) for s, end in sides if math.isfinite(end)]
     table = np.zeros((len(linear), size + 1), object)
     for row, g in zip(table, linear, strict=True):
-        for exponent, coefficient in model.expand(g, frame.centre, frame.radius).items():
-            row[exponent.index(1) if any(exponent) else size] = coefficient
+        for monomial, coefficient in model.expand(g, frame.centre, frame.radius).items():
+            row[monomial[0] if monomial else size] = coefficient
         row /= abs(row[:size]).max()
     rows, limits, axes = table[:, :size], table[:, size], np.eye(size + 1, dtype=object)
     # The least amount by which all the inequalities must be relaxed for a point to meet them.
@@ -195,13 +201,28 @@ def find_box(
 
     if propagate():
         # What no variable-by-variable argument can bound: tilted ellipsoids and polytopes.
-        degrees = [max(map(sum, model.expand(g)), default=0) for g in inequalities]
-        for g in (g for g, degree in zip(inequalities, degrees, strict=True) if degree == 2):
+        degrees = [degree(model.expand(g)) for g in inequalities]
+        for g in (g for g, n in zip(inequalities, degrees, strict=True) if n == 2):
             _narrow_by_ellipsoid(model, g, box)
-        if linear := [g for g, degree in zip(inequalities, degrees, strict=True) if degree == 1]:
+        if linear := [g for g, n in zip(inequalities, degrees, strict=True) if n == 1]:
             _narrow_by_polytope(model, linear, frame, box)
         propagate()
     return box
+
+
+def feasible_box(model: Model, frame: Frame) -> Box | None:
+    """The box of the constraints, or None if they disagree by more than rounding explains."""
+
+    def loosened(g: Expr) -> Expr:
+        size = sum(map(abs, model.expand(g, frame.centre, frame.radius).values()))
+        return g + sympy.Rational(_ROUNDING * size)
+
+    with suppress(EmptySetError):
+        return find_box(model, frame)
+    with suppress(EmptySetError):
+        sides = (*model.ge, *model.eq, *(-h for h in model.eq))
+        return find_box(replace(model, ge=tuple(map(loosened, sides)), eq=()), frame)
+    return None
 
 
 def sublevel_inequalities(model: Model, level: float, box: Box) -> list[Expr]:
@@ -230,11 +251,18 @@ def sublevel_inequalities(model: Model, level: float, box: Box) -> list[Expr]:
     return inequalities
 
 
+def evident_bound(model: Model, box: Box) -> float:
+    """A lower bound on the objective as it is written, whose denominators are at least one."""
+    ranges = {x: box[i] for i, x in enumerate(model.variables)}
+    ratios = sum(min(0, enclose(p, ranges)[0]) for p, _ in model.ratios)
+    return round_down(enclose(model.polynomial, ranges)[0] + ratios)
+
+
 def polynomial_range(model: Model, polynomial: Expr, box: Box) -> tuple[float, float]:
     """A range that holds a polynomial's values on a box, as written and about its own centre."""
     size = len(model.variables)
     centre = centre_of(model, [polynomial], size)
-    shifted = [box.about(i, c) for i, c in enumerate(centre)]
+    shifted = {i: box.about(i, c) for i, c in enumerate(centre)}
     lows, highs = zip(
         enclose(polynomial, {x: box[i] for i, x in enumerate(model.variables)}),
         enclose_terms(model.expand(polynomial, centre), shifted),

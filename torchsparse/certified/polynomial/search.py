@@ -1,32 +1,40 @@
 """One order of the hierarchy: relax in well-scaled coordinates, and gather bounds and points."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from sympy import Expr
+from sympy import Add, Expr, Rational
 
 from torchsparse.certified.moments.conic import ConicSolver, Solution
 from torchsparse.certified.polynomial.descent import Descent
-from torchsparse.certified.polynomial.evidence import TIGHT, Attempt, Evidence, Outcome
+from torchsparse.certified.polynomial.evidence import Attempt, Evidence, Outcome
 from torchsparse.certified.polynomial.frames import Frame
 from torchsparse.certified.polynomial.lifting import Lifting
 from torchsparse.certified.polynomial.points import Judge, Point
 from torchsparse.certified.polynomial.ranges import (
     Box,
     EmptySetError,
+    evident_bound,
     find_box,
     polynomial_range,
     sublevel_inequalities,
 )
-from torchsparse.certified.polynomial.symbolic import Model
+from torchsparse.certified.polynomial.symbolic import Model, fraction
 from torchsparse.core.result import Status
 
+#: Clarabel's tolerance. The bound loses about ten times this share of the objective's size.
+TOLERANCE = 1e-10
 # Descents from points scattered by the moments: of the first relaxation, and of each later one.
 _RESTARTS, _LATER_RESTARTS = 12, 3
 # The spreads of the restarts that ignore the moments, in units of the problem's scale.
 _SPREADS = (0.3, 1.0, 1.0, 1.0, 1.0, 3.0, 3.0, 10.0, 100.0)
-_MOST_ZOOMS = 3
+_MOST_ZOOMS = 4
+# The quadratic growths about the best point that are tried in turn, as shares of the cost.
+_GROWTHS = (1e-3, 1e-6)
+# Widens a radius by more than its rounding error.
+_ROOM = 1.01
 # A frame is worth another solve if it is this much narrower in some variable.
 _NARROWER = 4
 # The relaxation has run away if its value is below what any point of the box can have.
@@ -52,24 +60,33 @@ class Search:
     solver: ConicSolver
     random: np.random.Generator
 
-    def __call__(self, model: Model, natural: Frame) -> Outcome:
+    def __call__(self, model: Model, natural: Frame, guess: np.ndarray | None = None) -> Outcome:
         """The best points and bound, from the box's frame, then narrower ones, then the natural."""
         box = self.box or Box.everything(len(model.variables))
         frame = natural.fitted(box.low, box.high)
         natural = Frame(
             natural.centre.clip(box.low, box.high), np.minimum(natural.radius, frame.radius)
         )
-        evidence = Evidence(Judge(model, box, natural.radius), frame.centre)
+        evidence = Evidence(
+            Judge(model, box, natural.radius), frame.centre, evident_bound(model, box)
+        )
+        if guess is not None and np.isfinite(guess).all():
+            evidence.visit(guess)
         first = self._attempt(model, evidence, box, frame)
         if first.status is Status.MAX_ITER and self.solver.limited:
             return replace(evidence.outcome(), status=Status.MAX_ITER)
         empty = self.box is None or first.bound == math.inf
+        if first.atoms and evidence.unresolved(first):
+            # More starts would find the same points, so a narrower frame comes first.
+            self._zoom(model, evidence, box, frame, first)
+            if evidence.tight and evidence.proved:
+                return evidence.outcome()
         if self.polish and not (evidence.tight and evidence.proved):
             # A point that misses the constraints only by rounding overrules a proof of emptiness.
             self._scatter(model, evidence, natural, _SPREADS[:2] if empty else _SPREADS)
         if empty and math.isinf(evidence.best.value):
             return evidence.infeasible()
-        narrowest = self._zoom(model, evidence, box, frame)
+        narrowest = self._zoom(model, evidence, box, frame, first)
         if not narrowest.finite.all() and not evidence.proved and _falls(evidence, natural, first):
             return evidence.unbounded()
 
@@ -78,27 +95,47 @@ class Search:
                 self._attempt(model, evidence, box, other, inside=False)
         return evidence.outcome()
 
-    def _zoom(self, model: Model, evidence: Evidence, box: Box, frame: Frame) -> Box:
+    def _zoom(self, model: Model, evidence: Evidence, box: Box, frame: Frame, last: Attempt) -> Box:
         """Relax on the box of the points that are no worse than the best, while that shrinks.
 
         Such a box is often finite where that of the constraints is not, and so proves the bound.
         """
+        level = math.inf
         for _ in range(_MOST_ZOOMS):
             value = evidence.best.value
-            if math.isinf(value) or value - evidence.bound <= TIGHT * abs(value):
+            if math.isinf(value) or value - evidence.bound <= evidence.margin:
                 break
-            level = value + TIGHT * evidence.reference
+            level = min(level, value + evidence.margin)
             try:
-                inner = find_box(model, frame, box, sublevel_inequalities(model, level, box))
-            except EmptySetError:  # the point misses the constraints by rounding
+                boxes = self._sublevel_boxes(model, evidence, box, frame, last, level)
+                box = next(inner for inner in boxes if _gains(inner, box, frame))
+            except (StopIteration, EmptySetError):  # empty if the point is feasible up to rounding
                 break
-            narrow = frame.fitted(inner.low, inner.high)
-            gained = (~box.finite | (_NARROWER * narrow.radius < frame.radius)).any()
-            if not (inner.finite.all() and gained):
-                break
-            box, frame = inner, narrow
-            self._attempt(model, evidence, box, frame, ceiling=level)
+            frame = frame.fitted(box.low, box.high)
+            last = self._attempt(model, evidence, box, frame, ceiling=level)
         return box
+
+    def _sublevel_boxes(
+        self, model: Model, evidence: Evidence, box: Box, frame: Frame, last: Attempt, level: float
+    ) -> Iterator[Box]:
+        """Boxes that hold the feasible points with ``f ≤ level``, the cheapest first.
+
+        A bound ``b`` on ``f - ε |z - z*|²``, about the best point ``z*``, confines them to the ball
+        ``ε |z - z*|² ≤ level - b``. Interval propagation needs no tight relaxation, and comes last.
+        """
+        best, radii = ([*map(Rational, part)] for part in (evidence.best.x, frame.radius))
+        axes = list(zip(model.variables, best, radii, strict=True))
+        for growth in (share * last.size for share in _GROWTHS if evidence.unresolved(last)):
+            bowl = Add(*(Rational(growth) * ((x - c) / r) ** 2 for x, c, r in axes))
+            lowered = replace(model, polynomial=model.polynomial - bowl)
+            bound = self._bound(lowered, box, frame, True, last is not evidence.attempts[0])[2]
+            if -math.inf < bound < level:
+                reach = Rational(_ROOM * math.sqrt((level - bound) / growth))
+                inner = Box(box.low.copy(), box.high.copy())
+                for i, (_, c, r) in enumerate(axes):
+                    inner.intersect(i, (fraction(c - reach * r), fraction(c + reach * r)))
+                yield inner
+        yield find_box(model, frame, box, sublevel_inequalities(model, level, box))
 
     def _relax(
         self, model: Model, box: Box, frame: Frame, bounded: bool, sublevel: bool
@@ -114,6 +151,18 @@ class Search:
                 break
         return lifting, solution
 
+    def _bound(
+        self, model: Model, box: Box, frame: Frame, inside: bool, sublevel: bool
+    ) -> tuple[Lifting, Solution, float]:
+        """A relaxation, its solution, and the bound that it proves."""
+        bounded = inside and bool(box.finite.all())
+        lifting, solution = self._relax(model, box, frame, bounded, sublevel)
+        bound = solution.lower_bound
+        if not bounded and bound < math.inf:
+            solved = solution.status is Status.CONVERGED
+            bound = self.solver.prove(lifting.program, lifting.cost) if solved else -math.inf
+        return lifting, solution, lifting.restore(bound)
+
     def _attempt(
         self,
         model: Model,
@@ -128,19 +177,14 @@ class Search:
         ``inside`` says that the frame maps the finite ranges into ``[-1, 1]``. The box need hold
         only the feasible points whose objective is at most ``ceiling``.
         """
-        bounded = inside and bool(box.finite.all())
-        lifting, solution = self._relax(model, box, frame, bounded, ceiling < math.inf)
-        bound, estimate = solution.lower_bound, -math.inf
-        if not bounded and bound < math.inf:
-            estimate, bound = bound, -math.inf
-            if solution.status is Status.CONVERGED:
-                bound = self.solver.prove(lifting.program, lifting.cost)
-            if bound == -math.inf and not box.finite.all():
-                estimate = max(estimate, self.solver.estimate(lifting.program, lifting.cost))
+        lifting, solution, bound = self._bound(model, box, frame, inside, ceiling < math.inf)
+        estimate = -math.inf if box.finite.all() or bound == math.inf else solution.lower_bound
+        if bound == -math.inf and not box.finite.all():
+            estimate = max(estimate, self.solver.estimate(lifting.program, lifting.cost))
         attempt = Attempt(
             status=solution.status,
-            bound=min(lifting.restore(bound), ceiling),
-            estimate=-math.inf if box.finite.all() else lifting.restore(estimate),
+            bound=min(bound, ceiling),
+            estimate=lifting.restore(estimate),
             size=abs(lifting.cost).max(),
             iterations=solution.iterations,
             cliques=lifting.cliques,
@@ -154,14 +198,19 @@ class Search:
         attempt.atoms = found if flat else []
         restarts = _RESTARTS if len(evidence.attempts) == 1 else _LATER_RESTARTS
         for _ in range(restarts if self.polish and solution.status is Status.CONVERGED else 0):
-            if evidence.tight:
+            if evidence.tight or (flat and evidence.unresolved(attempt)):
                 break
-            self._improved(evidence, descent, lifting.sample(solution.moments, self.random))
+            self._improved(evidence, descent, lifting.mean(solution.moments, self.random))
         return attempt
 
     def _improved(self, evidence: Evidence, descent: Descent, start: np.ndarray) -> Point:
+        """Newton's method is enough from an accurate start, and is far cheaper than SLSQP."""
         tried = [evidence.visit(start)]
-        tried += [evidence.visit(descent(tried[0].x))] if self.polish else []
+        if self.polish:
+            tried.append(evidence.visit(descent.newton(tried[0].x).x))
+            if not evidence.attains(tried[-1]):
+                tried.append(evidence.visit(descent(tried[0].x)))
+                tried.append(evidence.visit(descent.newton(tried[-1].x).x))
         return min(tried, key=lambda point: point.value)
 
     def _scatter(
@@ -176,7 +225,19 @@ class Search:
             x = evidence.best.x
             self._improved(evidence, Descent(model, Frame(x, natural.radius)), x)
 
-    def floor(self, model: Model, natural: Frame, denominator: Expr) -> tuple[float, bool]:
+    def normalized(self, model: Model, natural: Frame) -> tuple[Model, bool]:
+        """The model with every denominator at least one, and whether that was proved."""
+        # A denominator's sign is a matter of fact, and must not depend on the user's limits.
+        exact = replace(self, solver=ConicSolver(tol=TOLERANCE))
+        plain = replace(model, parameters=())
+        floors = [exact._floor(plain, natural, q) for _, q in model.ratios]
+        ratios = tuple(
+            (p / Rational(floor), q / Rational(floor))
+            for (p, q), (floor, _) in zip(model.ratios, floors, strict=True)
+        )
+        return replace(model, ratios=ratios), all(proved for _, proved in floors)
+
+    def _floor(self, model: Model, natural: Frame, denominator: Expr) -> tuple[float, bool]:
         """A number of the denominator's sign that is nowhere larger than it in modulus.
 
         Returns:
@@ -204,6 +265,12 @@ class Search:
         else:
             fault = "could not be shown to stay away from zero; raise the order or bound it"
         raise ValueError(f"the denominator {model.show(denominator)} {fault}")
+
+
+def _gains(inner: Box, box: Box, frame: Frame) -> bool:
+    """Whether a box within that of a frame is worth another solve."""
+    narrower = _NARROWER * frame.fitted(inner.low, inner.high).radius < frame.radius
+    return bool(inner.finite.all() and (~box.finite | narrower).any())
 
 
 def _local_frames(best: Point, box: Box, first: Frame, natural: Frame) -> list[Frame]:
