@@ -13,7 +13,7 @@ overflow however long the segment grows.
 
 import numpy as np
 
-from torchsparse.core.runtime.jit import kernel
+from torchsparse.core.runtime.jit import hear_signals, kernel
 
 # A piece costs `least + curvature (a - vertex)²` for `low ≤ a ≤ high`, and has `c = gain a`. Its
 # segment began at `start`, after the finished segment numbered `parent`.
@@ -22,6 +22,8 @@ _FIELDS = 8
 # A signal below this share of the largest sample is zero to rounding, so all pieces that lie there
 # have the same future and only the cheapest is kept.
 _DECAYED = 1e-15
+# The samples after which Python may handle Ctrl-C.
+_BETWEEN_SIGNALS = 2**16
 
 
 @kernel
@@ -159,6 +161,8 @@ def optimal_partition(
     for t in range(len(y)):
         floor = max(floor, _DECAYED * abs(y[t]))
     for t in range(len(y)):
+        if t % _BETWEEN_SIGNALS == _BETWEEN_SIGNALS - 1:
+            hear_signals()
         # A spike at an unobserved sample does as well at the next observed one.
         if weights[t] > 0:
             spare = _with_room(spare, 2 * count + 1)
