@@ -73,14 +73,14 @@ def _centring_equations(terms: Terms, free: set[int]) -> Iterator[list[Equation]
 def _shortened(value: Fraction) -> Fraction:
     if value.denominator.bit_length() < 2 * _BITS:
         return value
-    unit = Fraction(2) ** int(_log2(value) - _BITS)
-    return unit * int(value / unit)
+    unit = Fraction(2) ** (round(_log2(value)) - _BITS)
+    return round(value / unit) * unit
 
 
 def _without(equation: Equation, pivot: int, row: Equation) -> Equation:
     factor, rest = equation[pivot], dict(equation)
     for i, value in row.items():
-        before = rest.pop(i, 0)
+        before = rest.pop(i, Fraction(0))
         if abs(after := before - factor * value) > _CANCELLED * abs(before):
             rest[i] = _shortened(after)
     return rest
