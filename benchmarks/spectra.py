@@ -1,4 +1,4 @@
-"""Accuracy of spikes with shapes, backgrounds and snapshots: NIST, random spectra, an array."""
+"""Accuracy of spikes with shapes, backgrounds and snapshots: real and random spectra, an array."""
 
 import math
 import warnings
@@ -43,6 +43,37 @@ def nist(data: Path) -> str:
     """The largest relative differences from the certified values, with no starting values."""
     rows = [_nist_problem(data / "nist" / f"Gauss{number}.dat") for number in (1, 2)]
     return harness.table(["problem", "peaks", "status", "parameters", "standard errors"], rows)
+
+
+def blends(draws: int = 20) -> str:
+    """Two Gaussians 36 apart and 40 and 33 wide, on a decay: the kind of NIST's Gauss3."""
+    x, truth = torch.arange(1.0, 251, dtype=DOUBLE), np.array([110, 146])
+    y = 90 * torch.exp(-0.012 * x) + 2.5 * torch.tensor(
+        np.random.default_rng(1).normal(size=(draws, 250))
+    )
+    y += 95 * torch.exp(-(((x - 110) / 24) ** 2)) + 75 * torch.exp(-(((x - 146) / 20) ** 2))
+    decay = spikes.Kernel(lambda rate: torch.exp(-rate * x), [(0, 0.5)])
+    found = spikes.estimate(spikes.Lines(x, background=decay), y, separation=2)
+    pairs = [item for item in found if item.converged and len(item.positions) == 2]
+    missed = np.stack([item.positions[:, 0].sort().values for item in pairs]) - truth
+    stated = torch.cat([item.position_std for item in pairs]).numpy()
+    errors = (f"{np.sqrt(np.mean(part**2)):.2f}" for part in (missed, stated))
+    header = ["draws", "two found", "error", "stated error"]
+    return harness.table(header, [[draws, len(pairs), *errors]])
+
+
+def lactose(data: Path) -> str:
+    """One tailing chromatographic peak, on a baseline of about 700 counts."""
+    table = np.loadtxt(data / "signals" / "lactose_mM_6.csv", delimiter=",", skiprows=1)
+    (minutes, counts), rows = table.T.copy(), []
+    for profile in ("skewed", "gaussian"):
+        operator = spikes.Lines(minutes, profile, background=1)
+        (found,) = spikes.estimate(operator, counts[None], separation=0.5, amplitudes="positive")
+        apexes = ", ".join(f"{apex:.3f}" for apex in found.positions[:, 0])
+        baseline = "{:.0f} to {:.0f}".format(*found.background.aminmax())
+        residual = f"{found.noise / found.amplitudes[0]:.1%}"
+        rows.append([profile, len(found.positions), apexes, baseline, residual, found.status])
+    return harness.table(["profile", "peaks", "apex", "baseline", "residual", "status"], rows)
 
 
 def lines(draws: int = 10) -> str:
@@ -101,10 +132,10 @@ def directions(draws: int = 100) -> str:
 
 if __name__ == "__main__":
     parser = harness.parser(__doc__)
-    parser.add_argument("--data", type=Path, help="a folder with nist/Gauss1.dat and Gauss2.dat")
+    parser.add_argument("--data", type=Path, help="a folder with nist/ and signals/")
     args = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)  # the tables count them
     if args.data:
-        print(nist(args.data), end="\n\n", flush=True)
-    for experiment in (directions, lines):
+        print(nist(args.data), lactose(args.data), sep="\n\n", end="\n\n", flush=True)
+    for experiment in (blends, directions, lines):
         print(experiment(), end="\n\n", flush=True)
