@@ -80,6 +80,17 @@ def test_a_tailing_peak_taken_as_gaussian_keeps_its_baseline_and_names_the_profi
     assert (found.background - 700).abs().max() < 100
 
 
+def test_wide_lines_that_fit_an_undeclared_baseline_down_to_the_noise_are_reported():
+    x, random = np.linspace(0, 1, 200), np.random.default_rng(0)
+    for _ in range(15):  # the last draw is fitted so by nine lines
+        centres = random.uniform(0.15, 0.4) + random.uniform(0.06, 0.2, (3, 1)).cumsum(0) - 0.06
+        atoms = 0.5 ** ((2 * (x - centres) / random.uniform(0.03, 0.1, (3, 1))) ** 2)
+        y = random.uniform(1, 4, 3) @ atoms + 3 - 4 * x + 2 * x**2 + random.normal(0, 0.05, 200)
+    with pytest.warns(ConvergenceWarning, match="baseline"):
+        (found,) = estimate(Lines(x), y[None], separation=0.02, amplitudes="positive")
+    np.testing.assert_allclose(found.positions.sort(0).values, centres, atol=0.01)
+
+
 def test_a_small_line_survives_beside_a_large_one_of_the_wrong_profile():
     y = 1e4 * skewed(MINUTES - 13.7, 0.38, 0.25) + 500 * skewed(MINUTES - 16, 0.3, 0.01)
     with pytest.warns(ConvergenceWarning):

@@ -98,6 +98,11 @@ class Domain:
         """Which spikes have a coordinate or a shape parameter on one of its bounds."""
         return (((positions <= self.low) | (positions >= self.high)) & ~self._closed).any(-1)
 
+    def widest(self, positions: Tensor) -> Tensor:
+        """Which spikes have a shape parameter as far from zero as its bounds allow."""
+        limits = self.low.abs().maximum(self.high.abs())
+        return (positions.abs() >= limits)[..., self.dimension :].any(-1)
+
     def grid(self, spacing: Sequence[float]) -> list[Tensor]:
         """Evenly spaced positions along each axis, no further apart than ``spacing``."""
         box = self.box[: self.dimension]

@@ -39,11 +39,13 @@ def prefers_baseline(task: Task, fit: Fit, max_rounds: int) -> tuple[Tensor, Tas
     if len(items) == 0:
         return nothing
     task, rival, fit = task.take(items), rival.take(items), fit.take(items)
-    # A search is needed only if the polynomial improves the fit or makes a spike dispensable.
+    # A search is needed only if the polynomial improves the fit or makes a spike dispensable, or
+    # if spikes are as wide as they may be, like those that stand for a baseline.
     refit = refine(rival, fit.spikes)
     level = task.limit(2) * rival.unexplained(refit.spikes, refit.cost)
     weak = significance(rival, refit, level, thorough=False) < level[:, None]
     hopeful = (weak & refit.spikes.active).any(1)
+    hopeful |= (task.geometry.domain.widest(fit.spikes.positions) & fit.spikes.active).any(1)
     hopeful |= _advantage(task, fit, rival, refit) > -task.threshold / 2
     if not hopeful.any():
         return nothing

@@ -148,11 +148,9 @@ def _without_makeshifts(task: Task, fit: Fit) -> Fit:
     Where the atoms cannot fit the data, such spikes grow tall and cancel against the background,
     because together they take a part of what the atoms leave.
     """
-    domain = task.geometry.domain
-    widest = domain.low.abs().maximum(domain.high.abs())[domain.dimension :]
     while True:
         spikes = fit.spikes
-        wide = (spikes.positions[..., domain.dimension :].abs() >= widest).any(2) & spikes.active
+        wide = task.geometry.domain.widest(spikes.positions) & spikes.active
         if not wide.any():
             return fit
         share = independence(task, fit)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsparse.core.runtime.jit import hear_signals
 from torchsparse.spikes.microscopy.kernels.errors import describe
 from torchsparse.spikes.microscopy.kernels.fit import (
     TERMS,
@@ -28,6 +29,7 @@ from torchsparse.spikes.microscopy.kernels.options import entry, inner
 from torchsparse.spikes.microscopy.kernels.spot import PARAMETERS, Model, shape_cost, stamp
 
 _SEARCH_TOLERANCE, _FINAL_TOLERANCE = 0.3, 0.01  # in χ²; the last is a tenth of a standard error
+_BETWEEN_SIGNALS = 4096  # emitters fitted between two looks for Ctrl-C
 _NO_GOAL = 1e300  # finite, as fast arithmetic requires
 _CLOSE = 3.0  # widths within which an emitter could be part of its neighbour
 _UNRESOLVED = 0.5  # widths; no camera separates a closer pair
@@ -104,6 +106,8 @@ def sweep(
     for index in range(catalogue.size[0]):
         register(catalogue, index)
     for index in range(catalogue.size[0]):
+        if index % _BETWEEN_SIGNALS == _BETWEEN_SIGNALS - 1:
+            hear_signals()
         if state[index] != PENDING:
             continue
         before = count = gather(catalogue, index, group)
