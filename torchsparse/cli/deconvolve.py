@@ -225,9 +225,8 @@ def _read_traces(args: Namespace) -> "tuple[np.ndarray, list[str] | None, int | 
 def _read_taps(path: str, args: Namespace) -> list[float]:
     from torchsparse.io.tables import read_signal
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* samples are missing")  # an error, below
-        taps = read_signal(path, table_format(args, "taps"), usual_keys=["taps", "h", "wavelet"])
+    keys = ["taps", "h", "wavelet"]
+    taps = read_signal(path, table_format(args, "taps"), usual_keys=keys, warn_missing=False)
     if missing := [i for i, tap in enumerate(taps) if tap != tap]:
         raise ValueError(f"{path}: tap {missing[0] + 1} is missing; a filter needs every tap")
     if taps.dtype.kind == "c" or not taps.any():
