@@ -51,3 +51,16 @@ def test_what_was_stated_stays():
     record.times.mul_(2), lines.samples.mul_(2)
     assert (record.origin, record.domain) == (-1, [(0, 0.2)])
     assert (lines.shapes, lines.domain) == ([(3, 9)], [(10, 20)])
+
+
+@pytest.mark.parametrize("kind", [Lines, Sinusoids])
+def test_samples_may_be_a_parameter(kind):
+    samples = torch.nn.Parameter(EVEN.clone())
+    operator = kind(samples)
+    (trained,) = operator.parameters()
+    row = torch.tensor([[[20.3, 9.0][: 1 + operator.shape_count]]], dtype=torch.float64)
+    y = operator(row, torch.ones(1, 1))
+    y.real.sum().backward()
+    assert trained is samples
+    assert samples.grad.any()
+    assert len(estimate(operator, y.detach(), separation=0.05)[0].positions) == 1

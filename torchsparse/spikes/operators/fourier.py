@@ -78,10 +78,11 @@ class Fourier(Waves):
         super().__setstate__(state)
         self._side = vars(self).pop("period", None) or self._side  # pickled by release 0.2
 
-    @derived
-    def period(self) -> float | None:
+    def _period(self) -> float | None:
         """The side of the torus, for as long as the frequencies are its harmonics."""
         return self._side if _harmonic(self.frequencies, self._side) else None
+
+    period = derived(_period)
 
     @classmethod
     def regular(

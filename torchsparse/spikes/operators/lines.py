@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsparse.core.modules import store
 from torchsparse.core.numerics.batch import cast
 from torchsparse.core.runtime.devices import widened
 from torchsparse.spikes.domain import check_box, check_range
@@ -72,24 +73,27 @@ class Lines(SpikeOperator):
         self.profile = profile
         if widths is not None:
             self.widths = check_range("widths", widths, allow_zero=False)
-        self.register_buffer("samples", samples)
+        store(self, "samples", samples)
 
-    @derived
-    def domain(self) -> Box:
+    def _domain(self) -> Box:
         """Where the centres are sought."""
         return [extent(self.samples)]
 
-    @derived
-    def widths(self) -> tuple[float, float]:
+    domain = derived(_domain)
+
+    def _widths(self) -> tuple[float, float]:
         """The least and the greatest width."""
         least, (first, last) = _LEAST_STEPS * usual_step(self.samples), extent(self.samples)
         return least, max(_GREATEST_SHARE * (last - first), 2 * least)
 
-    @derived
-    def shapes(self) -> Box:
+    widths = derived(_widths)
+
+    def _shapes(self) -> Box:
         """The bounds of the shape parameters."""
         second = {"voigt": (0.0, self.widths[1]), "skewed": (-_MOST_SKEWNESS, _MOST_SKEWNESS)}
         return [self.widths, *([second[self.profile]] if self.profile in second else [])]
+
+    shapes = derived(_shapes)
 
     @property
     def shape_count(self) -> int:

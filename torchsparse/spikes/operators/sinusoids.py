@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsparse.core.modules import store
 from torchsparse.core.numerics.batch import cast, energy
 from torchsparse.spikes.domain import check_box, check_range
 from torchsparse.spikes.operators.base import Background, Box, SpikeOperator, derived
@@ -68,33 +69,36 @@ class Sinusoids(Waves):
         if origin is not None:
             self.origin = float(origin)
         self.real = self.real_part = bool(real)
-        self.register_buffer("times", times)
+        store(self, "times", times)
 
-    @derived
-    def origin(self) -> float:
+    def _origin(self) -> float:
         """The time at which amplitudes and phases are stated."""
         return extent(self.times)[0]
 
-    @derived
-    def domain(self) -> Box:
+    origin = derived(_origin)
+
+    def _domain(self) -> Box:
         """Where the frequencies are sought."""
         (first, last), step = extent(self.times), usual_step(self.times)
         slowest = 0.0 if self.damping else min(0.5 / (last - first), 0.25 / step)
         return [(slowest if self.real else -0.5 / step, 0.5 / step)]
 
-    @derived
-    def period(self) -> float | None:
+    domain = derived(_domain)
+
+    def _period(self) -> float | None:
         """The sampling rate, if the record is complex and its times lie on a lattice."""
         step = usual_step(self.times)
         steps = (self.times.detach().cpu().double() - self.origin) / step
         wraps = not self.real and float((steps - steps.round()).abs().max()) <= _ON_LATTICE
         return 1 / step if wraps else None
 
+    period = derived(_period)
+
     def sample(self, like: Tensor) -> Tensor:
         return like.new_zeros(len(self.times), dtype=like.dtype.to_complex())
 
     def coordinates(self, like: Tensor) -> Tensor:
-        origin = vars(self).get("origin", self.times.detach().min())  # not read back to the host
+        origin = vars(self).get("origin", self.times.min())  # not read back to the host
         return cast(self.times - origin, like)[:, None]
 
     def tabulate(self, positions: Tensor, order: int) -> Table:
