@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torchsparse.core.result import Result as Result
     from torchsparse.core.result import Status as Status
     from torchsparse.core.term import Term as Term
+    from torchsparse.core.unknown import Unknown as Unknown
     from torchsparse.core.verification import check_adjoint as check_adjoint
     from torchsparse.core.verification import check_gradient as check_gradient
     from torchsparse.solvers.automatic import solve as solve
@@ -49,6 +50,7 @@ _HOMES = {
     "Result": "core.result",
     "Status": "core.result",
     "Term": "core.term",
+    "Unknown": "core.unknown",
     "check_adjoint": "core.verification",
     "check_gradient": "core.verification",
     "posterior": "solvers.uncertainty",

@@ -4,6 +4,7 @@ import cmath
 import math
 import operator
 import os
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
@@ -15,7 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsparse.core.numerics.batch import cast
+
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+_OPEN = (-math.inf, math.inf)
 _ASSUMED_MEMORY = 16 * 2**30  # where the system does not tell
 _USABLE_SHARE = 0.8  # the rest is for the inputs, the interpreter and the system
 
@@ -77,6 +81,20 @@ def check_broadcast(name: str, value: Tensor, target_name: str, target: Tensor) 
         )
 
 
+def check_constant(name: str, value: Tensor, target_name: str, target: Tensor) -> None:
+    """``check_broadcast``, with a warning if ``value`` looks meant for the items and is not."""
+    check_broadcast(name, value, target_name, target)
+    if 1 < value.ndim < target.ndim and 1 < len(target) == len(value) == value.numel():
+        padded = (1,) * (target.ndim - value.ndim) + tuple(value.shape)
+        warnings.warn(
+            f"{name} has shape {tuple(value.shape)}, so it varies along axis "
+            f"{target.ndim - value.ndim} of {target_name}, {tuple(target.shape)}, and not with the "
+            f"item. Give it the shape {(len(target), *[1] * (target.ndim - 1))} for one value per "
+            f"item, or {padded} if this is meant.",
+            stacklevel=2,
+        )
+
+
 def check_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
     """Return a finite positive number (or zero, if allowed) as a float."""
     if isinstance(value, Tensor) and value.numel() == 1:
@@ -127,6 +145,24 @@ def as_data(name: str, value: Any) -> Tensor:
         dtype = value.dtype.newbyteorder("=") if value.dtype.kind in "fc" else np.float64
         value = torch.from_numpy(np.array(np.ma.filled(value.astype(dtype), np.nan), order="C"))
     return check_tensor(name, value, allow_nan=True)
+
+
+def check_bounds(bounds: Any, like: Tensor | None = None) -> tuple[Tensor, Tensor] | None:
+    """A pair of tensors, with an infinite one for None; at the precision of ``like``, if given."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, Sequence) or len(bounds) != 2:
+        raise TypeError(f"bounds must be a pair (low, high), found {bounds!r}")
+    low, high = (
+        bound if isinstance(bound, Tensor) else torch.from_numpy(np.array(bound, np.float64))
+        for bound in (end if b is None else b for b, end in zip(bounds, _OPEN, strict=True))
+    )
+    if like is not None:
+        return cast(low, like), cast(high, like)
+    a, b = (low, high) if low.device == high.device else (low.cpu(), high.cpu())
+    if not ((a <= b) & (a < math.inf) & (b > -math.inf)).all():
+        raise ValueError(f"bounds must satisfy low <= high without NaN, found {bounds!r}")
+    return low, high
 
 
 def check_per_item(name: str, value: Any, y: Tensor) -> Tensor:

@@ -158,3 +158,18 @@ def as_covariance(value: Any) -> Covariance | None:
             "use Dense(matrix) for a matrix, or Diagonal(variance) for an array of variances"
         )
     return Diagonal(value)
+
+
+def check_noise(noise: Any, covariance: Any, loss: Any) -> Tensor | None:
+    """A standard deviation as a tensor, unless something else already states the noise."""
+    if (noise is not None or covariance is not None) and not loss.of_residual:
+        given = "covariance" if noise is None else "noise"
+        raise ValueError(f"{type(loss).__name__} has its own model of the noise; drop {given}")
+    if noise is None:
+        return None
+    if covariance is not None:
+        raise ValueError("noise and covariance both state the noise; give only one of the two")
+    tensor = as_constant("noise", noise)
+    if tensor.is_complex() or (tensor <= 0).any():
+        raise ValueError(f"noise is a standard deviation and must be positive, found {noise}")
+    return tensor

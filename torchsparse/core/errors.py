@@ -7,3 +7,7 @@ class ConvergenceWarning(UserWarning):
 
 class BlowUpError(FloatingPointError):
     """A model left the range of floating-point numbers; the message gives the remedy."""
+
+
+class DerivativeError(RuntimeError, ValueError):
+    """A derivative that would be wrong is refused; the message gives the reason."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse.core.checks import check_batched
+from torchsparse.core.derivatives.linear_map import linear_map
 from torchsparse.core.derivatives.linearization import Linearization
 
 
@@ -57,12 +58,12 @@ class ExternalOperator(nn.Module):
         return all(hasattr(operator, name) for name in ("shape", "matvec", "rmatvec"))
 
     def forward(self, x: Tensor) -> Tensor:
-        image = _Product.apply(_flat("x", x, self.input_shape), self, False)
+        image = self._product(_flat("x", x, self.input_shape), False)
         return image.unflatten(1, self.output_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """The conjugate transpose."""
-        pulled = _Product.apply(_flat("y", y, self.output_shape), self, True)
+        pulled = self._product(_flat("y", y, self.output_shape), True)
         return pulled.unflatten(1, self.input_shape)
 
     def linearize(self, x: Tensor) -> Linearization:
@@ -72,6 +73,12 @@ class ExternalOperator(nn.Module):
     def select(self, index: Tensor, batch: int) -> Self:
         """All items share the operator."""
         return self
+
+    def _product(self, rows: Tensor, adjoint: bool) -> Tensor:
+        def transpose(seed: Tensor) -> Tensor:
+            return _as_cotangent(self._multiply(seed, not adjoint), rows.is_complex())
+
+        return linear_map(rows, lambda v: self._multiply(v, adjoint), transpose)
 
     def _multiply(self, rows: Tensor, adjoint: bool) -> Tensor:
         if rows.is_complex() and not self.complex:
@@ -96,20 +103,6 @@ def _flat(name: str, x: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 def _as_cotangent(pulled: Tensor, complex_input: bool) -> Tensor:
     return pulled.to(pulled.dtype.to_complex()) if complex_input else pulled.real
-
-
-class _Product(torch.autograd.Function):
-    """A product whose backward pass is the adjoint product, to any order."""
-
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor, owner: ExternalOperator, adjoint: bool) -> Tensor:
-        ctx.owner, ctx.adjoint, ctx.complex_input = owner, adjoint, rows.is_complex()
-        return owner._multiply(rows, adjoint)
-
-    @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
-        pulled = _Product.apply(seed, ctx.owner, not ctx.adjoint)
-        return _as_cotangent(pulled, ctx.complex_input), None, None
 
 
 class _ExternalMap(Linearization):

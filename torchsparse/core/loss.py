@@ -10,7 +10,8 @@ from torchsparse.core.derivatives.shortcuts import offers
 from torchsparse.core.numerics.batch import energy
 
 
-def _gradient(function: Operator, x: Tensor) -> Tensor:
+def gradient(function: Operator, x: Tensor) -> Tensor:
+    """That of the sum of the outputs. It carries a graph if gradients are enabled."""
     local = AutogradLinearization(function, x)
     return local.vjp(torch.ones_like(local.value))
 
@@ -23,6 +24,10 @@ class Loss(nn.Module):
 
     #: Whether the cost depends on ``prediction - y`` alone, so that this may be whitened.
     of_residual = True
+    _skips_nan = False  # whether it takes NaN for a missing y, and must see no stand-in
+    _selectable = (
+        True  # whether it holds nothing for each item, so that it serves a part of a batch
+    )
 
     def forward(self, prediction: Tensor, y: Tensor) -> Tensor:
         raise NotImplementedError
@@ -32,15 +37,23 @@ class Loss(nn.Module):
 
     def slope(self, prediction: Tensor, y: Tensor) -> Tensor:
         """The derivative in ``prediction``."""
-        return _gradient(lambda p: self(p, y), prediction)
+        return gradient(lambda p: self(p, y), prediction)
 
     def curvature(self, prediction: Tensor, y: Tensor) -> Tensor:
         """A real, nonnegative stand-in for the second derivative, for Gauss-Newton steps."""
-        second = _gradient(lambda p: self.slope(p, y).real + 0 * p.real, prediction).real
+        return self._curvatures(prediction, y)[1]
+
+    def _curvatures(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The second derivative, and its stand-in."""
+        second = gradient(lambda p: self.slope(p, y).real + 0 * p.real, prediction).real
         # Where the loss is straight or concave, use the parabola that is centred on y.
         distance = (prediction - y).abs()
         secant = self.slope(prediction, y).abs() / distance.where(distance > 0, 1.0)
-        return second.where(second > 0, secant)
+        return second, second.where(second > 0, secant)
+
+    def _stiffness(self, y: Tensor) -> Tensor:
+        """A typical curvature near ``y``, which broadcasts against it."""
+        return y.real.new_full((1,) * y.ndim, 2.0)
 
     def conjugate(self, u: Tensor, y: Tensor) -> Tensor | None:
         """``sup_p <u, p> - loss(p, y)`` at a slope ``u``, or None if the loss is not convex."""
@@ -66,9 +79,13 @@ class LeastSquares(Loss):
 class FunctionLoss(Loss):
     """A user's function of ``(prediction, y)``."""
 
+    _selectable = False
+
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor]) -> None:
         super().__init__()
         self.function = function
+        self.of_residual = getattr(function, "of_residual", True)
+        self._skips_nan = getattr(function, "_skips_nan", False)
 
     def forward(self, prediction: Tensor, y: Tensor) -> Tensor:
         cost = self.function(prediction, y)
@@ -80,7 +97,20 @@ class FunctionLoss(Loss):
         return cost
 
 
-LEAST_SQUARES = LeastSquares()
+class Bare(Loss):
+    """The operator's output is the cost already."""
+
+    def forward(self, prediction: Tensor, y: Tensor) -> Tensor:
+        return prediction
+
+    def slope(self, prediction: Tensor, y: Tensor) -> Tensor:
+        return torch.ones_like(prediction)
+
+    def curvature(self, prediction: Tensor, y: Tensor) -> Tensor:
+        return torch.zeros_like(prediction)
+
+
+LEAST_SQUARES, BARE = LeastSquares(), Bare()
 
 
 def as_loss(loss: Callable[[Tensor, Tensor], Tensor] | None) -> Loss:

@@ -1,6 +1,6 @@
 """What a solver asks of a penalty."""
 
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,10 +14,11 @@ Bounds = tuple[Tensor, Tensor]
 
 
 class Penalty(Portable):
-    """A measure of sparsity that carries its weight. Calling it gives ``(batch,)`` values.
+    """A cost of the unknown that carries its weight. Calling it gives ``(batch,)`` values.
 
-    A subclass defines ``elementwise`` and ``prox``. Defining ``majorizer`` too opens it to
-    ``ReweightedL1`` and ``GaussNewton``.
+    A subclass defines its value, by ``elementwise`` or ``forward``. If that is all, it counts as
+    smooth, and solvers take its derivatives from autograd. One with kinks defines ``prox`` too,
+    and ``majorizer`` opens it to ``ReweightedL1`` and ``GaussNewton``.
     """
 
     #: Whether each entry's cost depends on that entry alone.
@@ -28,6 +29,7 @@ class Penalty(Portable):
     #: Whether it penalises a transform of the unknown, as total variation does. ``prox`` then has
     #: no closed form, and a problem hands the penalty to solvers as a term.
     of_transform = False
+    _counts = False  # whether it depends on the number of nonzeros alone
 
     def forward(self, x: Tensor) -> Tensor:
         return total(self.elementwise(x))
@@ -79,6 +81,26 @@ class Penalty(Portable):
         """The penalty for the items ``index`` of a batch of unknowns with ``ndim`` axes."""
         raise NotImplementedError
 
+    def _feasible(self, x: Tensor, bounds: Bounds | None) -> Tensor:
+        """``x``, projected if the penalty is a constraint."""
+        return self.prox(x, 1.0, bounds) if self.constraint else x
+
+    def _is_norm(self) -> bool:
+        """Whether the value is ``Σ weight · magnitude + ridge · |x|²``."""
+        return False
+
+    def _factors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """That ``weight`` and ``ridge``, which broadcast against ``x``."""
+        return x.real.new_zeros(()), x.real.new_zeros(())
+
+    def _is_ridge(self) -> bool:
+        """Whether it has no kink, and its majoriser at one is its second derivative."""
+        return False
+
+    def _at_start(self, problem: Any, x: Tensor) -> "Penalty":
+        """The penalty for one solve, if it takes a setting from the ``problem`` of its unknown."""
+        return self
+
     def _select_tensors(self, index: Tensor, ndim: int) -> Self:
         tensors = [*self.named_buffers(recurse=False), *self.named_parameters(recurse=False)]
         return variant(self, **{name: select_rows(t, index, ndim) for name, t in tensors})
@@ -98,8 +120,30 @@ class NoPenalty(Penalty):
     def majorizer(self, x: Tensor) -> Tensor:
         return torch.zeros_like(x.real)
 
+    def select(self, index: Tensor, ndim: int) -> Self:
+        return self
+
+    def _is_norm(self) -> bool:
+        return True
+
+    def _is_ridge(self) -> bool:
+        return True
+
 
 NO_PENALTY = NoPenalty()
+
+
+def is_smooth(penalty: Penalty | None) -> bool:
+    """Whether a penalty is given by its value alone."""
+    if penalty is None or penalty.has_majorizer or "prox" in vars(penalty):
+        return False
+    return type(penalty).prox is Penalty.prox
+
+
+def free_entries(penalty: Penalty, x: Tensor, bounds: Bounds | None) -> Tensor:
+    """The entries of ``x`` that are neither at a kink of the penalty nor at a bound."""
+    free = (penalty.magnitude(x) > 0) | penalty.unpenalized(x)
+    return free if bounds is None else free & (x > bounds[0]) & (x < bounds[1])
 
 
 def check_penalty(penalty: Penalty | None) -> Penalty | None:

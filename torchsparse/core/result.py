@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,7 +51,7 @@ class Result:
     """The outcome of a solve, item by item.
 
     Attributes:
-        x: The estimate, ``(batch, *shape)``.
+        x: The estimate, ``(batch, *shape)``, or with named unknowns a dict of those.
         objective: ``J(x)``, ``(batch,)``.
         status: One :class:`Status` per item.
         iterations: Iterations spent on each item, ``(batch,)``.
@@ -62,7 +63,7 @@ class Result:
         dual: The dual point behind the bound, where the method has one.
     """
 
-    x: Tensor
+    x: Any
     objective: Tensor
     status: tuple[Status, ...]
     iterations: Tensor
@@ -75,7 +76,7 @@ class Result:
     def converged(self) -> Tensor:
         """Which items met the tolerance, ``(batch,)`` booleans."""
         met = [status is Status.CONVERGED for status in self.status]
-        return torch.tensor(met, dtype=torch.bool, device=self.x.device)
+        return torch.tensor(met, dtype=torch.bool, device=self.objective.device)
 
 
 def relative_gap(objective: Tensor, lower_bound: Tensor, negligible: Tensor | float = 0) -> Tensor:

@@ -1,6 +1,7 @@
 """The data and the terms of a problem as one model, so that a solver need not tell them apart."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -11,11 +12,11 @@ from torchsparse.core.numerics.batch import as_real, from_real
 from torchsparse.core.term import Term
 
 
+@dataclass(frozen=True, eq=False)
 class Residual(Composite):
     """A term's whitened residual, as an operator."""
 
-    def __init__(self, term: Term) -> None:
-        self.term = term
+    term: Term
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.term.residual(x)

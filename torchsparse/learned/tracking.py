@@ -1,11 +1,10 @@
 """How a nonlinear model enters the graph of an unrolled solver."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from torchsparse.core.derivatives.linearization import Linearization, Operator, linearize
+from torchsparse.core.derivatives.linear_map import linear_map
+from torchsparse.core.derivatives.linearization import Linearization, linearize
 from torchsparse.core.numerics.batch import choose
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
@@ -42,22 +41,26 @@ class _FirstOrder(_OverflowSafe):
     """Lets the backward pass take each Jacobian as a constant."""
 
     def linearize(self, x: Tensor) -> Linearization:
-        return _ConstantJacobian(self.model, x)
+        return _ConstantJacobian(self, x)
 
 
 class _ConstantJacobian(Linearization):
     """The model's fastest derivatives, which carry no graph, joined to one as linear maps."""
 
-    def __init__(self, operator: Operator, x: Tensor) -> None:
+    def __init__(self, problem: Problem, x: Tensor) -> None:
         with torch.no_grad():
-            local = self._local = linearize(operator, x.detach())
-        super().__init__(x, _Linear.apply(x, lambda _: local.value.clone(), local.vjp))
+            local = self._local = linearize(problem.model, x.detach(), problem.bounds)
+        super().__init__(x, local.value + linear_map(x - x.detach(), self._image, local.vjp))
+
+    def _image(self, v: Tensor) -> Tensor:
+        # The forward pass has v = 0, and only a second derivative has another.
+        return self._local.jvp(v) if hasattr(self, "value") else torch.zeros_like(self._local.value)
 
     def jvp(self, v: Tensor) -> Tensor:
-        return _Linear.apply(v, self._local.jvp, self._local.vjp)
+        return linear_map(v, self._local.jvp, self._local.vjp)
 
     def vjp(self, w: Tensor) -> Tensor:
-        return _Linear.apply(w, self._local.vjp, self._local.jvp)
+        return linear_map(w, self._local.vjp, self._local.jvp)
 
     @torch.no_grad()
     def matrix(self) -> Tensor:
@@ -70,14 +73,3 @@ class _ConstantJacobian(Linearization):
     @torch.no_grad()
     def column_energy(self, weights: Tensor) -> Tensor | None:
         return self._local.column_energy(weights)
-
-
-class _Linear(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, v: Tensor, apply: Operator, transpose: Operator) -> Tensor:
-        ctx.transpose = transpose
-        return apply(v)
-
-    @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.transpose(seed), None, None

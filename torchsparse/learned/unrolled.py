@@ -24,7 +24,7 @@ from torchsparse.learned.recomputation import check_recomputable, recomputed
 from torchsparse.learned.tracking import tracked
 from torchsparse.penalties import L0
 from torchsparse.solvers import FISTA, IHT, ISTA, GaussNewton, PrimalDual, Solver
-from torchsparse.solvers.base import check_problem
+from torchsparse.solvers.base import check_problem, renumbered
 from torchsparse.solvers.gradient.proximal import ProximalState
 from torchsparse.solvers.loop import iterate
 from torchsparse.solvers.state import State, Tuning
@@ -136,9 +136,9 @@ class Unrolled(nn.Module):
         return given
 
     @eager
-    def forward(self, problem: Problem, x0: Tensor | None = None) -> Result:
+    def forward(self, problem: Problem, x0: Any = None) -> Result:
         check_problem(problem)
-        layer = partial(self._layer, autocast_dtype(problem.y))
+        layer = partial(Unrolled._layer, autocast=autocast_dtype(problem.y))
         with full_precision(problem.y):
             result = self._run(layer, problem, x0)
         diverged = Status.DIVERGED
@@ -146,37 +146,43 @@ class Unrolled(nn.Module):
         warn_unconverged("Unrolled", outcome, stacklevel=6)
         return result
 
-    def _run(self, layer: Callable[..., State], problem: Problem, x0: Tensor | None) -> Result:
-        if self.dictionary is not None:
+    def _run(self, layer: Callable[..., State], problem: Problem, x0: Any) -> Result:
+        if self.dictionary is not None and not problem.unknowns:
             problem = problem.variant(operator=self.dictionary.within(problem.operator))
         tracking = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(tracking), trial_points():
+            problem = problem.posed(x0)
             self.solver.admit(problem)
-            problem = problem.placed()
+            if problem.space and (self.shape or self.matrices or self.prox or self.dictionary):
+                raise ValueError(
+                    "Unrolled does not take named unknowns with shape, matrices, prox or "
+                    "dictionary, which act on one tensor; leave those out"
+                )
             x = problem.start(x0).clone()
             if tracking and not problem.linear:
                 problem = tracked(problem, x, self.second_order)
             factors = enumerate(self._factors(x))
             if recompute := self.checkpoint and tracking:
-                check_recomputable(self, problem, x)
+                check_recomputable(problem, x, "checkpoint=True")
 
             def step(problem: Problem, state: State) -> State:
                 index, own = next(factors)
                 if recompute:
-                    return recomputed(partial(layer, index), self, own, problem, state)
-                return layer(index, own, problem, state)
+                    return recomputed(partial(layer, index=index), self, own, problem, state)
+                return layer(self, own, problem, state, index=index)
 
-            return iterate(
+            result = iterate(
                 step,
                 problem,
                 self.solver.init(problem, x),
                 max_iter=self.depth,
                 tol=0.0,
                 label="Unrolled" if self.solver.progress else None,
-                callback=self.solver.callback,
+                callback=renumbered(self.solver.callback, problem, x),
             )
+            return problem.named(result, x0)
 
-    def classical(self, problem: Problem, x0: Tensor | None = None) -> Result:
+    def classical(self, problem: Problem, x0: Any = None) -> Result:
         """What the solver gives at this depth with nothing learned."""
         check_problem(problem)
         with full_precision(problem.y):
@@ -192,11 +198,12 @@ class Unrolled(nn.Module):
     @trial_points()  # again, for the second run that checkpointing makes
     def _layer(
         self,
-        autocast: torch.dtype | None,
-        index: int,
         factors: dict[str, Any],
         problem: Problem,
         state: State,
+        *,
+        index: int,
+        autocast: torch.dtype | None,
     ) -> State:
         tuning = Tuning(**{key: value for key, value in factors.items() if key != "feedback"})
         if "feedback" in factors:

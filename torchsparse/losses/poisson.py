@@ -65,6 +65,11 @@ class Poisson(Loss):
         """Each slope as a share of the steepest of the loss; ``conjugate`` needs at most 1."""
         return u / 2
 
+    def _stiffness(self, y: Tensor) -> Tensor:
+        # The loss bends by 2 / mean count, which the counts tell well only where they are high.
+        counts = y + per_item(y.flatten(1).mean(1), y)
+        return 2 / counts.where(counts > 0, 1.0)
+
     @staticmethod
     def _pieces(prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean held above the floor, the same safe to divide by, and the curvature below it."""

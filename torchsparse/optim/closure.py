@@ -136,6 +136,9 @@ class _SecantModel(Model):
         step = per_item(ratio(self._reach, norm(d), 1.0), d)
         return (self._operator.linearize(self.x + step * d).gradient - self.gradient) / step
 
+    def data_energy(self) -> Tensor:
+        return torch.zeros_like(self.misfit)
+
     def _unshared(self, shift: Tensor, diagonal: Tensor) -> Tensor:
         return torch.ones_like(diagonal[:, :1])
 

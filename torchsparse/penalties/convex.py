@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.numerics.batch import cast
 from torchsparse.core.penalty import Bounds, clip
 from torchsparse.penalties.weighted import Weighted
@@ -27,6 +28,12 @@ class L1(Weighted):
     def majorizer(self, x: Tensor) -> Tensor:
         return cast(self.weight, x).expand(x.shape)
 
+    def _is_norm(self) -> bool:
+        return is_plain(self, L1)
+
+    def _factors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return cast(self.weight, x), x.real.new_zeros(())
+
 
 class L2(Weighted):
     """``Σ weight |x|²``: ridge regression, which shrinks entries and zeroes none.
@@ -46,3 +53,12 @@ class L2(Weighted):
 
     def majorizer(self, x: Tensor) -> Tensor:
         return 2 * cast(self.weight, x) * x.abs()
+
+    def _is_norm(self) -> bool:
+        return is_plain(self, L2)
+
+    def _factors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return x.real.new_zeros(()), cast(self.weight, x)
+
+    def _is_ridge(self) -> bool:
+        return type(self).majorizer is L2.majorizer

@@ -1,16 +1,20 @@
 """Sparsity of whole groups of entries."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_count
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.modules import variant
 from torchsparse.core.numerics.batch import cast, energy, ratio, total
 from torchsparse.core.penalty import Bounds, clip
-from torchsparse.penalties.weighted import Weighted
+from torchsparse.core.space import Space
+from torchsparse.penalties.weighted import Weighted, spread_constant
 
 # Up to this many entries, adding them one by one is faster than torch's sum along a last axis.
 _SHORT_AXIS = 4
@@ -120,3 +124,24 @@ class GroupL1(Weighted):
             slope = (1 - scale) * ratio(self.pool(energy(point) * (point == scale * x)), size**2)
             found = found.detach() + ratio(found - found.detach(), 1 - slope.detach())
         return clip(x * found, bounds)
+
+    def _is_norm(self) -> bool:
+        return is_plain(self, GroupL1)
+
+    def _factors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return cast(self.weight, x), x.real.new_zeros(())
+
+    def _joined(self, space: Space, penalties: Mapping[str, Any], like: Tensor) -> "GroupL1 | None":
+        if space.paired or not all(is_plain(p, GroupL1) for p in penalties.values()):
+            return None
+        labels, first = [], 0
+        for (name, shape), count in zip(space.shapes.items(), space.sizes, strict=True):
+            own = torch.arange(count, device=like.device)
+            if (penalty := penalties.get(name)) is not None:
+                penalty.pool(like.real.new_zeros(1, *shape or (1,)))  # checks the groups
+                size = penalty.size or (shape or (1,))[-1]
+                own = own // size if penalty.labels is None else penalty.labels.to(like.device)
+            labels.append(first + own)
+            first += count
+        weight = spread_constant("weight", 0.0, space, penalties, like)
+        return variant(self, weight=weight, labels=torch.cat(labels), size=None)

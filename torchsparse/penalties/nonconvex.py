@@ -15,6 +15,8 @@ class L0(Weighted):
         tensor([1.])
     """
 
+    _counts = True
+
     def _profile(self, size: Tensor) -> Tensor:
         return (size != 0).to(size.dtype)
 

@@ -1,6 +1,7 @@
 """The constraint of at most k nonzeros."""
 
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchsparse.core.checks import check_count
 from torchsparse.core.numerics.batch import total
 from torchsparse.core.penalty import Bounds, Penalty, clip
+from torchsparse.core.space import Parts, Space
 
 
 class Sparsity(Penalty):
@@ -19,7 +21,7 @@ class Sparsity(Penalty):
     """
 
     separable = False
-    constraint = True
+    constraint = _counts = True
 
     def __init__(self, k: int) -> None:
         super().__init__()
@@ -42,5 +44,27 @@ class Sparsity(Penalty):
     def select(self, index: Tensor, ndim: int) -> Self:
         return self
 
+    def _joined(self, space: Space, penalties: Mapping[str, Penalty], like: Tensor) -> Any:
+        if all(isinstance(penalty, Sparsity) for penalty in penalties.values()):
+            return Budgets(space, penalties)
+        return None
+
     def extra_repr(self) -> str:
         return f"k={self.k}"
+
+
+class Budgets(Parts, Sparsity):
+    """Parts that each have a ``Sparsity`` constraint or no penalty."""
+
+    def __init__(self, space: Space, penalties: Mapping[str, Penalty]) -> None:
+        super().__init__(space, penalties)
+        parts = zip(self.members, space.shapes, space.sizes, strict=True)
+        self.k = sum(min(getattr(p, "k", n) * (1 + (s in space.paired)), n) for p, s, n in parts)
+
+    def largest(self, scores: Tensor, multiple: int = 1) -> Tensor:
+        def within(penalty: Penalty, part: Tensor) -> Tensor:
+            if not isinstance(penalty, Sparsity):
+                return torch.ones_like(part, dtype=torch.bool)
+            return penalty.largest(part.real + part.imag if part.is_complex() else part, multiple)
+
+        return self._entries(within, scores)

@@ -1,14 +1,17 @@
 """The base of penalties of the form ``Σ weight · profile(|x|)``."""
 
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchsparse.core.checks import as_constant
+from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.modules import store, variant
 from torchsparse.core.numerics.batch import cast
 from torchsparse.core.penalty import Bounds, Penalty, clip
+from torchsparse.core.space import Space
 
 
 def _modulus(x: Tensor) -> Tensor:
@@ -69,8 +72,28 @@ class Weighted(Penalty):
     def select(self, index: Tensor, ndim: int) -> Self:
         return self._select_tensors(index, ndim)
 
+    def _joined(self, space: Space, penalties: Mapping[str, Any], like: Tensor) -> Penalty | None:
+        """One penalty of this kind for the flat unknown, if all the parts' are of it."""
+        known = type(self).__module__.startswith("torchsparse.")  # its constants are all tensors
+        alike = all(is_plain(p, type(self)) and (known or p is self) for p in penalties.values())
+        if space.paired or not (alike and self.separable):
+            return None
+        fillings = {name: float(name != "weight") for name in self.state_dict()}
+        return variant(
+            self, **{n: spread_constant(n, f, space, penalties, like) for n, f in fillings.items()}
+        )
+
     def extra_repr(self) -> str:
         return ", ".join(
             f"{name}={value.item():g}" if value.numel() == 1 else f"{name}=<{tuple(value.shape)}>"
             for name, value in self.state_dict().items()
         )
+
+
+def spread_constant(
+    name: str, filling: float, space: Space, penalties: Mapping[str, Any], like: Tensor
+) -> Tensor:
+    """A constant of each part's penalty, for the flat unknown; ``filling`` where there is none."""
+    other = like.real.new_full((), filling)
+    values = {n: getattr(penalties[n], name) if n in penalties else other for n in space.shapes}
+    return space.spread(values, like)

@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from torchsparse.core.derivatives.linear_map import linear_map, refusing
 from torchsparse.core.derivatives.linearization import Operator
 from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.numerics.batch import choose, dot, ratio
@@ -19,22 +20,38 @@ from torchsparse.core.trial import trial_points
 _FIRST_ROUND = 16
 
 
-def attach(condition: Tensor, adjoint: Operator) -> Tensor:
-    """Zero, shaped as ``condition``, whose backward pass hands ``adjoint(seed)`` on to that."""
-    return _Attach.apply(condition, adjoint)
+def attach(
+    condition: Tensor, adjoint: Operator, tangent: Operator | None = None, name: str = "a solution"
+) -> Tensor:
+    """Zero, shaped as ``condition``, whose backward pass hands ``adjoint(seed)`` on to that.
+
+    ``tangent`` is the transpose of ``adjoint``, for products with the Jacobian. A second derivative
+    would lack the change of both, and is refused.
+    """
+    return _Attach.apply(condition, adjoint, tangent or adjoint, name)
 
 
 class _Attach(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, condition: Tensor, adjoint: Operator) -> Tensor:
-        ctx.adjoint = adjoint
+    def forward(
+        ctx: Any, condition: Tensor, adjoint: Operator, tangent: Operator, name: str
+    ) -> Any:
+        ctx.maps, ctx.name = [partial(_in_full, solve) for solve in (adjoint, tangent)], name
+        ctx.save_for_backward(condition)
         return torch.zeros_like(condition)
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, None]:
-        with full_precision(seed), trial_points():
-            return ctx.adjoint(seed), None
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        found = linear_map(seed, *ctx.maps)
+        if torch.is_grad_enabled():
+            message = f"{ctx.name} has no second derivative; use learned.Unrolled for one"
+            found = refusing(found, ctx.saved_tensors[0], message)
+        return found, None, None, None
+
+
+def _in_full(solve: Operator, seed: Tensor) -> Tensor:
+    with full_precision(seed), trial_points():
+        return solve(seed)
 
 
 def solve_adjoint(

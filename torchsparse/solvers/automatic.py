@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 from torch import Tensor, nn
 
 from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.loss import BARE
 from torchsparse.core.numerics.batch import as_real
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result
+from torchsparse.core.trial import solving
 from torchsparse.penalties import L0, L1, Sparsity
 from torchsparse.solvers.base import Solver, check_problem
 from torchsparse.solvers.consistency import matches
@@ -18,7 +21,9 @@ from torchsparse.solvers.convex.coordinate.solver import CoordinateDescent
 from torchsparse.solvers.convex.splitting.primal_dual import PrimalDual
 from torchsparse.solvers.gradient.fista import FISTA
 from torchsparse.solvers.gradient.iht import IHT
+from torchsparse.solvers.gradient.lbfgs import LBFGS
 from torchsparse.solvers.newton.gauss_newton import GaussNewton
+from torchsparse.solvers.newton.linear_solvers import suits_direct
 from torchsparse.solvers.newton.quadratic import is_small
 
 # A solution with no zeros and no bounds needs the whole Gram matrix, which pays up to this size.
@@ -44,9 +49,10 @@ def _prefers_coordinates(problem: Problem, x: Tensor) -> bool:
     return CoordinateDescent.suits(problem, x)
 
 
-def best_solver(problem: Problem, x0: Tensor | None = None, *, progress: bool = False) -> Solver:
+def best_solver(problem: Problem, x0: Any = None, *, progress: bool = False) -> Solver:
     """The solver that :func:`solve` uses."""
-    return _best_kind(problem, x0)(progress=progress)
+    check_problem(problem)
+    return _best_kind(problem.posed(x0), x0)(progress=progress)
 
 
 @cache
@@ -55,8 +61,7 @@ def _default(kind: Callable[..., Solver], progress: bool) -> Solver:
     return kind(progress=progress)
 
 
-def _best_kind(problem: Problem, x0: Tensor | None) -> type[Solver]:
-    check_problem(problem)
+def _best_kind(problem: Problem, x0: Any) -> type[Solver]:
     if problem.penalized_terms:
         return PrimalDual
     penalty, x = problem.regularizer, problem.start(x0)
@@ -69,22 +74,25 @@ def _best_kind(problem: Problem, x0: Tensor | None) -> type[Solver]:
         kind = ActiveSet
     elif not (penalty.has_majorizer and matches(problem, "majorizer")):
         kind = FISTA
+    elif any(term.loss is BARE for term in problem.terms) and not suits_direct(problem, x):
+        kind = LBFGS if penalty._is_ridge() else FISTA
     elif problem.penalty is not None and penalty.convex and problem.linear:
         kind = GaussNewton if is_small(as_real(problem.y).shape[1], as_real(x).shape[1]) else FISTA
     return kind
 
 
-def solve(problem: Problem, x0: Tensor | None = None, *, progress: bool = False) -> Result:
+def solve(problem: Problem, x0: Any = None, *, progress: bool = False) -> Result:
     """Minimise a problem's objective with the local method that suits it best.
 
     That is ``PrimalDual`` for ``TV`` and terms with a penalty,
     ``IHT`` for ``L0`` and ``Sparsity``, ``CoordinateDescent`` for linear least squares
     with a matrix or a small model, ``ActiveSet`` for the lasso on other devices,
-    ``FISTA`` for other large convex problems, and ``GaussNewton`` for the rest.
+    ``FISTA`` for other large convex problems and for penalties with a ``prox`` alone, ``LBFGS``
+    for large problems with a smooth penalty, and ``GaussNewton`` for the rest.
 
     Args:
         problem: What to minimise.
-        x0: The starting point, ``(batch, *shape)``; zero by default.
+        x0: The starting point, ``(batch, *shape)``, or a dict of those; zero by default.
         progress: Show a progress bar.
 
     Example:
@@ -93,5 +101,8 @@ def solve(problem: Problem, x0: Tensor | None = None, *, progress: bool = False)
         >>> ts.solve(ts.Problem(torch.nn.Identity(), y, ts.penalties.L1(1.0))).x
         tensor([[2.5000, 0.0000]])
     """
+    check_problem(problem)
+    with solving(problem.y):
+        problem = problem.posed(x0)
     kind: Callable[..., Solver] = _best_kind(problem, x0)
     return _default(kind, progress)(problem, x0)

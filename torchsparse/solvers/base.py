@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -21,10 +21,10 @@ from torchsparse.solvers.newton.confirmation import CHECK_STEPS, LONG_TOL
 from torchsparse.solvers.newton.linear_solvers import ConjugateGradient
 from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.state import CLASSICAL, State, Tuning
-from torchsparse.solvers.verdict import DEFAULT_TOL, judge
+from torchsparse.solvers.verdict import DEFAULT_TOL, judge, no_worse
 
 S = TypeVar("S", bound=State)
-Callback = Callable[[int, Tensor, Tensor], object]
+Callback = Callable[[int, Any, Tensor], object]
 
 
 class Solver(nn.Module, Generic[S]):
@@ -42,6 +42,7 @@ class Solver(nn.Module, Generic[S]):
 
     #: Whether ``step`` treats ``problem.penalized_terms``. Smooth terms need nothing of a solver.
     takes_penalized_terms = False
+    _descends = True  # whether an answer above the start's objective is a failure
 
     def __init__(
         self,
@@ -80,7 +81,7 @@ class Solver(nn.Module, Generic[S]):
         """One iteration. It changes no argument and reads nothing back to the host."""
         raise NotImplementedError
 
-    def forward(self, problem: Problem, x0: Tensor | None = None) -> Result:
+    def forward(self, problem: Problem, x0: Any = None) -> Result:
         result = self.run(problem, x0)
         if result.status.count(Status.CONVERGED) == len(result.status):
             _explain_zeros(problem, result.x)
@@ -96,25 +97,27 @@ class Solver(nn.Module, Generic[S]):
         """The most iterations for any item of this problem."""
         return self.max_iter
 
-    def run(self, problem: Problem, x0: Tensor | None, *, certify: bool = True) -> Result:
+    def run(self, problem: Problem, x0: Any, *, certify: bool = True) -> Result:
         """Solve without warnings, for callers that report the outcome themselves.
 
         ``certify=False`` leaves out the duality gap, and the checks of the statuses.
         """
         check_problem(problem)
         with solving(), full_precision(problem.y):
+            problem = problem.posed(x0)
             self.admit(problem)
-            problem = problem.frozen()
             x = problem.start(x0)
             x = x if x0 is None else x.clone()
             limit, tol = self.iteration_limit(problem), self.tolerance(problem.y.dtype)
-            resume = partial(self.minimise, callback=_renumbered(self.callback, x))
+            resume = partial(self.minimise, callback=renumbered(self.callback, problem, x))
             result = resume(problem, x, [limit] * x.shape[0], tol)
             if Status.DIVERGED in result.status and (mended := repaired(problem, result.x)):
                 problem, result = mended, resume(mended, x, [limit] * x.shape[0], tol)
-            if not certify or self.is_exact(problem, x, result):
-                return result
-            return judge(problem, result, resume, limit, tol, self._checking_model)
+            if certify and not self.is_exact(problem, x, result):
+                result = judge(problem, result, resume, limit, tol, self._checking_model)
+            if tol > 0 and self._descends:
+                result = no_worse(problem, x, result, tol)
+            return problem.named(result, x0)
 
     def minimise(
         self,
@@ -143,7 +146,7 @@ class Solver(nn.Module, Generic[S]):
         """Whether the method that led from ``x0`` to ``result`` proves its statuses itself."""
         return False
 
-    def _checking_model(self, problem: Problem, x: Tensor) -> Model | None:
+    def _checking_model(self, problem: Problem, x: Tensor, widened: bool) -> Model | None:
         """For the check of a claim that no gap proves; None after exact Newton steps."""
         return ConjugateGradient(CHECK_STEPS, tol=LONG_TOL).model(problem, x)
 
@@ -152,22 +155,24 @@ class Solver(nn.Module, Generic[S]):
         return ", ".join(f"{k}={v!r}" for k, v in settings if k[0] != "_" and k != "training")
 
 
-def check_problem(problem: object) -> None:
-    """Refuse anything but a problem."""
+def check_problem(problem: object, method: str | None = None) -> None:
+    """Refuse anything but a problem, and named unknowns in the name of a ``method``."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a torchsparse.Problem, found {type(problem).__name__}")
+    if method is not None and (problem.unknowns or problem.space):
+        raise ValueError(f"{method} does not take named unknowns; use torchsparse.solve")
 
 
-def _renumbered(callback: Callback | None, like: Tensor) -> Callback | None:
+def renumbered(callback: Callback | None, problem: Problem, like: Tensor) -> Callback | None:
     """The callback, for which several runs look like one in the problem's own precision."""
     if callback is None:
         return None
-    numbers = itertools.count(1)
-    return lambda _, x, objective: callback(next(numbers), x.to(like), objective.to(like.real))
+    numbers, named = itertools.count(1), problem.space.unpack if problem.space else lambda x: x
+    return lambda _, x, value: callback(next(numbers), named(x.to(like)), value.to(like.real))
 
 
 def _explain_zeros(problem: Problem, x: Tensor) -> None:
-    if x.shape[0] == 1 and x.count_nonzero().item():
+    if not isinstance(x, Tensor) or (x.shape[0] == 1 and x.count_nonzero().item()):
         return
     nonzero = x.flatten(1).any(1)
     if nonzero.all():

@@ -9,6 +9,7 @@ from torchsparse.core.derivatives.shortcuts import offers
 from torchsparse.core.numerics.batch import per_item, standard_normal
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
+from torchsparse.core.space import Parts
 
 _VALUE = ("__call__", "forward", "elementwise", "_profile")
 _DEFINED_BY = {"prox": ("prox", "_shrink"), "majorizer": ("majorizer",)}
@@ -27,6 +28,8 @@ def matches(problem: Problem, method: str, penalty: Penalty | None = None) -> bo
     A few evaluations beside the class that wrote the method tell which.
     """
     own = problem.regularizer if penalty is None else penalty
+    if isinstance(own, Parts):
+        return all(matches(problem, method, member) for member in own._members)
     kind: type = type(own)
     author = _owner(kind, _DEFINED_BY[method])
     if author is Penalty or (offers(own, "forward") and issubclass(author, _owner(kind, _VALUE))):

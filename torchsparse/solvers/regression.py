@@ -12,8 +12,10 @@ from torchsparse.core.modules import variant
 from torchsparse.core.numerics.batch import cast, energy, ratio
 from torchsparse.core.penalty import Penalty, check_penalty, select_rows
 from torchsparse.core.problem import Problem
+from torchsparse.core.runtime.torch_private import version
+from torchsparse.core.runtime.tree import tensors_of
+from torchsparse.core.space import Space
 from torchsparse.operators import LinearOperator, Matrix, SparseMatrix
-from torchsparse.penalties import GroupL1
 from torchsparse.penalties.weighted import Weighted
 
 # A column whose spread is below this many units of rounding of its mean is constant.
@@ -45,6 +47,8 @@ class Regression(Problem):
         (tensor([[1.]]), tensor([6.]))
     """
 
+    _arguments: dict[str, Any] | None = None
+
     def __init__(
         self,
         A: Any,
@@ -57,6 +61,8 @@ class Regression(Problem):
         weights: Tensor | float | None = None,
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,
     ) -> None:
+        arguments = {"A": A, "y": y, "penalty": penalty, "bounds": bounds, "weights": weights}
+        arguments |= {"intercept": intercept, "standardize": standardize, "loss": loss}
         matrix, y, penalty = Matrix(A), as_data("y", y), check_penalty(penalty)
         sparse = isinstance(matrix, SparseMatrix)
         if not sparse and matrix.A.ndim != 2:
@@ -89,15 +95,25 @@ class Regression(Problem):
             y = y - (shares * given.target).sum(1, keepdim=True)
             operator = operator if centred else nn.Sequential(operator, _Centring(shares))
         if (box := given.bounds) is not None:
-            bounds = [side * self._scale for side in box]
-            if self._ones:
-                bounds = [
-                    _extended(side * self._scale, like, end)
-                    for side, end in zip(box, (-torch.inf, torch.inf), strict=True)
-                ]
-        if self._ones and isinstance(penalty, Weighted):
-            penalty = _sparing_last(penalty, like)
+            bounds = box = box[0] * self._scale, box[1] * self._scale
+        if self._ones:
+            space = Space({"coefficients": like, "intercept": like[:, :1]})
+            bounds = space.bounds({"coefficients": box}, like)
+            penalty = space.penalty({"coefficients": penalty}, like)
         super().__init__(operator, y, penalty, bounds=bounds, weights=weights, loss=loss)
+        self._arguments, self._versions = arguments, _versions(arguments)
+
+    def _snapshot(self) -> Self:
+        self._refresh()
+        return super()._snapshot()
+
+    def _refresh(self) -> None:
+        """Derive the problem again, if a tensor of its arguments has changed or is in training."""
+        if self._frozen or self._arguments is None:
+            return
+        now = _versions(self._arguments)
+        if now is None or now != self._versions:
+            vars(self).update(vars(Regression(**self._arguments)))
 
     def coefficients(self, x: Tensor) -> Tensor:
         """``β`` in the units of ``A``, ``(..., n)``, from a solution or a path of them."""
@@ -112,6 +128,12 @@ class Regression(Problem):
         if not self._ones:
             return x.new_zeros(len(x))
         return x[:, -1] - (coefficients * self._centre).sum(1)
+
+
+def _versions(arguments: dict[str, Any]) -> list[tuple[int, int]] | None:
+    """What changes with any tensor of the arguments; None if one requires a gradient."""
+    found = [tensor for tensor in tensors_of(arguments) if not tensor.is_inference()]
+    return None if any(t.requires_grad for t in found) else [(id(t), version(t)) for t in found]
 
 
 class _Centring(LinearOperator):
@@ -158,24 +180,3 @@ def _scaled(matrix: Matrix, centre: Tensor, factors: Tensor, ones: bool) -> Matr
     if ones:
         blocks.append(scipy.sparse.csc_array(np.ones((matrix.shape[0], 1), blocks[0].dtype)))
     return Matrix(scipy.sparse.hstack(blocks, format="csc")).to(factors.device)
-
-
-def _extended(values: Tensor, like: Tensor, last: float) -> Tensor:
-    """Values that broadcast against the coefficients, followed by one for the intercept."""
-    values = values.expand(*values.shape[:-1], like.shape[1])
-    return torch.cat([values, torch.full_like(values[..., :1], last)], -1)
-
-
-def _sparing_last(penalty: Weighted, like: Tensor) -> Weighted:
-    """The penalty of an unknown with one more entry, which it leaves free."""
-    changes: dict[str, Any] = {
-        name: _extended(value, like, 0.0 if name == "weight" else 1.0)
-        for name, value in penalty.state_dict(keep_vars=True).items()
-        if value.is_floating_point() and (name == "weight" or value.shape[-1:] == like.shape[1:])
-    }
-    if isinstance(penalty, GroupL1):
-        count, labels = like.shape[1], penalty.labels
-        if labels is None:
-            labels = torch.arange(count, device=like.device) // (penalty.size or count)
-        changes |= {"labels": torch.cat([labels, labels.new_full((1,), count)]), "size": None}
-    return variant(penalty, **changes)

@@ -1,8 +1,10 @@
 """A model's value and first derivatives at one point, computed the fastest way it offers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -25,6 +27,8 @@ Operator = Callable[[Tensor], Tensor]
 # Entries of the directions that one call to `jvp_many` or `vjp_many` carries.
 _BLOCK = 2**22
 _DOT_TOLERANCE = 1e-3  # above float32's rounding, and far below a dropped branch
+# A point that is being linearised, and the bounds outside which its model must not be called.
+_DOMAIN: ContextVar[tuple[Tensor, Tensor, Tensor] | None] = ContextVar("domain", default=None)
 
 
 class Linearization:
@@ -37,6 +41,8 @@ class Linearization:
 
     #: The derivative of a real entry-by-entry map, which lets a chain take shortcuts.
     diagonal: Tensor | None = None
+    #: Of an output that is a cost itself: the linearisation of its gradient.
+    hessian: "Linearization | None" = None
 
     def __init__(self, x: Tensor, value: Tensor) -> None:
         self.x = x
@@ -105,7 +111,8 @@ class AutogradLinearization(Linearization):
                 "operator's output carries no gradient to its input; write it in torch "
                 "operations, without detach(), item() or NumPy"
             )
-        self._operator = operator
+        self._operator, domain = operator, _DOMAIN.get()
+        self._bounds = domain[1:] if domain is not None and domain[0] is x else None
         super().__init__(x, self._output if self._differentiable else self._output.detach())
 
     def _pull(self, output: Tensor, source: Tensor, seed: Tensor) -> Tensor:
@@ -125,11 +132,7 @@ class AutogradLinearization(Linearization):
     def jvp(self, v: Tensor) -> Tensor:
         if self._transposed is not None:
             return self._pull(*self._transposed, v)
-        # Central differences, over the length that balances truncation against rounding.
-        size = norm(self.x).where(norm(self.x) > 0, 1.0)
-        step = ratio(torch.finfo(v.dtype).eps ** (1 / 3) * size, norm(v), 1.0).detach()
-        ahead, behind = (self._operator(self.x + s * per_item(step, v) * v) for s in (1, -1))
-        return (ahead - behind) / per_item(2 * step, ahead)
+        return central_difference(self._operator, self.x, v, self._bounds)
 
     @cached_property
     def _transposed(self) -> tuple[Tensor, Tensor] | None:
@@ -166,18 +169,40 @@ class AutogradLinearization(Linearization):
         return _vectorised(self.vjp, w, super().vjp_many)
 
 
-def has_foreign_backward(output: Tensor) -> bool:
-    """Whether the graph holds an ``autograd.Function`` from outside this library."""
+def central_difference(
+    operator: Operator, x: Tensor, v: Tensor, bounds: Sequence[Tensor] | None
+) -> Tensor:
+    """The derivative along ``v``, over the length that balances truncation against rounding.
+
+    Beside a bound, the centre moves inwards.
+    """
+    size = norm(x).where(norm(x) > 0, 1.0)
+    step = ratio(torch.finfo(v.dtype).eps ** (1 / 3) * size, norm(v), 1.0).detach()
+    if bounds is not None:
+        (low, high), v = bounds, v * (bounds[1] > bounds[0])
+        step = step.minimum(ratio(high - low, 2 * v.abs(), torch.inf).flatten(1).amin(1).detach())
+        reach = per_item(step, v) * v.abs()
+        x = x.clamp(low + reach, high - reach)
+    ends = (x + sign * per_item(step, v) * v for sign in (1, -1))
+    ahead, behind = (operator(end if bounds is None else end.clamp(*bounds)) for end in ends)
+    return (ahead - behind) / per_item(2 * step, ahead)
+
+
+def graph_nodes(output: Tensor) -> Iterator[Any]:
+    """Each node of the graph behind ``output``."""
     stack, seen = [output.grad_fn], set()
     while stack:
         node = stack.pop()
         if node is not None and node not in seen:
-            function = custom_function(node)
-            if function is not None and not function.__module__.startswith("torchsparse."):
-                return True
+            yield node
             seen.add(node)
             stack += [child for child, _ in node.next_functions]
-    return False
+
+
+def has_foreign_backward(output: Tensor) -> bool:
+    """Whether the graph holds an ``autograd.Function`` from outside this library."""
+    functions = filter(None, map(custom_function, graph_nodes(output)))
+    return any(not function.__module__.startswith("torchsparse.") for function in functions)
 
 
 def _vectorised(product: Operator, directions: Tensor, loop: Operator) -> Tensor:
@@ -285,8 +310,19 @@ def stages(operator: Operator) -> list[Operator]:
     return [operator]
 
 
-def linearize(operator: Operator, x: Tensor) -> Linearization:
-    """Linearise any module or callable at ``x``; differentiably if gradients are enabled."""
+def linearize(
+    operator: Operator, x: Tensor, bounds: tuple[Tensor, Tensor] | None = None
+) -> Linearization:
+    """Linearise any module or callable at ``x``; differentiably if gradients are enabled.
+
+    Finite differences, where a model needs them, stay within the ``bounds``.
+    """
+    if bounds is not None:
+        token = _DOMAIN.set((x, *bounds))
+        try:
+            return linearize(operator, x)
+        finally:
+            _DOMAIN.reset(token)
     if is_plain(operator, nn.Identity):
         return DiagonalLinearization(x, x, torch.ones_like(x.real))
     if isinstance(operator, Composite):

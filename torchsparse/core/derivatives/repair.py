@@ -4,7 +4,6 @@ One sample spoils every entry of a gradient: a row that is not observed because 
 or ``t**p`` at ``t = 0``. Column by column the harm stays in that sample, where it can be mended.
 """
 
-import warnings
 from contextlib import suppress
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from torchsparse.core.derivatives.linearization import Linearization, Operator
 from torchsparse.core.numerics.batch import as_real, from_real
+from torchsparse.core.penalty import Bounds, clip
 from torchsparse.core.problem import Problem
 
 # Each unknown costs three runs of the model for every linearisation.
@@ -21,8 +21,8 @@ _MOST_UNKNOWNS = 1024
 class Repaired:
     """The operator with a Jacobian by forward mode, and by differences where that is not finite."""
 
-    def __init__(self, operator: Operator) -> None:
-        self.operator = operator
+    def __init__(self, operator: Operator, bounds: Bounds | None) -> None:
+        self.operator, self.bounds = operator, bounds
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.operator(x)
@@ -39,12 +39,14 @@ class Repaired:
     def _column(self, x: Tensor, value: Tensor, unit: Tensor) -> Tensor:
         size, direction = (as_real(x) * unit).sum(1, keepdim=True).abs(), from_real(unit, x)
         step = torch.finfo(size.dtype).eps ** (1 / 3) * size.where(size > 0, 1.0)
-        ahead, behind = (as_real(self(x + from_real(s * step * unit, x))) for s in (1, -1))
-        column = (ahead - behind) / (2 * step)
-        for one_sided in ((ahead - value) / step, (value - behind) / step):
+        ends = [clip(x + from_real(s * step * unit, x), self.bounds) for s in (1, -1)]
+        (ahead, up), (behind, down) = (
+            (as_real(self(end)), (as_real(end - x) * unit).sum(1, keepdim=True)) for end in ends
+        )
+        column = (ahead - behind) / (up - down)
+        for one_sided in ((ahead - value) / up, (behind - value) / down):
             column = column.where(column.isfinite(), one_sided)
-        # Not every operation has forward mode, and torch warns of its own code as it loads that.
-        with suppress(RuntimeError), warnings.catch_warnings(action="ignore"):
+        with suppress(RuntimeError):  # not every operation has forward mode
             exact = as_real(torch.func.jvp(self.operator, (x,), (direction.contiguous(),))[1])
             column = exact.where(exact.isfinite(), column)
         return column
@@ -71,4 +73,8 @@ def repaired(problem: Problem, x: Tensor) -> Problem | None:
         return None
     value, gradient = problem.value_and_gradient(x)
     broken = value.isfinite() & ~gradient.flatten(1).isfinite().all(1)
-    return problem.variant(operator=Repaired(problem.operator)) if broken.any() else None
+    return (
+        problem.variant(operator=Repaired(problem.operator, problem.bounds))
+        if broken.any()
+        else None
+    )

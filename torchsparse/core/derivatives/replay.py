@@ -37,3 +37,10 @@ def pull(
     sources = [tensor for tensor in inputs if tensor.requires_grad]
     found = iter(torch.autograd.grad(ends, sources, weights, create_graph=graph, allow_unused=True))
     return [next(found) if tensor.requires_grad else None for tensor in inputs]
+
+
+def product(output: Tensor, source: Tensor, v: Tensor) -> Tensor:
+    """``D(output)ᵀ v`` on a graph that is kept; zero if ``output`` does not depend on it."""
+    if not output.requires_grad:
+        return torch.zeros_like(v)
+    return torch.autograd.grad(output, source, v, retain_graph=True, materialize_grads=True)[0]

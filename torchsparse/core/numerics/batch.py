@@ -30,6 +30,12 @@ def from_real(flat: Tensor, like: Tensor) -> Tensor:
     return flat if like.ndim == 2 else flat.unflatten(-1, like.shape[1:])
 
 
+def both_parts(values: Tensor, like: Tensor) -> Tensor:
+    """One real value per entry of ``like``, repeated for its real and its imaginary part."""
+    values = values if values.shape == like.shape else values.expand(like.shape)
+    return torch.complex(values, values) if like.is_complex() else values
+
+
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product ``Re <a, b>`` of each item."""
     if a.is_complex() and b.is_complex():  # torch's complex reductions are several times slower

@@ -5,8 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsparse.core.numerics.batch import dot, per_item, ratio
+from torchsparse.core.numerics.batch import dot, norm, per_item, ratio
 from torchsparse.core.runtime.devices import has_float64
+
+_ROOT_TOL = 0.03  # the change when the steps are doubled, which far exceeds the error after it
 
 
 def conjugate_gradient(
@@ -44,6 +46,28 @@ def conjugate_gradient(
         previous, energy = energy, dot(residual, scaled)
         direction = torch.addcmul(scaled, per_item(ratio(energy, previous * moving), b), direction)
     return x
+
+
+def inverse_root(apply: Callable[[Tensor], Tensor], b: Tensor, iterations: int) -> Tensor:
+    """``A^(-1/2) b`` by Lanczos's method, to about 1%; NaN if ``iterations`` are too few."""
+    basis, bands, last = [b * per_item(ratio(norm(b) ** 0, norm(b)), b)], [], 0 * b
+    beta = torch.zeros_like(norm(b))
+    for count in range(1, iterations + 1):
+        image = apply(basis[-1]) - per_item(beta, b) * basis[max(count - 2, 0)]
+        alpha = dot(image, basis[-1])
+        image = image - per_item(alpha, b) * basis[-1]
+        bands.append(torch.stack([alpha.where(norm(basis[-1]) > 0, 1.0), beta := norm(image)]))
+        basis.append(image * per_item(ratio(beta**0, beta), b))
+        if count < iterations and (count < 8 or count & (count - 1)):
+            continue
+        diagonal, below = torch.stack(bands, -1).cpu().double()
+        values, vectors = torch.linalg.eigh(diagonal.diag_embed() + below[:, :-1].diag_embed(-1))
+        shares = (vectors @ (vectors[:, 0] * values.rsqrt())[..., None])[..., 0].to(beta)
+        x = sum(per_item(s * norm(b), b) * v for s, v in zip(shares.T, basis, strict=False))
+        settled, last = norm(x - last) <= _ROOT_TOL * norm(x), x
+        if settled.all():
+            break
+    return last.where(per_item(settled, b), torch.nan)
 
 
 def widest(like: Tensor) -> torch.dtype:

@@ -2,19 +2,14 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import is_dataclass
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.runtime.torch_private import (
-    Converting,
-    child_table,
-    tensor_tables,
-    unshare_tables,
-)
+from torchsparse.core.runtime.torch_private import Converting, tensor_tables
+from torchsparse.core.runtime.tree import mapped
 
 T = TypeVar("T")
 
@@ -70,57 +65,19 @@ def _is_unrounded(module: nn.Module, tensor: Tensor) -> bool:
     return isinstance(module, Portable) and any(buffers.get(n) is tensor for n in module.unrounded)
 
 
-def moved(value: T, device: torch.device, records: tuple[type, ...] = ()) -> T:
+def moved(value: T, device: torch.device) -> T:
     """``value`` with its tensors on ``device``. It is not changed, and gradients reach it.
 
-    This looks into modules, tuples, dataclasses and instances of ``records``, and copies only
-    those in which something moves. A user's module may hold tensors on the CPU on purpose, so its
-    own are brought back from a device and never sent to one.
+    A user's module may hold tensors on the CPU on purpose, so its own are brought back from a
+    device and never sent to one.
     """
-    copies: dict[int, Any] = {}  # what was shared stays shared
 
-    def move(item: Any) -> Any:
-        if id(item) not in copies:
-            copies[id(item)] = rebuilt(item)
-        return copies[id(item)]
+    def move(tensor: Tensor) -> Tensor:
+        rounds = tensor.dtype in _SINGLE and not has_float64(device)
+        return (tensor.to(_SINGLE[tensor.dtype]) if rounds else tensor).to(device)
 
-    def changes(table: dict[Any, Any]) -> dict[Any, Any]:
-        return {key: move(item) for key, item in table.items() if move(item) is not item}
+    def stays(module: nn.Module, tensor: Tensor) -> bool:
+        foreign = device != HOST and not type(module).__module__.startswith("torchsparse.")
+        return foreign or (not has_float64(device) and _is_unrounded(module, tensor))
 
-    def rebuilt(item: Any) -> Any:
-        if isinstance(item, Tensor):
-            rounds = item.dtype in _SINGLE and not has_float64(device)
-            return (item.to(_SINGLE[item.dtype]) if rounds else item).to(device)
-        if type(item) is tuple:
-            return tuple(map(move, item)) if changes(dict(enumerate(item))) else item
-        if isinstance(item, nn.Module) and not isinstance(item, torch.jit.ScriptModule):
-            found = [changes(table) for table in _movable_tables(item, device)]
-            if not any(found):
-                return item
-            other = _shallow_copy(item)
-            unshare_tables(other)
-            for table, new in zip((child_table(other), *tensor_tables(other)), found, strict=False):
-                table.update(new)
-            return other
-        if (isinstance(item, records) or is_dataclass(type(item))) and (new := changes(vars(item))):
-            return _shallow_copy(item, **new)
-        return item
-
-    return move(value)
-
-
-def _movable_tables(module: nn.Module, device: torch.device) -> list[dict[str, Any]]:
-    """A module's children and, unless they must stay, its parameters and buffers."""
-    if device != HOST and not type(module).__module__.startswith("torchsparse."):
-        return [child_table(module)]
-    parameters, buffers = tensor_tables(module)
-    if not has_float64(device):
-        buffers = {n: t for n, t in buffers.items() if not _is_unrounded(module, t)}
-    return [child_table(module), parameters, buffers]
-
-
-def _shallow_copy(item: T, **changes: Any) -> T:
-    # `copy.copy` goes through pickling's hooks, which a parametrised module refuses.
-    other = object.__new__(type(item))
-    vars(other).update(vars(item), **changes)
-    return other
+    return mapped(value, move, stays)

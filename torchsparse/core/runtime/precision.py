@@ -32,6 +32,13 @@ class _WithoutTF32:
             if not self._depth:
                 self._undo.close()
 
+    def matters_on_cpu(self) -> bool:
+        """Whether oneDNN rounds products, or would once the threads that are inside have left."""
+        if not hasattr(cudnn, "conv"):
+            return self._depth > 0 or torch.get_float32_matmul_precision() != "highest"
+        flags = (getattr(*pair).fp32_precision for pair in _NEWER_FLAGS[-2:])
+        return self._depth > 0 or any(flag in _REDUCED for flag in flags)
+
     def _switch_off(self) -> None:
         # Torch has two sets of flags, and refuses to read the older once the newer contradicts it.
         # So the older is used where it can be read; setting it writes to both.
@@ -49,7 +56,7 @@ class _WithoutTF32:
                 cudnn.allow_tf32 = False
                 self._undo.callback(setattr, cudnn, "allow_tf32", True)
         for flag in newer:
-            if flag.fp32_precision == "tf32":
+            if flag.fp32_precision in _REDUCED:
                 flag.fp32_precision = "ieee"
 
 
@@ -60,7 +67,14 @@ def _set_precision(flag: Any, precision: str) -> None:
         flag.fp32_precision = precision
 
 
-_NEWER_FLAGS = ((cuda, "matmul"), (cudnn, "conv"), (cudnn, "rnn"), (mkldnn, "matmul"))
+_NEWER_FLAGS = (
+    (cuda, "matmul"),
+    (cudnn, "conv"),
+    (cudnn, "rnn"),
+    (mkldnn, "matmul"),
+    (mkldnn, "conv"),
+)
+_REDUCED = ("tf32", "bf16")
 _WITHOUT_TF32 = _WithoutTF32()
 
 
@@ -81,7 +95,7 @@ def autocast_dtype(tensor: Tensor) -> torch.dtype | None:
 def full_precision(tensor: Tensor) -> AbstractContextManager:
     """Suspend autocast and TF32 on the device of ``tensor``."""
     # A compiled graph takes the flags that hold when it runs, and cannot record a change of them.
-    if tensor.is_cpu or torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or (tensor.is_cpu and not _WITHOUT_TF32.matters_on_cpu()):
         return _without_autocast(tensor)
     return _without_either(tensor)
 

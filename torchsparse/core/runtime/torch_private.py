@@ -96,3 +96,8 @@ def map_second_axis(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     with _vmap.vmap_increment_nesting(x.shape[1], "error") as level:
         found = function(_vmap._add_batch_dim(x, 1, level))
         return _vmap._remove_batch_dim(found, level, x.shape[1], 1)
+
+
+def validates_distributions() -> bool:
+    """Whether a new distribution checks its arguments by default."""
+    return torch.distributions.Distribution._validate_args

@@ -172,6 +172,7 @@ def _best_fit(problem: Problem, x: Tensor) -> Result:
 def _checked(problem: Problem) -> tuple[Problem, Tensor]:
     """The problem with a penalty whose largest weight is one, and the start."""
     check_problem(problem)
+    problem = problem.frozen()
     problem.require_simple("basis_pursuit")
     if not problem.quadratic:
         raise ValueError(

@@ -5,19 +5,32 @@ an entry has no penalty. The slope after a Newton step on the free entries has n
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchsparse.core.cost import cost_of
 from torchsparse.core.covariance import DiagonalFactor
 from torchsparse.core.derivatives.linearization import Operator
-from torchsparse.core.numerics.batch import as_real, choose, from_real, norm, ratio, total
+from torchsparse.core.numerics.batch import (
+    as_real,
+    choose,
+    energy,
+    from_real,
+    norm,
+    per_item,
+    ratio,
+    total,
+)
 from torchsparse.core.numerics.linalg import conjugate_gradient
+from torchsparse.core.problem import Problem
+from torchsparse.core.runtime.tree import shallow_copy
 from torchsparse.core.stack import StackLinearization, join
 from torchsparse.core.term import Term
-from torchsparse.losses import Huber
-from torchsparse.solvers.convex.duality import Dual, rounding_angle
+from torchsparse.solvers.convex.duality import Bound, lower_bound, rounding_angle
 from torchsparse.solvers.newton.background import background_term
+from torchsparse.solvers.scaling import column_energy
 
 # Limits of the direct method: free coordinates, and stored entries for one item and for all.
 _MOST_FREE, _ITEM_ENTRIES, _BATCH_ENTRIES = 1024, 2**22, 2**25
@@ -25,6 +38,56 @@ _MOST_FREE, _ITEM_ENTRIES, _BATCH_ENTRIES = 1024, 2**22, 2**25
 _REFINEMENTS = 4
 # Rounds of conjugate gradients, each with the fall of the residual that earns the next one.
 _CG_ROUNDS = ((8, 0.0), (32, 30.0), (128, 1e3), (256, 0.0))
+
+
+class Dual:
+    """The dual of a problem without penalised terms, near ``x``. Its points are predictions."""
+
+    def __init__(self, problem: Problem, x: Tensor, within: Tensor | None = None) -> None:
+        self.problem, self.x, self.penalty = problem, x, problem.regularizer
+        self.within: Tensor | bool = True if within is None else within
+        self.local = problem.linearize(x)
+        self.objective = problem.cost(self.local.value) + self.penalty(x)
+        #: The natural dual point: the slope of the cost.
+        self.slope, self.shares = (
+            problem.slope(self.local.value),
+            problem._summands(self.local.value),
+        )
+        self._prior = cost_of(self.penalty, problem.bounds)
+        self.touching = shallow_copy(self._prior, reaches=False)
+        self.weight, self.ridge = self._prior.factors(x)
+        #: The entries at which ``Aᵀu`` must vanish, unless a bound holds them.
+        self.unpenalised = ((self.weight == 0) & (self.ridge == 0) & self.within).expand(x.shape)
+
+    @cached_property
+    def subgradient(self) -> Tensor:
+        """That of the penalty, taken as zero at a kink."""
+        return self.x * (ratio(self.weight, self.penalty.magnitude(self.x)) + 2 * self.ridge)
+
+    @cached_property
+    def _row_weights(self) -> Tensor:
+        return self.problem.stiffness(self.local.value)
+
+    @cached_property
+    def column_norms(self) -> Tensor:
+        """Those of the model, under the typical curvature of the cost."""
+        return column_energy(self.local, self._row_weights).sqrt()
+
+    def descent(self, u: Tensor) -> Tensor:
+        """``v = -Aᵀu``."""
+        return -self.local.vjp(u) * self.within
+
+    def rounding(self, u: Tensor) -> Tensor:
+        """What rounding leaves in an entry of ``Aᵀu`` that should be zero."""
+        size = total(ratio(energy(u), self._row_weights)).sqrt()
+        return rounding_angle(u.dtype) * per_item(size, self.x) * self.column_norms
+
+    def bound(self, u: Tensor, slack: Tensor | None = None) -> Bound:
+        """The bound from ``u``, or the one that needs no dual point if that is higher."""
+        pairs = zip(self.shares, self.problem._summands(u), strict=True)
+        blocks = [(cost, r, p) for (cost, r), (_, p) in pairs]
+        found = lower_bound(blocks, self._prior, self.x, self.descent(u), slack)
+        return Bound(found.value.clamp(min=min(cost.least for cost, *_ in blocks)), found.point)
 
 
 class Projection:
@@ -39,7 +102,7 @@ class Projection:
         x = dual.x * free
         self._radial = free & (dual.weight > 0)
         self._unit = x * ratio(self._radial.to(x.real), dual.penalty.magnitude(x))
-        self._curvature = _true_curvature(dual)
+        self._curvature = dual.problem.rows(dual.local.value, lambda cost, r: cost.bends(r))
         self._width = int(total(free).max()) * (1 + x.is_complex())
         entries = self._width * (as_real(x).shape[1] + as_real(dual.slope).shape[1])
         #: Whether the equations are solved by a factorisation, and so to rounding.
@@ -145,17 +208,3 @@ class Projection:
 def _flat(many: Tensor) -> Tensor:
     """``(batch, k, ...)`` as ``(batch, k, reals)``."""
     return as_real(many.flatten(0, 1)).unflatten(0, many.shape[:2])
-
-
-def _true_curvature(dual: Dual) -> Tensor:
-    """The cost's curvature, with none where Huber's loss is straight and its slope is extreme."""
-    problem, value = dual.problem, dual.local.value
-    curvature, loss = problem.curvature(value), problem.data_loss
-    if not isinstance(loss, Huber):
-        return curvature
-    data, rest = problem.split(value)
-    curved = ((data - problem.target).abs() < loss.delta).to(curvature)
-    if rest is None:
-        return curvature * curved
-    both = torch.complex(curved, curved) if data.is_complex() else curved
-    return curvature * join([both, torch.ones_like(rest)])

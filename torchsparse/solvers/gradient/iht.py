@@ -12,11 +12,12 @@ from torchsparse.core.problem import Problem
 from torchsparse.penalties import L0, Sparsity
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.consistency import require_match
-from torchsparse.solvers.gradient.proximal import feasible, proximal_update
+from torchsparse.solvers.gradient.proximal import proximal_update
 from torchsparse.solvers.greedy import pursuit
 from torchsparse.solvers.newton.explicit import local_model
 from torchsparse.solvers.newton.marquardt import MOST_DAMPING, positive_metric, stationarity
 from torchsparse.solvers.newton.quadratic import Model
+from torchsparse.solvers.newton.step_control import rounding_error
 from torchsparse.solvers.newton.subproblem import Surrogate
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, settle, starting
 
@@ -79,7 +80,7 @@ class IHT(Solver[ThresholdState]):
         pursuit.require_zero_feasible(self, problem)
 
     def init(self, problem: Problem, x: Tensor) -> ThresholdState:
-        x = feasible(problem, x)
+        x = problem.regularizer._feasible(x, problem.bounds)
         model = local_model(problem, x)
         if self.step_size is None:
             metric = positive_metric(model.diagonal())
@@ -116,7 +117,7 @@ class IHT(Solver[ThresholdState]):
 
         objective, before = misfit + penalty(x), model.misfit + penalty(state.x)
         scale = total(metric * energy(state.x))
-        noise = 8 * eps * (before.abs() + (model.misfit.abs() * scale).sqrt())
+        noise = rounding_error(model.misfit, scale, (before - model.misfit).abs())
         # A new support must lower the objective, or two equally good ones would alternate.
         accepted = objective <= before + torch.where(same, noise, -noise)
         accepted = accepted | (self.step_size is not None)
@@ -124,7 +125,7 @@ class IHT(Solver[ThresholdState]):
             gradient = model.gradient * (state.x != 0)
             least, _ = Surrogate(NO_PENALTY, problem.bounds).steepest(state.x, gradient)
             flat = (before - objective).abs() <= noise + (4 * eps) ** 2 * scale
-            error = stationarity(state.x, model.gradient, least, metric)
+            error = stationarity(model, least, metric)
             error = settle(error, flat & (self.refit or norm(x - state.x) <= eps**0.75 * norm(x)))
             error = error.where(same | flat, torch.inf)
             exhausted = state.trust < eps

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchsparse.core.checks import check_count
 from torchsparse.core.derivatives.linearization import Operator
 from torchsparse.core.numerics.batch import choose, dot, energy, per_item, ratio, total
+from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
-from torchsparse.penalties import L2
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.newton.background import background_term
 from torchsparse.solvers.newton.marquardt import positive_metric
@@ -50,7 +50,8 @@ class LBFGS(Solver[LBFGSState]):
     """Nocedal's quasi-Newton method, for large smooth problems whose gradient is the whole cost.
 
     An iteration takes one gradient. A step that fails Armijo's test is tried again, shorter, in the
-    next one. It takes smooth terms, any loss and ``L2``, and no other penalty or bounds.
+    next one. It takes smooth terms, any loss, and ``L2`` or a smooth penalty. Within bounds, the
+    step is that of the entries which no bound holds, projected onto the box (Bertsekas, 1982).
 
     Args:
         memory: The correction pairs that are kept.
@@ -83,10 +84,10 @@ class LBFGS(Solver[LBFGSState]):
         self.preconditioner = preconditioner
 
     def check(self, problem: Problem) -> None:
-        if problem.bounds is not None or not isinstance(problem.penalty, L2 | None):
+        if not problem.regularizer._is_ridge():
             raise ValueError(
-                "LBFGS needs a smooth problem, with no bounds and no penalty but L2; "
-                "use GaussNewton or FISTA"
+                "LBFGS needs a smooth problem, with no penalty but L2 or one that is given by its "
+                "value alone; use GaussNewton or FISTA"
             )
 
     def _given(self, problem: Problem, x: Tensor) -> Operator | None:
@@ -105,7 +106,8 @@ class LBFGS(Solver[LBFGSState]):
         if precondition is None:
             ridge = problem.regularizer.majorizer(metric)
             metric = positive_metric(Model(problem, x).diagonal() + ridge)
-        slope = dot(gradient, gradient / metric if precondition is None else precondition(gradient))
+        pull = _unheld(problem, x, gradient)[0]
+        slope = dot(pull, pull / metric if precondition is None else precondition(pull))
         # No sum of squares falls by more than its value, which bounds the first step.
         scale = ratio(objective.abs(), slope, 1.0).clamp(max=1)
         return LBFGSState(
@@ -121,10 +123,13 @@ class LBFGS(Solver[LBFGSState]):
 
     def step(self, problem: Problem, state: LBFGSState, tuning: Tuning = CLASSICAL) -> LBFGSState:
         precondition = self._given(problem, state.x) or state.metric.reciprocal().mul
-        direction = _two_loop(state, precondition)
+        direction = _two_loop(state, *_unheld(problem, state.x, state.gradient), precondition)
         decrement = dot(state.gradient, direction)
         step = -per_item(state.length, direction) * direction * tuning.step
-        objective, gradient = _evaluate(problem, state.x + step)
+        x = clip(state.x + step, problem.bounds)
+        if problem.bounds is not None:
+            step = step.where(x == state.x + step, x - state.x)
+        objective, gradient = _evaluate(problem, x)
         start, end = dot(state.gradient, step), dot(gradient, step)
         curvature, change = end - start, gradient - state.gradient
         size = total(state.metric * energy(state.x))
@@ -132,21 +137,23 @@ class LBFGS(Solver[LBFGSState]):
         finite = (objective + end).isfinite()
         # Below the rounding of the objective its slopes still tell the decrease (Hager and Zhang).
         estimated = gain.where(gain.abs() > noise, -(start + end) / 2)
-        accepted = finite & (estimated >= -_SUFFICIENT * start)
+        accepted = finite & (estimated >= _SUFFICIENT * start.abs())
         useful = accepted & (curvature > 0)
 
         zero = torch.zeros_like(step)
         step, change = choose(useful, step, zero), choose(useful, change, zero)
         pair = step, change, ratio(useful.to(curvature), curvature.where(useful, 0.0))
-        scale = ratio(curvature.where(useful, 0.0), dot(change, precondition(change)), state.scale)
+        moved = change if problem.bounds is None else change * (step != 0)
+        scale = ratio(curvature.where(useful, 0.0), dot(moved, precondition(moved)), state.scale)
         shorter = ratio(start.abs(), 2 * (start.abs() - gain)).nan_to_num(0.0).clamp(*_BACKTRACK)
         length = state.length * torch.where(accepted, _GROWTH, shorter)
-        x = state.x - per_item(state.length, direction) * direction * tuning.step
+        x = choose(accepted, x, state.x)
         gradient = choose(accepted, gradient, state.gradient)
         objective = objective.where(accepted, state.objective)
 
         with torch.no_grad():
-            slope = dot(gradient, precondition(gradient))
+            pull = _unheld(problem, x, gradient)[0]
+            slope = dot(pull, precondition(pull))
             eps = torch.finfo(slope.dtype).eps
             # Both the gradient and the quasi-Newton step must be small, against the residual or,
             # where that vanishes, against its rounding error.
@@ -159,7 +166,7 @@ class LBFGS(Solver[LBFGSState]):
             lost = ~finite & (stuck | (idle >= _PATIENCE)) | ~total(state.gradient).isfinite()
         return replace(
             state,
-            x=choose(accepted, x, state.x),
+            x=x,
             objective=objective,
             error=error.masked_fill(lost, torch.nan),
             stalled=stuck | (idle >= _PATIENCE),
@@ -179,14 +186,28 @@ def _evaluate(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     return misfit + problem.penalty(x), gradient + problem.penalty.majorizer(x) * x.sgn()
 
 
-def _two_loop(state: LBFGSState, precondition: Operator) -> Tensor:
-    """The approximate inverse Hessian times the gradient."""
-    direction, weights = state.gradient, []
-    for step, change, inverse in reversed(state.pairs):
+def _unheld(problem: Problem, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The gradient without the entries that it presses against a bound, and the rest's mask."""
+    if problem.bounds is None:
+        return gradient, None
+    free = torch.where(gradient > 0, x > problem.bounds[0], x < problem.bounds[1])
+    return gradient * free, free
+
+
+def _two_loop(
+    state: LBFGSState, gradient: Tensor, free: Tensor | None, precondition: Operator
+) -> Tensor:
+    """The approximate inverse Hessian of the entries ``free``, times the gradient."""
+    direction, weights, pairs = gradient, [], state.pairs
+    if free is not None:
+        masked = [(step * free, change * free) for step, change, _ in pairs]
+        pairs = tuple((s, y, ratio(torch.ones_like(state.scale), dot(s, y))) for s, y in masked)
+    for step, change, inverse in reversed(pairs):
         weights.append(per_item(inverse * dot(step, direction), step))
         direction = direction.addcmul(weights[-1], change, value=-1)
     direction = precondition(direction) * per_item(state.scale, direction)
-    for (step, change, inverse), weight in zip(state.pairs, reversed(weights), strict=True):
+    direction = direction if free is None else direction * free
+    for (step, change, inverse), weight in zip(pairs, reversed(weights), strict=True):
         direction = direction.addcmul(
             weight - per_item(inverse * dot(change, direction), step), step
         )

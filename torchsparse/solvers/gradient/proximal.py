@@ -1,18 +1,18 @@
 """The proximal gradient step, with the step-size control that ISTA and FISTA share."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_number
-from torchsparse.core.loss import LEAST_SQUARES
 from torchsparse.core.numerics.batch import choose, dot, norm, per_item, ratio
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
-from torchsparse.penalties import GroupL1
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.consistency import require_match
+from torchsparse.solvers.newton.marquardt import positive_metric
 from torchsparse.solvers.scaling import column_energy
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, settle, starting
 
@@ -65,8 +65,7 @@ def proximal_update(
 
 def feasible(problem: Problem, x: Tensor) -> Tensor:
     """``x``, projected if the penalty is a constraint."""
-    penalty = problem.regularizer
-    return penalty.prox(x, 1.0, problem.bounds) if penalty.constraint else x
+    return problem.regularizer._feasible(x, problem.bounds)
 
 
 class ProximalGradient(Solver[ProximalState]):
@@ -96,11 +95,14 @@ class ProximalGradient(Solver[ProximalState]):
 
     def first_state(self, problem: Problem, x: Tensor, tol: float) -> ProximalState:
         state = self.init(problem, x)
-        scale = _column_scale(problem, state.x) if tol > 0 and self.step_size is None else None
-        if scale is None:
+        adapts = tol > 0 and self.step_size is None
+        return self._scaled(problem, state, _column_scale(problem, state.x) if adapts else None)
+
+    def _scaled(self, problem: Problem, state: Any, scale: Tensor | None) -> ProximalState:
+        if scale is None or self.step_size is not None:
             return state
         step = _first_step(problem, state.x, state.misfit, state.gradient, scale)
-        return ScaledState(**vars(state) | {"step": step}, scale=scale)
+        return ScaledState(**vars(state) | {"step": step, "scale": scale})
 
     def init(self, problem: Problem, x: Tensor) -> ProximalState:
         x = feasible(problem, x)
@@ -109,7 +111,7 @@ class ProximalGradient(Solver[ProximalState]):
             step = _first_step(problem, x, misfit, gradient)
         else:
             step = torch.full_like(misfit, self.step_size)
-        return ProximalState(
+        state = ProximalState(
             **starting(x, misfit + problem.regularizer(x)),
             misfit=misfit,
             gradient=gradient,
@@ -119,6 +121,10 @@ class ProximalGradient(Solver[ProximalState]):
             step=step,
             longest=torch.zeros_like(misfit),
         )
+        if problem.space is None:
+            return state
+        parts = problem.space.mean(_column_energies(problem, x))
+        return self._scaled(problem, state, positive_metric(parts).sqrt())
 
     def step(
         self, problem: Problem, state: ProximalState, tuning: Tuning = CLASSICAL
@@ -204,15 +210,19 @@ def _dual_norm(gradient: Tensor, scale: Tensor | None) -> Tensor:
     return norm(gradient if scale is None else gradient / scale)
 
 
+@torch.no_grad()
+def _column_energies(problem: Problem, x: Tensor) -> Tensor:
+    local = problem.linearize(x)
+    return column_energy(local, problem.stiffness(local.value))
+
+
 def _column_scale(problem: Problem, x: Tensor) -> Tensor | None:
     """Each column's norm over the largest, for items whose units differ; None if none does."""
     penalty = problem.regularizer
     # The proximal map must allow a step for each entry, and keep its fixed points under it.
-    if not (penalty.has_majorizer and (penalty.separable or isinstance(penalty, GroupL1))):
+    if not (penalty.has_majorizer and (penalty.separable or penalty._is_norm())):
         return None
-    local = problem.linearize(x)
-    weights = problem.variant(data_loss=LEAST_SQUARES).curvature(local.value)
-    energies = penalty.pool(column_energy(local, weights))
+    energies = penalty.pool(_column_energies(problem, x))
     share = ratio(energies, per_item(energies.flatten(1).amax(1), x))
     # A column that is zero but for rounding would take steps on noise.
     seen = share > torch.finfo(torch.float64).eps ** 1.5

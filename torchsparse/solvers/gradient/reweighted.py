@@ -7,6 +7,7 @@ from torch import Tensor
 from torchsparse.core.checks import check_count
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
+from torchsparse.core.space import Parts
 from torchsparse.penalties import L1
 from torchsparse.solvers.base import Callback
 from torchsparse.solvers.consistency import require_match
@@ -19,6 +20,8 @@ _L1 = L1(1.0)
 
 def tangent(penalty: Penalty, x: Tensor) -> Penalty:
     """The convex penalty that majorises ``penalty`` and touches it at ``x``."""
+    if isinstance(penalty, Parts) and not penalty.convex:
+        return penalty.replaced(tangent, x)
     if (own := penalty.tangent(x)) is not None:
         return own
     return penalty if penalty.convex else _L1.with_weight(penalty.majorizer(x))

@@ -47,7 +47,8 @@ def sparsest(
         >>> sparsest(ts.Problem(torch.nn.Identity(), torch.tensor([[3.0, 0.2]])), 0.1).x
         tensor([[3., 0.]])
     """
-    check_problem(problem)
+    check_problem(problem, "sparsest")
+    problem = problem.frozen()
     if problem.terms:
         raise ValueError("sparsest does not take terms, since it limits the misfit alone")
     epsilon = check_per_item("epsilon", epsilon, problem.y)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchsparse.core.covariance import Diagonal
 from torchsparse.core.derivatives.linearization import Operator
 from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.loss import BARE
 from torchsparse.core.numerics.batch import cast, choose, dot, per_item, ratio, standard_normal
 from torchsparse.core.numerics.linalg import conjugate_gradient
 from torchsparse.core.problem import Problem
@@ -18,7 +19,7 @@ from torchsparse.solvers.newton.quadratic import Model
 def background_term(problem: Problem) -> Term | None:
     """The first smooth term on the whole unknown itself, if there is one."""
     for term in problem.smooth_terms:
-        if is_plain(term.operator, nn.Identity) and term.observed is None:
+        if is_plain(term.operator, nn.Identity) and term.observed is None and term.loss is None:
             return term
     return None
 
@@ -36,7 +37,7 @@ class BackgroundModel(Model):
         self._factor = factor
         self.preconditioner = factor.multiply
 
-    def newton_step(self, damping: Tensor, metric: Tensor) -> Tensor:
+    def newton_step(self, damping: Tensor, metric: Tensor, free: Tensor | None = None) -> Tensor:
         factor, share = self._factor, 2 * per_item(damping, self.x)
 
         def system(d: Tensor) -> Tensor:
@@ -56,7 +57,8 @@ class DataSpace:
         self, problem: Problem, x: Tensor, preconditioner: Operator | None, method: str
     ) -> None:
         term = background_term(problem)
-        if term is None or problem.penalty is not None or problem.bounds is not None:
+        smooth = any(other.loss is BARE for other in problem.terms)
+        if term is None or smooth or problem.penalty is not None or problem.bounds is not None:
             raise ValueError(
                 f"{method} needs a background, Term(nn.Identity(), mean, covariance=B), and takes "
                 "no penalty or bounds; use torchsparse.solve"
@@ -153,7 +155,7 @@ class DataSpaceModel(Model):
         super().__init__(problem, x, cg_iter)
         self._system = system
 
-    def newton_step(self, damping: Tensor, metric: Tensor) -> Tensor:
+    def newton_step(self, damping: Tensor, metric: Tensor, free: Tensor | None = None) -> Tensor:
         system, share = self._system, 1 / (1 + damping)
         back = per_item(share, self.x) * (system.mean - self.x)
         b = system.innovation - system.observe(back)

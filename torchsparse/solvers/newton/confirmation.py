@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.numerics.batch import dot, energy, ratio, total
-from torchsparse.core.penalty import clip
+from torchsparse.core.penalty import clip, free_entries
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.consistency import matches
 from torchsparse.solvers.newton.marquardt import positive_metric
 from torchsparse.solvers.newton.quadratic import Model
-from torchsparse.solvers.scaling import column_energy
 
 #: The most conjugate-gradient steps of the check, and the residual at which a long solve ends.
 CHECK_STEPS, LONG_TOL = 1000, 1e-4
@@ -28,36 +27,32 @@ def has_slope(problem: Problem) -> bool:
     return matches(problem, "majorizer")
 
 
-def can_improve(problem: Problem, model: Model, share: float, tol: float) -> Tensor:
+def can_improve(problem: Problem, model: Model, share: float, tol: float) -> tuple[Tensor, Tensor]:
     """Whether the objective can fall by over ``share`` of itself, with no further nonzeros.
 
-    Of an exact fit, all that is left could always be gained. So a step does not count if it moves
-    the prediction by at most ``tol`` and ``x`` by at most the root of that.
+    Of an exact fit, all that is left could always be gained. So this also tells whether the step
+    that gains it is shorter than the root of ``tol`` times ``x``.
     """
     x, penalty, bounds = model.x, problem.regularizer, problem.bounds
     size, kinked = penalty.magnitude(x), ~penalty.unpenalized(x)
-    free = (size > 0) | ~kinked
-    if bounds is not None:
-        free = free & (x > bounds[0]) & (x < bounds[1])
+    free = free_entries(penalty, x, bounds)
     # The parabola above the penalty gives curvature to entries that the data do not hold.
     ridge = ratio(penalty.majorizer(x), size)
     gradient = (model.gradient + ridge * x).where(free, 0.0)
     # Estimated, since a solver without Jacobians may have been chosen for lack of room for them.
-    diagonal = column_energy(model.local, problem.curvature(model.prediction))
-    diagonal = positive_metric(diagonal + ridge)
+    diagonal = positive_metric(model.estimated_diagonal() + ridge)
     step = model.solve(gradient, ridge, free, diagonal, None)
 
     objective, gain = model.misfit + penalty(x), dot(gradient, step) / 2
     scale, stride = (total(diagonal * energy(v)) for v in (x, step))
     rounding = torch.finfo(size.dtype).eps ** 2 * scale  # the cost of the last digit of x
     least = share * objective.abs() + rounding
-    slight = (gain <= tol**2 * model.data_energy()) & (stride <= tol * scale)
     # The predicted gain is free of the objective's rounding, and a trial of the model's faults.
-    promising = (gain > least) & ~slight
+    promising = gain > least
     found = torch.zeros_like(promising)
     for length in _LENGTHS if promising.any() else ():
         trial = x - length * step
         crossed = kinked & (penalty.pool((trial.conj() * x).real) < 0)
         for point in (clip(trial, bounds), clip(trial.masked_fill(crossed, 0), bounds)):
             found |= problem.cost(problem.predict(point)) + penalty(point) < objective - least
-    return promising & found
+    return promising & found, stride <= tol * scale

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchsparse.core.derivatives.linearization import Operator
 from torchsparse.core.numerics.batch import (
     as_real,
+    both_parts,
+    dot,
     from_real,
     ratio,
     standard_normal,
@@ -16,7 +18,8 @@ from torchsparse.core.numerics.batch import (
 )
 from torchsparse.core.numerics.linalg import cholesky, factor_positive, widest
 from torchsparse.core.problem import Problem
-from torchsparse.solvers.newton.quadratic import EXPLICIT_ENTRIES, ROOT_OF_TWO, Model, both_parts
+from torchsparse.core.runtime.torch_private import map_second_axis
+from torchsparse.solvers.newton.quadratic import EXPLICIT_ENTRIES, ROOT_OF_TWO, Model
 
 
 def _typed(values: Tensor, dtype: torch.dtype) -> Tensor:
@@ -40,15 +43,23 @@ class ExplicitModel(Model):
 
     @cached_property
     def least_damping(self) -> float:  # type: ignore[override]
-        outputs, inputs = self._matrix.shape[1:]
         # Woodbury's identity divides by the damping. A rounded Jacobian has singular values of
         # about eps in place of zeros, which the damping must cover.
-        solvable = 50 * torch.finfo(self._matrix.dtype).eps * (1 if inputs <= outputs else 1e3)
+        solvable = 50 * torch.finfo(self._matrix.dtype).eps * (1 if self._tall else 1e3)
         return max(solvable, (30 * torch.finfo(self.x.dtype).eps) ** 2)
 
     @cached_property
     def _gram(self) -> Tensor:
-        return torch.bmm(self._matrix.mT, self._matrix)
+        gram = torch.bmm(self._matrix.mT, self._matrix)
+        for hessian in self.hessians:
+            units = map_second_axis(self._unpack, torch.ones_like(gram[:, 0]).diag_embed())
+            gram = gram + map_second_axis(self._pack, hessian.vjp_many(units))
+        return gram
+
+    @cached_property
+    def _tall(self) -> bool:
+        """Whether the system is solved in the space of the unknown."""
+        return self._matrix.shape[2] <= self._matrix.shape[1] or bool(self.hessians)
 
     def _pack(self, v: Tensor) -> Tensor:
         return _typed(as_real(v), self._matrix.dtype)
@@ -63,14 +74,17 @@ class ExplicitModel(Model):
         return torch.bmm(flat.unsqueeze(1), self._matrix).squeeze(1)
 
     def apply(self, d: Tensor) -> Tensor:
+        if self.hessians:
+            return self._unpack(torch.bmm(self._pack(d).unsqueeze(1), self._gram).squeeze(1))
         return self._unpack(self._transpose_times(self._times(self._pack(d))))
 
     def curvature_along(self, d: Tensor) -> Tensor:
+        if self.hessians:
+            return dot(d, self.apply(d))
         return _typed(total(self._times(self._pack(d)).square()), self.misfit.dtype)
 
     def diagonal(self) -> Tensor:
-        outputs, inputs = self._matrix.shape[1:]
-        tall = inputs <= outputs
+        tall = self._tall
         energies = self._gram.diagonal(dim1=1, dim2=2) if tall else self._matrix.square().sum(1)
         return _typed(self._per_entry(energies.contiguous()), self.misfit.dtype)
 
@@ -95,7 +109,7 @@ class ExplicitModel(Model):
 
     def root(self, shift: Tensor, free: Tensor) -> Tensor:
         """``(batch, k, *shape)`` directions whose outer products sum to the inverse."""
-        return torch.stack([*map(self._unpack, self._inverse_root(shift, free).unbind(1))], 1)
+        return map_second_axis(self._unpack, self._inverse_root(shift, free))
 
     def variance(self, shift: Tensor, free: Tensor) -> Tensor:
         parts = self._unpack(self._inverse_root(shift, free).square().sum(1))
@@ -104,14 +118,11 @@ class ExplicitModel(Model):
     def draw(self, count: int, generator: torch.Generator, shift: Tensor, free: Tensor) -> Tensor:
         root = self._inverse_root(shift, free)
         noise = standard_normal(root.new_empty(count, *root.shape[:2]), generator)
-        return torch.stack(
-            [self._unpack(draw) for draw in (noise.transpose(0, 1) @ root).unbind(1)]
-        )
+        return map_second_axis(self._unpack, noise.transpose(0, 1) @ root).transpose(0, 1)
 
     def inverse(self, shift: Tensor, free: Tensor | None, diagonal: Tensor) -> Operator:
         shift, on = self._pack_real(shift), None if free is None else self._pack_real(free)
-        outputs, inputs = self._matrix.shape[1:]
-        if inputs <= outputs:
+        if self._tall:
             solve = factor_positive(self._normal_matrix(shift, on))
             return lambda b: self._unpack(solve(self._pack(b if free is None else b * free)))
         # Woodbury's identity moves the system to data space.
@@ -154,7 +165,8 @@ class SupportModel(ExplicitModel):
         return zeros.scatter(1, self._index, values).view(self.x.shape)
 
     def diagonal(self) -> Tensor:
-        packed = self._unpack(self._matrix.square().sum(1))
+        own = self._gram.diagonal(dim1=1, dim2=2) if self.hessians else self._matrix.square().sum(1)
+        packed = self._unpack(own)
         return (packed.real + packed.imag) / 2 if packed.is_complex() else packed
 
 

@@ -9,23 +9,21 @@ from torchsparse.core.checks import check_count
 from torchsparse.core.modules import variant
 from torchsparse.core.numerics.batch import dot, energy, per_item, ratio, total
 from torchsparse.core.numerics.damping import Damping
-from torchsparse.core.penalty import clip
+from torchsparse.core.penalty import NO_PENALTY, clip
 from torchsparse.core.problem import Problem
-from torchsparse.penalties import L2
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.gradient.reweighted import require_majorizer
 from torchsparse.solvers.newton.confirmation import CHECK_STEPS, LONG_TOL
 from torchsparse.solvers.newton.continuation import Continuation, Stage
-from torchsparse.solvers.newton.geodesic import first_damping, geodesic_step, relative_metric
+from torchsparse.solvers.newton.geodesic import relative_metric
 from torchsparse.solvers.newton.linear_solvers import (
     ConjugateGradient,
     Direct,
     LinearSolver,
     default_linear_solver,
 )
-from torchsparse.solvers.newton.marquardt import DAMPING, marquardt_step, positive_metric
+from torchsparse.solvers.newton.marquardt import DAMPING, Advance, marquardt_step, positive_metric
 from torchsparse.solvers.newton.quadratic import Model
-from torchsparse.solvers.newton.step_control import not_finite, rounding_error
 from torchsparse.solvers.newton.subproblem import Surrogate
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
 from torchsparse.solvers.verdict import DEFAULT_TOL
@@ -35,7 +33,7 @@ _PASSES = 4
 # The first damping of a linear or penalised problem, and that of a nonlinear fit as a share of
 # the misfit: a longer first step can carry a parameter to where it has no effect.
 _FIRST_DAMPING, _FIRST_SHARE = 1e-6, 0.1
-# A smooth step adds the linear solver's own least damping, so its rule may go to nearly nothing.
+# Without a penalty a step adds the linear solver's least damping, so its own may go to nothing.
 _SMOOTH_DAMPING = Damping(restart=1e-8, least=1e-24)
 # The size of an entry fades by this factor an iteration, so that it can pass through zero.
 _MAGNITUDE_MEMORY = 0.7
@@ -46,8 +44,6 @@ _STEP_MARGIN, _GAIN_MARGIN = 100.0, 30.0
 _SHRINKAGE, _SETTLED, _STALLED = 0.9, 2.0, 20.0
 # A predicted gain is rounding if an error of so many eps in x explains it.
 _GRADIENT_ROUNDING = 2.0
-# Above this damping a step of conjugate gradients says little about the undamped one.
-_SLIGHT_DAMPING = 1e-6
 # One solve by the default conjugate gradients in so many is a long one.
 _LONG_EVERY = 8
 
@@ -76,10 +72,15 @@ class GaussNewton(Solver[NewtonState]):
     step control compares the true decrease with the predicted one, to accept the step and set
     ``λ``. ``D`` is a diagonal metric, so the units of the unknowns do not matter.
 
-    Without a penalty or bounds this is nonlinear least squares with geodesic acceleration. It has
-    converged when the undamped step would change neither ``x`` nor the objective. A sparse penalty
+    Without a penalty this is nonlinear least squares with geodesic acceleration. A sparse penalty
     starts heavier and smoothed, which avoids many local minima, and the true objective may rise
     meanwhile. It ends with Newton steps on the support, so zeros are exact.
+
+    An item has converged when the undamped step would lower the objective by less than
+    ``(tol / 30)²`` of it, or would change ``x`` by less than a hundredth of ``tol`` or of its
+    default. Once the steps are lost in rounding and have ceased to shrink, a gain below ``tol`` of
+    the objective is enough. Conjugate gradients and kinks leave the undamped step unknown; there
+    the damped one stands in, and the relative subgradient must be at most ``tol`` as well.
 
     Args:
         linear_solver: ``Direct``, ``ConjugateGradient`` or ``BlockTridiagonal``. By default the
@@ -152,11 +153,13 @@ class GaussNewton(Solver[NewtonState]):
         metric = positive_metric(model.diagonal())
         stage = Stage(0 * metric, 0 * metric, torch.ones_like(model.misfit))
         damping = torch.full_like(model.misfit, _FIRST_DAMPING)
-        if problem.penalty is None and not problem.quadratic:
-            damping = first_damping(model.misfit, metric, x, _FIRST_SHARE).detach()
-        elif _is_smooth(problem) and model.direct:
+        if penalty is NO_PENALTY and not problem.quadratic:
+            # Moving x by its own size then costs that share of the misfit.
+            size = total(metric * energy(x)) / 2 + model.misfit.abs()
+            damping = _FIRST_SHARE * ratio(model.misfit.abs(), size, 1.0).detach()
+        elif penalty is NO_PENALTY and problem.bounds is None and model.direct:
             damping = 0 * damping
-        elif not (problem.penalty is None or isinstance(penalty, L2) or self.continuation is False):
+        elif not (penalty._is_ridge() or self.continuation is False):
             wanted = (total(x != clip(0 * x, problem.bounds)) == 0) | bool(self.continuation)
             stage = self._schedule.start(penalty, x, model.gradient, metric, wanted)
         return NewtonState(
@@ -170,18 +173,101 @@ class GaussNewton(Solver[NewtonState]):
             idle=torch.zeros_like(damping),
         )
 
-    def _checking_model(self, problem: Problem, x: Tensor) -> Model | None:
+    def _checking_model(self, problem: Problem, x: Tensor, widened: bool) -> Model | None:
         used = self._choose(problem, x)
         if not isinstance(used, ConjugateGradient):
-            return None
+            return used.model(problem, x) if widened else None
         if used.space == "data":
-            return super()._checking_model(problem, x)
+            return super()._checking_model(problem, x, widened)
         return variant(used, iterations=CHECK_STEPS, tol=LONG_TOL).model(problem, x)
 
     def step(self, problem: Problem, state: NewtonState, tuning: Tuning = CLASSICAL) -> NewtonState:
-        model = self._scheduled(problem, state).model(problem, state.x)
-        advance = self._smooth_step if _is_smooth(problem) else self._penalized_step
-        return advance(problem, model, state, tuning)
+        model, penalty = (
+            self._scheduled(problem, state).model(problem, state.x),
+            problem.regularizer,
+        )
+        # Taken before the diagonal, the gradient shares a backward pass with the Jacobian.
+        x, _, changes = state.x, model.gradient, {}
+        diagonal = model.diagonal() if model.direct else state.metric
+        curved = penalty is NO_PENALTY and model.direct and not (problem.linear or model.hessians)
+        if penalty is NO_PENALTY:
+            rule, surrogate = self.damping or _SMOOTH_DAMPING, Surrogate(penalty, problem.bounds)
+            metric = None
+            if isinstance(state.linear_solver, Direct) and curved:
+                changes["magnitude"] = x.detach().abs().maximum(state.magnitude * _MAGNITUDE_MEMORY)
+                metric = relative_metric(positive_metric(diagonal.detach()), changes["magnitude"])
+        else:
+            rule, factor = self.damping or DAMPING, per_item(state.factor, x) * tuning.threshold
+            surrogate = Surrogate(penalty, problem.bounds, state.smoothing, factor)
+            stage = Stage(state.smoothing, state.least_smoothing, state.factor)
+            changes = self._schedule.advance(penalty, stage)._asdict()
+            metric = changes["metric"] = state.metric.maximum(diagonal)
+        advance = marquardt_step(
+            problem,
+            model,
+            surrogate,
+            state.damping if penalty is NO_PENALTY else state.damping.clamp(min=rule.least),
+            diagonal,
+            metric=metric,
+            passes=_PASSES if model.direct else 1,
+            tuning=tuning,
+            rule=rule,
+            geodesic=curved,
+        )
+        stuck = advance.damping >= rule.most
+        error, stride, idle = self._progress(model, surrogate, diagonal, state, advance, stuck)
+        objective = advance.misfit
+        if penalty is not NO_PENALTY:
+            final = (total(state.smoothing) == 0) & (state.factor == 1)  # the continuation is over
+            error, idle, stuck = error.where(final, torch.inf), idle * final, stuck & final
+            objective = objective + penalty(advance.x)
+        return replace(
+            state,
+            **changes,
+            iteration=state.iteration + 1,
+            x=advance.x,
+            objective=objective,
+            error=error.masked_fill_(advance.lost, torch.nan),
+            stalled=stuck | (idle > _STALLED),
+            damping=advance.damping,
+            stride=stride,
+            idle=idle,
+        )
+
+    @torch.no_grad()
+    def _progress(
+        self,
+        model: Model,
+        surrogate: Surrogate,
+        diagonal: Tensor,
+        state: NewtonState,
+        advance: Advance,
+        stuck: Tensor,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The stopping rule: the error, the relative length of the step, and the idle steps."""
+        exact, stride, gain = (
+            model.direct and surrogate.penalty._is_ridge(),
+            advance.stride,
+            advance.predicted.abs(),
+        )
+        if exact:
+            stride, gain = _undamped(model, surrogate, positive_metric(diagonal), advance.size)
+        tol, real = self.tolerance(stride.dtype), stride.dtype
+        objective, gain = state.objective.abs(), gain.nan_to_num(torch.inf, torch.inf)
+        # Any step is short beside a large offset, so a loose tol does not count for its length.
+        length = stride.masked_fill(gain.isinf(), torch.inf) * max(1.0, tol / DEFAULT_TOL[real])
+        share = (gain / objective).where(objective > 0.0, gain)
+        error = length.mul_(_STEP_MARGIN).minimum(share.sqrt_().mul_(_GAIN_MARGIN))
+        idle = (state.idle + (stride >= state.stride.mul(_SHRINKAGE))).mul_(advance.flat)
+        rounding = (_GRADIENT_ROUNDING * torch.finfo(real).eps) ** 2 * (
+            advance.size + model.data_energy()
+        )
+        error.masked_fill_(((idle >= _SETTLED) | stuck) & (gain <= rounding + tol * objective), 0.0)
+        return (
+            error if exact else error.maximum(advance.error.nan_to_num(torch.inf, torch.inf)),
+            stride,
+            idle,
+        )
 
     def _scheduled(self, problem: Problem, state: NewtonState) -> LinearSolver:
         """The linear solver of this iteration.
@@ -192,134 +278,20 @@ class GaussNewton(Solver[NewtonState]):
         """
         count, default = state.iteration, self.linear_solver is None and self.explicit is None
         short = default and isinstance(state.linear_solver, ConjugateGradient)
-        if not short or count % _LONG_EVERY or not isinstance(problem.penalty, L2 | None):
+        if not short or count % _LONG_EVERY or not problem.regularizer._is_ridge():
             return state.linear_solver
         power_of_two = count & -count
         return ConjugateGradient(self.cg_iter * power_of_two, tol=LONG_TOL)
 
-    def _smooth_step(
-        self, problem: Problem, model: Model, state: NewtonState, tuning: Tuning
-    ) -> NewtonState:
-        # Taken before the diagonal, the gradient shares a backward pass with the Jacobian.
-        x, gradient, rule = state.x, model.gradient, self.damping or _SMOOTH_DAMPING
-        diagonal = metric = positive_metric(model.diagonal()) if model.direct else state.metric
-        magnitude = x.detach().abs().maximum(state.magnitude.mul(_MAGNITUDE_MEMORY))
-        if isinstance(state.linear_solver, Direct) and not problem.linear:
-            metric = relative_metric(diagonal.detach(), magnitude)
-        found = geodesic_step(problem, model, state.damping, diagonal, metric, rule, tuning)
-
-        with torch.no_grad():
-            # Damping shortens a step wherever x is, so the undamped one is what counts.
-            if model.direct:
-                step, gain = _undamped(model, gradient, None, diagonal)
-            else:
-                step = found.velocity
-                gain = found.predicted.abs().masked_fill(state.damping > _SLIGHT_DAMPING, torch.inf)
-            stride, misfit = total(diagonal * energy(step)).div_(found.size), model.misfit.abs()
-            stride.sqrt_().nan_to_num_(0.0, torch.inf).masked_fill_(not_finite(gain), torch.inf)
-            relative = (gain / misfit).where(misfit > 0.0, gain).nan_to_num_(torch.inf, torch.inf)
-            error, root = stride.mul(_STEP_MARGIN), relative.sqrt_()
-            if (looser := self.tolerance(x.dtype) / DEFAULT_TOL[x.dtype.to_real()]) > 1:
-                # Any step is short beside a large offset, so a loose tol counts for the step only
-                # where the gain is known to be small too.
-                error = root.clamp(error, error * looser) if model.direct else error * looser
-            error = error.minimum(root.mul(_GAIN_MARGIN))
-            if not model.direct:
-                error = _gradient_error(model, diagonal).maximum(error)
-            flat = found.predicted <= found.noise
-            idle = (state.idle + (stride >= state.stride.mul(_SHRINKAGE))).mul_(flat)
-            stuck = found.damping >= rule.most
-            if model.direct:
-                allowed = found.noise.add(misfit, alpha=self.tolerance(x.dtype))
-                error.masked_fill_(((idle >= _SETTLED) | stuck) & (gain <= allowed), 0.0)
-            else:
-                # Steps that the objective cannot resolve may still add up to much of it.
-                rounding = (_GRADIENT_ROUNDING * torch.finfo(x.dtype).eps) ** 2 * found.size
-                spent = gain <= rounding.add_(misfit, alpha=self.tolerance(x.dtype))
-                error = _gradient_error(model, diagonal).where((idle >= _SETTLED) & spent, error)
-            lost = found.overflow & (stuck | flat) | not_finite(total(gradient))
-        return replace(
-            state,
-            iteration=state.iteration + 1,
-            x=found.x,
-            objective=found.misfit,
-            error=error.masked_fill_(lost, torch.nan),
-            stalled=stuck | (idle > _STALLED),
-            damping=found.damping,
-            magnitude=magnitude,
-            stride=stride,
-            idle=idle,
-        )
-
-    def _penalized_step(
-        self, problem: Problem, model: Model, state: NewtonState, tuning: Tuning
-    ) -> NewtonState:
-        penalty, rule = problem.regularizer, self.damping or DAMPING
-        diagonal = model.diagonal() if model.direct else state.metric
-        metric = state.metric.maximum(diagonal)
-        factor = per_item(state.factor, state.x) * tuning.threshold
-        surrogate = Surrogate(penalty, problem.bounds, state.smoothing, factor)
-        advance = marquardt_step(
-            problem,
-            model,
-            surrogate,
-            state.damping.clamp(min=rule.least),
-            diagonal,
-            metric=metric,
-            passes=_PASSES if model.direct else 1,
-            tuning=tuning,
-            rule=rule,
-        )
-        stage = Stage(state.smoothing, state.least_smoothing, state.factor)
-        exact = (total(stage.smoothing) == 0) & (stage.factor == 1)
-        idle = (state.idle + (advance.stride >= _SHRINKAGE * state.stride)) * (advance.flat & exact)
-        # A small gradient alone can leave an ill-conditioned fit far from its solution.
-        error = advance.error.maximum(_STEP_MARGIN * advance.stride * (idle < _SETTLED))
-        if model.direct and (problem.penalty is None or isinstance(penalty, L2)):
-            exact = exact & self._at_bottom(model, surrogate, positive_metric(diagonal))
-        return replace(
-            state,
-            **self._schedule.advance(penalty, stage)._asdict(),
-            iteration=state.iteration + 1,
-            x=advance.x,
-            objective=advance.misfit + penalty(advance.x),
-            error=error.where(exact | error.isnan(), torch.inf),
-            stalled=(advance.damping >= rule.most) & (stage.factor == 1) | (idle > _STALLED),
-            damping=advance.damping,
-            metric=metric,
-            stride=advance.stride,
-            idle=idle,
-        )
-
-    @torch.no_grad()
-    def _at_bottom(self, model: Model, surrogate: Surrogate, diagonal: Tensor) -> Tensor:
-        """Whether an undamped step on the entries off the bounds has nothing left to gain."""
-        x = model.x
-        least, free = surrogate.steepest(x, model.gradient)
-        _, gain = _undamped(model, least, free, diagonal, surrogate.slope(torch.ones_like(x.real)))
-        objective = model.misfit.abs() + total(surrogate.elementwise(x))
-        noise = rounding_error(objective, total(diagonal * energy(x)) + model.data_energy())
-        return gain <= noise + self.tolerance(x.dtype) * objective
-
-
-def _is_smooth(problem: Problem) -> bool:
-    return problem.penalty is None and problem.bounds is None
-
 
 def _undamped(
-    model: Model,
-    gradient: Tensor,
-    free: Tensor | None,
-    diagonal: Tensor,
-    ridge: Tensor | None = None,
+    model: Model, surrogate: Surrogate, diagonal: Tensor, size: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The Gauss-Newton step, and the decrease that it predicts; NaN if the solve fails."""
-    shift = diagonal.mul(model.least_damping)
-    step = model.inverse(shift if ridge is None else shift + ridge, free, diagonal)(gradient)
-    return step, dot(gradient, step).abs().mul(0.5)
-
-
-def _gradient_error(model: Model, diagonal: Tensor) -> Tensor:
-    """The gradient in column units, relative to the size of ``x`` and of the residual."""
-    reference = 1e-4 * total(diagonal * energy(model.x)) + 2 * model.misfit.abs()
-    return ratio(total(energy(model.gradient) / diagonal), reference).sqrt()
+    """The relative length of the Gauss-Newton step off the bounds, and the gain it predicts."""
+    gradient, free, shift = model.gradient, None, diagonal.mul(model.least_damping)
+    if surrogate.penalty is not NO_PENALTY or surrogate.bounds is not None:
+        gradient, free = surrogate.steepest(model.x, gradient)
+        shift = shift + surrogate.penalty.majorizer(torch.ones_like(diagonal))
+    step = model.inverse(shift, free, diagonal)(gradient)
+    stride = total(diagonal * energy(step)).div_(size).sqrt_().nan_to_num_(0.0, torch.inf)
+    return stride, dot(gradient, step).abs().mul(0.5)

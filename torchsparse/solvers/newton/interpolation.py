@@ -44,7 +44,8 @@ def optimal_interpolation(
         >>> optimal_interpolation(problem).x.round(decimals=3)
         tensor([[3.]])
     """
-    check_problem(problem)
+    check_problem(problem, "optimal_interpolation")
+    problem = problem.frozen()
     if not problem.quadratic or problem.penalized_terms:
         raise ValueError(
             "optimal_interpolation needs linear operators, least squares and no terms with a "
@@ -60,9 +61,7 @@ def optimal_interpolation(
         products += 1
         return covariance(v)
 
-    system = DataSpace(
-        problem.frozen(), problem.start(None), preconditioner, "optimal_interpolation"
-    )
+    system = DataSpace(problem, problem.start(None), preconditioner, "optimal_interpolation")
     covariance, system.multiply = system.multiply, counted
     b = system.innovation - system.observe(system.mean)
     multipliers = system.solve(b, dual, max_iter, tol)

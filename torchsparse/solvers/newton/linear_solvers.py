@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.covariance import Diagonal
 from torchsparse.core.derivatives.linearization import Operator
-from torchsparse.core.numerics.batch import as_real
+from torchsparse.core.loss import BARE
+from torchsparse.core.numerics.batch import real_size
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.newton.background import (
     BackgroundModel,
@@ -147,13 +148,15 @@ class BlockTridiagonal(LinearSolver):
 
 
 def rows_of(problem: Problem, x: Tensor) -> int:
-    """The real entries in one item's prediction."""
-    return as_real(problem.predict(x) if problem.smooth_terms else problem.y).shape[1]
+    """The real entries in one item's prediction. A smooth penalty counts as the unknown does."""
+    penalties = sum(term.loss is BARE for term in problem.terms)
+    rows = real_size(problem.predict(x) if problem.smooth_terms else problem.y)
+    return rows + penalties * real_size(x)
 
 
 def suits_direct(problem: Problem, x: Tensor) -> bool:
     """Whether one item's Jacobian is small enough to form."""
-    return is_small(rows_of(problem, x), as_real(x).shape[1])
+    return is_small(rows_of(problem, x), real_size(x))
 
 
 def default_linear_solver(problem: Problem, x: Tensor, iterative: LinearSolver) -> LinearSolver:

@@ -1,24 +1,30 @@
-"""The Levenberg-Marquardt step under a penalty or bounds, and within a support."""
+"""The one Levenberg-Marquardt step: with or without a penalty or bounds, and within a support."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchsparse.core.numerics.batch import energy, norm, per_item, ratio, total
+from torchsparse.core.numerics.batch import dot, energy, norm, per_item, ratio, total
 from torchsparse.core.numerics.damping import Damping
-from torchsparse.core.penalty import NoPenalty, clip
+from torchsparse.core.penalty import NO_PENALTY, clip, free_entries
 from torchsparse.core.problem import Problem
+from torchsparse.solvers.newton.geodesic import acceleration
 from torchsparse.solvers.newton.quadratic import Model
-from torchsparse.solvers.newton.step_control import backtrack, rounding_error
-from torchsparse.solvers.newton.subproblem import Surrogate, minimise_model
+from torchsparse.solvers.newton.step_control import backtrack, not_finite, rounding_error
+from torchsparse.solvers.newton.subproblem import Surrogate, finite_step, minimise_model
 from torchsparse.solvers.state import CLASSICAL, Tuning, settle
 
 DAMPING = Damping()
 LEAST_DAMPING, MOST_DAMPING = DAMPING.least, DAMPING.most
 
-# The shares of a step that are tried as well when the model is not exact.
-_SHORTER = (0.5, 0.15)
+# The shares of a step that are tried as well when the model is not exact: with a penalty, whose
+# kinks make the best one less certain, and without.
+_SHORTER = {True: (0.5, 0.15), False: (0.3,)}
+# A predicted gain is clear of rounding if it is this many times as large.
+_CLEAR_GAIN = 100.0
 # The share of the size of x that a subgradient is compared with. Under a light penalty, a violation
 # far below that size can still change the support, and double precision can resolve it.
 _SHARE, _STRICT_SHARE = 0.01, 1e-5
@@ -33,10 +39,19 @@ class Advance:
     x: Tensor
     misfit: Tensor
     damping: Tensor
-    error: Tensor  # the relative distance from stationarity; NaN if only overflow lies ahead
+    accepted: Tensor
+    predicted: Tensor  # the decrease that the damped model promised; NaN if its solve failed
+    size: Tensor  # the squared length of the point that it left, in units of the diagonal
     stride: Tensor  # the relative length of the step that the model asked for
     flat: Tensor  # whether the gain was lost in rounding
-    accepted: Tensor
+    lost: Tensor  # whether only overflow lies ahead
+    _stationarity: Callable[[], Tensor]
+
+    @cached_property
+    def error(self) -> Tensor:
+        """The relative subgradient at the point that it left; NaN where it is ``lost``."""
+        short = self.stride <= torch.finfo(self.stride.dtype).eps ** (1 / 3)
+        return settle(self._stationarity(), self.flat & short).masked_fill(self.lost, torch.nan)
 
     @property
     def stuck(self) -> Tensor:
@@ -50,20 +65,12 @@ def positive_metric(diagonal: Tensor) -> Tensor:
     return diagonal.where(diagonal > 0.0, largest.where(largest > 0.0, 1.0))
 
 
-def stationarity(
-    x: Tensor, gradient: Tensor, least: Tensor, metric: Tensor, share: float = _SHARE
-) -> Tensor:
-    """The least subgradient, relative to the gradient and a share of ``x``, in column units."""
+@torch.no_grad()
+def stationarity(model: Model, least: Tensor, metric: Tensor, share: float = _SHARE) -> Tensor:
+    """The least subgradient, over the gradient, the residual and ``x``, in column units."""
     root = metric.sqrt()
-    return ratio(norm(least / root), norm(gradient / root) + share * norm(root * x))
-
-
-def tuned(problem: Problem, x: Tensor, target: Tensor, tuning: Tuning) -> Tensor:
-    """The target of a step as an unrolled layer alters it."""
-    if tuning is CLASSICAL:
-        return target
-    moved = target + (tuning.step - 1) * (target - x)
-    return clip(moved if tuning.prox is None else tuning.prox(moved, moved), problem.bounds)
+    sizes = norm(root * model.x).hypot((2 * model.misfit.abs()).sqrt() / _SHARE)
+    return ratio(norm(least / root), norm(model.gradient / root) + share * sizes)
 
 
 def marquardt_step(
@@ -78,35 +85,92 @@ def marquardt_step(
     within: Tensor | None = None,
     tuning: Tuning = CLASSICAL,
     rule: Damping = DAMPING,
+    geodesic: bool = False,
 ) -> Advance:
     """Step towards the minimiser of the damped model, as far as the true objective agrees.
 
-    The damping multiplies ``metric``, by default the diagonal, so columns may have any scale.
+    The damping multiplies ``metric``, by default the diagonal, so columns may have any scale. With
+    ``geodesic``, which needs a direct model and no penalty, the step bends along the valley.
     """
-    x, eps = model.x, torch.finfo(model.x.dtype).eps
-    own = positive_metric(diagonal)
-    shift = per_item(damping, x) * (own if metric is None else metric)
-    target, predicted, failed = minimise_model(model, surrogate, diagonal, shift, passes, within)
-    target = tuned(problem, x, target, tuning)
-    cost, scale = surrogate.elementwise(x), total(own * energy(x))
-    noise = rounding_error(model.misfit, scale, total(cost))
+    x, own, bounds = model.x, positive_metric(diagonal), surrogate.bounds
+    metric, penalized = own if metric is None else metric, surrogate.penalty is not NO_PENALTY
+    shift, solve = per_item(damping, x) * metric, None
+    if model.direct and within is None and not penalized:
+        shift = shift.add(own, alpha=model.least_damping)
+    if penalized or bounds is not None:
+        target, predicted, failed = minimise_model(
+            model, surrogate, diagonal, shift, passes, within
+        )
+        step = target - x
+    else:
+        if model.direct:
+            step = (solve := model.inverse(shift, within, diagonal))(-model.gradient)
+        else:
+            step = model.newton_step(damping, metric, within)
+        step, failed = finite_step(step)
+        target, predicted = x + step, -dot(model.gradient, step) - model.curvature_along(step) / 2
+    size, cost = total(own * energy(x)), surrogate.elementwise(x) if penalized else None
+    noise = rounding_error(
+        model.misfit, size + model.data_energy(), 0.0 if cost is None else total(cost)
+    )
 
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
         misfit = problem.cost(problem.predict(point))
-        return misfit, model.misfit - misfit + total(cost - surrogate.elementwise(point))
+        gain = model.misfit - misfit
+        return misfit, gain if cost is None else gain + total(cost - surrogate.elementwise(point))
 
-    shorter = [] if problem.quadratic else [x + share * (target - x) for share in _SHORTER]
-    found = backtrack(x, model.misfit, [target, *shorter], evaluate, predicted, noise)
+    shorter, expected = () if problem.quadratic else _SHORTER[penalized], predicted
+    if geodesic:
+        solve = solve or model.inverse(shift, free_entries(NO_PENALTY, target, bounds), diagonal)
+        clear = predicted > noise.mul(_CLEAR_GAIN)
+        bend, length = acceleration(problem, model, step, solve, metric, clear)
+        expected = length * (length * predicted + (length - 1) * dot(model.gradient, step))
+        lengths = (per_item(share * length, x) for share in (1.0, *shorter))
+        points = [torch.where(t == 1, target, x + t * step) + t * t * bend for t in lengths]
+    else:
+        points = [target, *(x + share * step for share in shorter)]
+    points = [clip(_tuned(x, point, tuning), bounds) for point in points]
+    found = backtrack(x, model.misfit, points, evaluate, expected, noise)
 
     with torch.no_grad():
-        gradient = model.gradient if within is None else model.gradient * within
-        least, _ = surrogate.steepest(x, gradient)
-        stride = ratio(norm(own.sqrt() * (target - x)), norm(own.sqrt() * target) + scale.sqrt())
-        flat = ((predicted <= noise) | (stride <= _LEAST_STRIDE * eps)) & ~failed
-        strict = x.real.dtype == torch.float64 and not isinstance(surrogate.penalty, NoPenalty)
-        error = stationarity(x, gradient, least, own, _STRICT_SHARE if strict else _SHARE)
+        gain_ratio = found.gain_ratio
+        if geodesic:  # a step that had to be cut is no better than fair, and one cut hard is poor
+            gain_ratio = gain_ratio.where(length == 1.0, gain_ratio.clamp(max=rule.good))
+            gain_ratio.masked_fill_(length < shorter[0], 0.0)
+        stride = total(own * energy(step)).div_(size).sqrt_().nan_to_num_(0.0, torch.inf)
+        flat = (
+            (predicted <= noise) | (stride <= _LEAST_STRIDE * torch.finfo(x.dtype).eps)
+        ) & ~failed
         # A model that offers no step at a point that is not stationary needs more damping too.
-        damping = rule.update(damping, found.accepted & (stride > 0), found.gain_ratio)
-        lost = found.overflow & ((damping >= rule.most) | flat) | ~norm(model.gradient).isfinite()
-        error = settle(error, flat & (stride <= eps ** (1 / 3))).masked_fill(lost, torch.nan)
-    return Advance(found.x, found.misfit, damping, error, stride, flat, found.accepted)
+        damping = rule.update(damping, found.accepted & (stride > 0), gain_ratio)
+        lost = found.overflow & ((damping >= rule.most) | flat) | not_finite(total(model.gradient))
+        predicted = predicted.masked_fill(failed, torch.nan)
+
+    @torch.no_grad()
+    def subgradient() -> Tensor:
+        least, _ = surrogate.steepest(
+            x, model.gradient if within is None else model.gradient * within
+        )
+        strict = penalized and x.real.dtype == torch.float64
+        return stationarity(model, least, own, _STRICT_SHARE if strict else _SHARE)
+
+    return Advance(
+        found.x,
+        found.misfit,
+        damping,
+        found.accepted,
+        predicted,
+        size,
+        stride,
+        flat,
+        lost,
+        subgradient,
+    )
+
+
+def _tuned(x: Tensor, target: Tensor, tuning: Tuning) -> Tensor:
+    """The target of a step as an unrolled layer alters it."""
+    if tuning is CLASSICAL:
+        return target
+    moved = target + (tuning.step - 1) * (target - x)
+    return moved if tuning.prox is None else tuning.prox(moved, moved)

@@ -1,15 +1,16 @@
 """The Gauss-Newton model of the misfit at a point, by products with the Jacobian."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchsparse.core.checks import check_memory
-from torchsparse.core.derivatives.linearization import Operator
-from torchsparse.core.loss import LeastSquares
+from torchsparse.core.derivatives.linearization import Linearization, Operator
 from torchsparse.core.numerics.batch import (
     as_real,
+    both_parts,
     dot,
     energy,
     from_real,
@@ -19,8 +20,9 @@ from torchsparse.core.numerics.batch import (
     standard_normal,
     total,
 )
-from torchsparse.core.numerics.linalg import conjugate_gradient
+from torchsparse.core.numerics.linalg import conjugate_gradient, inverse_root
 from torchsparse.core.problem import Problem
+from torchsparse.solvers.scaling import column_energy, root
 
 # Beyond a Jacobian of this size, products with it cost less than forming and factorising it.
 EXPLICIT_ENTRIES = 2**19
@@ -28,10 +30,6 @@ EXPLICIT_ENTRIES = 2**19
 _NARROW = 32
 # Conjugate-gradient steps that add a Hessian correction to an exact inverse.
 _CORRECTION_STEPS = 8
-# Random products in the estimate of a diagonal.
-_PROBES = 8
-# The variance of the logarithm of a mean of 8 squared Gaussians.
-_PROBE_VARIANCE = 0.284
 #: ``√C`` of a plain sum of squares.
 ROOT_OF_TWO = 2**0.5
 
@@ -39,10 +37,6 @@ ROOT_OF_TWO = 2**0.5
 def is_small(outputs: int, inputs: int) -> bool:
     """Whether one item's Jacobian is worth forming. The batch size has no say in this."""
     return outputs * inputs <= EXPLICIT_ENTRIES or min(outputs, inputs) <= _NARROW
-
-
-def _root(values: Tensor) -> Tensor:
-    return values.where(values > 0, 1.0).sqrt() * (values > 0)
 
 
 def _white(like: Tensor, generator: torch.Generator) -> Tensor:
@@ -66,6 +60,8 @@ class Model:
     preconditioner: Operator | None = None
     #: Whether ``C`` is 2 in every row, so that none has to be masked or weighted.
     _uniform = False
+    #: The exact Hessians of smooth penalties, which are part of ``H``.
+    hessians: Sequence[Linearization] = ()
 
     def __init__(self, problem: Problem, x: Tensor, cg_iter: int = 20) -> None:
         self.x = x
@@ -75,7 +71,9 @@ class Model:
         self.misfit = problem.cost(self.prediction)
         self._slope = problem.slope(self.prediction)
         self._curvature = problem.curvature(self.prediction)
-        self._uniform = problem.data_weights is None and type(problem.data_loss) is LeastSquares
+        self._uniform = problem.data_weights is None and problem.squares
+        blocks = getattr(self.local, "blocks", ())
+        self.hessians = [block.hessian for block in blocks if block.hessian is not None]
 
     @cached_property
     def gradient(self) -> Tensor:
@@ -84,7 +82,7 @@ class Model:
     @cached_property
     def _weights(self) -> Tensor:
         """``√C``."""
-        return _root(self._curvature) if self._curvature.requires_grad else self._curvature.sqrt()
+        return root(self._curvature)
 
     def data_energy(self) -> Tensor:
         """``<h(x), C h(x)>``, the scale of the rounding errors in the prediction."""
@@ -101,19 +99,22 @@ class Model:
 
     def apply(self, d: Tensor) -> Tensor:
         """``H d``."""
-        return self.local.vjp(self._curvature * self.local.jvp(d))
+        image = self.local.vjp(self._curvature * self.local.jvp(d))
+        return sum((hessian.vjp(d) for hessian in self.hessians), image)
 
     def apply_many(self, d: Tensor) -> Tensor:
         """``H d`` for ``(batch, k, *shape)`` directions."""
-        return self.local.vjp_many(self._curvature[:, None] * self.local.jvp_many(d))
+        images = self.local.vjp_many(self._curvature[:, None] * self.local.jvp_many(d))
+        return sum((hessian.vjp_many(d) for hessian in self.hessians), images)
 
     def curvature_along(self, d: Tensor) -> Tensor:
         """``<d, H d>``."""
-        return total(self._curvature * energy(self.local.jvp(d)))
+        fit = total(self._curvature * energy(self.local.jvp(d)))
+        return sum((dot(d, hessian.vjp(d)) for hessian in self.hessians), fit)
 
-    def newton_step(self, damping: Tensor, metric: Tensor) -> Tensor:
-        """``-(H + damping · metric)⁻¹ gradient``."""
-        return self.solve(-self.gradient, per_item(damping, metric) * metric, None, metric, None)
+    def newton_step(self, damping: Tensor, metric: Tensor, free: Tensor | None = None) -> Tensor:
+        """``-(H + damping · metric)⁻¹ gradient``, on the entries ``free``."""
+        return self.solve(-self.gradient, per_item(damping, metric) * metric, free, metric, None)
 
     def solve(
         self,
@@ -166,10 +167,15 @@ class Model:
         """
         diagonal, draws = self.diagonal() + shift, []
         diagonal = diagonal.where(diagonal > 0, 1.0)
-        inverse = self.inverse(shift, free, diagonal)
+        inverse, scale = self.inverse(shift, free, diagonal), diagonal.rsqrt() * free
         for _ in range(count):
+            if self.hessians:  # which have no square root to perturb the right-hand side with
+                whitened = lambda v: scale * (self.apply(scale * v) + shift * scale * v)  # noqa: E731
+                noise = _white(self.x, generator) * free
+                draws.append(scale * inverse_root(whitened, noise, self._cg_iter))
+                continue
             b = self.local.vjp(self._weights * _white(self._slope, generator))
-            b = (b + _root(shift) * _white(self.x, generator)) * free
+            b = (b + root(shift) * _white(self.x, generator)) * free
             d = self._iterate(lambda v: self.apply(v) + shift * v, b, inverse)
             left = b - (self.apply(d) + shift * d) * free
             allowed = min(0.1, 1e3 * (self.cg_tol or 1)) ** 2 * dot(b, inverse(b))
@@ -184,6 +190,7 @@ class Model:
         diagonal of the inverse when ``Σ τ diagonal / (τ diagonal + shift) = m (1 - τ)``.
         """
         rows = total(self._curvature > 0) * (1 + self._slope.is_complex())
+        rows = rows + len(self.hessians) * real_size(self.x)
         relative = ratio(diagonal, shift).detach().flatten(1)
         share = torch.full_like(relative[:, :1], 2.0**-16)
         for bits in (8, 4, 2, 1, 0.5):  # bisection on the exponent
@@ -196,12 +203,16 @@ class Model:
 
     def diagonal(self) -> Tensor:
         """The diagonal of ``H``: exact if that is affordable, and estimated otherwise."""
-        exact = self.local.column_energy(self._curvature)
-        if exact is not None:
-            return exact
-        if is_small(as_real(self._slope).shape[1], as_real(self.x).shape[1]):
-            return self._per_entry(self._weighted_jacobian().square().sum(1))
-        return self._probed_diagonal()
+        found = self.local.column_energy(self._curvature)
+        if found is None and is_small(real_size(self._slope), real_size(self.x)):
+            found = self._per_entry(self._weighted_jacobian().square().sum(1))
+        return self.estimated_diagonal(found)
+
+    def estimated_diagonal(self, fit: Tensor | None = None) -> Tensor:
+        """The same without forming the Jacobian, given the share of the ``fit`` if it is known."""
+        found = column_energy(self.local, self._curvature) if fit is None else fit
+        # The norm of a Hessian's column bounds its diagonal entry, and is near it.
+        return sum((root(column_energy(h, torch.ones_like(found))) for h in self.hessians), found)
 
     def _weighted_jacobian(self) -> Tensor:
         size = self.x.shape[0] * real_size(self._slope) * real_size(self.x)
@@ -216,28 +227,3 @@ class Model:
         if self.x.is_complex():
             real_coordinates = real_coordinates.unflatten(1, (-1, 2)).mean(2)
         return real_coordinates if self.x.ndim == 2 else real_coordinates.view(self.x.shape)
-
-    def _probed_diagonal(self) -> Tensor:
-        # The same probes for every item and every call keep a solve repeatable.
-        generator = torch.Generator().manual_seed(0)
-        size, root = as_real(self._slope).shape[1], self._weights
-        estimate = torch.zeros_like(self.x.real)
-        for _ in range(_PROBES):
-            signs = 2 * torch.randint(2, (1, size), generator=generator, device="cpu") - 1
-            probe = from_real(signs.to(root), self._slope)
-            estimate = estimate + energy(self.local.vjp(root * probe))
-        estimate = estimate / (_PROBES * (1 + self.x.is_complex()))
-        # Shrink towards the mean by as much as sampling noise explains, or equal columns would
-        # come out unequal and slow CG down.
-        seen = estimate > 0
-        logs = estimate.where(seen, 1.0).log()
-        mean = per_item(ratio(total(logs), total(seen)), logs)
-        spread = ratio(total((logs - mean) ** 2 * seen), total(seen))
-        shrinkage = per_item(ratio(spread - _PROBE_VARIANCE, spread).relu(), logs)
-        return torch.exp(mean + _PROBE_VARIANCE / 2 + shrinkage * (logs - mean)) * seen
-
-
-def both_parts(values: Tensor, like: Tensor) -> Tensor:
-    """One real value per entry of ``like``, repeated for its real and its imaginary part."""
-    values = values if values.shape == like.shape else values.expand(like.shape)
-    return torch.complex(values, values) if like.is_complex() else values

@@ -29,10 +29,10 @@ def not_finite(values: Tensor) -> Tensor:
     return (values - values).isnan()
 
 
-def rounding_error(misfit: Tensor, scale: Tensor, penalty: Tensor | float | None = None) -> Tensor:
+def rounding_error(misfit: Tensor, scale: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
     """The rounding error in an objective whose prediction has the squared size ``scale``."""
     size, eps = misfit.abs(), torch.finfo(misfit.dtype).eps
-    terms = torch.addcmul(size if penalty is None else size + penalty, size.sqrt(), scale.sqrt())
+    terms = torch.addcmul(size + penalty, size.sqrt(), scale.sqrt())
     return (terms.detach() if terms.requires_grad else terms).mul(_ROUNDING * eps)
 
 

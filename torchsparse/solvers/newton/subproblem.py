@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.numerics.batch import choose, dot, energy, per_item, ratio, total
-from torchsparse.core.penalty import Bounds, NoPenalty, Penalty, clip
+from torchsparse.core.penalty import Bounds, Penalty, clip
 from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.newton.step_control import not_finite
 
@@ -45,20 +45,20 @@ class Surrogate:
         smoothed = self.smoothing > 0
         return torch.hypot(size, self.smoothing.where(smoothed, 1.0)).where(smoothed, size)
 
+    def _point(self, size: Tensor) -> Tensor:
+        """A point with this magnitude, which the members of a group share alike."""
+        size = size + self._offset
+        if self.penalty.separable:
+            return size
+        return size / self.penalty.pool(torch.ones_like(size)).sqrt()
+
     def elementwise(self, x: Tensor) -> Tensor:
         """Each entry's share of the value."""
-        if self.penalty.separable:
-            return self.factor * self.penalty.elementwise(self.size(x) + self._offset)
-        # A group shares its cost among its members, which an all-zero group cannot do.
-        growth = ratio(self.size(x), self.penalty.magnitude(x))
-        cost = self.penalty.elementwise(x) * growth
-        members = self.penalty.pool(torch.ones_like(x.real))
-        floor = self.penalty.majorizer(x) * self.size(x) / members
-        return self.factor * cost.where(growth > 0, floor)
+        return self.factor * self.penalty.elementwise(self._point(self.size(x)))
 
     def slope(self, size: Tensor) -> Tensor:
         """The derivative in the magnitude."""
-        return self.factor * self.penalty.majorizer(size + self._offset)
+        return self.factor * self.penalty.majorizer(self._point(size))
 
     def steepest(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """The least subgradient of ``<gradient, ·> + surrogate``, and which entries may move."""
@@ -102,9 +102,6 @@ def minimise_model(
     Afterwards it is a projected Newton step within the present signs.
     """
     x = z = model.x
-    if isinstance(surrogate.penalty, NoPenalty) and surrogate.bounds is None:
-        d, failed = finite_step(model.solve(-model.gradient, shift, within, diagonal, None))
-        return Direction(x + d, (total(shift * energy(d)) - dot(model.gradient, d)) / 2, failed)
     cost = surrogate.elementwise(x)
     noise = 4 * torch.finfo(x.dtype).eps * total(cost)
 

@@ -13,7 +13,7 @@ from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
 from torchsparse.core.runtime.precision import numerical
 from torchsparse.solvers.automatic import best_solver
-from torchsparse.solvers.base import Solver
+from torchsparse.solvers.base import Solver, check_problem
 from torchsparse.solvers.convex.duality import has_convex_fit
 from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.regularization.weights import (
@@ -74,6 +74,7 @@ def discrepancy(
         >>> discrepancy(problem, epsilon=0.25).weight.round(decimals=2)
         tensor([1.])
     """
+    check_problem(problem, "discrepancy")
     selection = search_weight(problem, epsilon, solver, x0)
     warn_unconverged("discrepancy", selection.result.status)
     return selection
@@ -84,6 +85,7 @@ def search_weight(
     problem: Problem, epsilon: Tensor | float, solver: Solver | None, x0: Tensor | None
 ) -> Selection:
     """The bisection behind :func:`discrepancy`, without its warning."""
+    problem = problem.frozen()
     top = weight_max(problem)
     epsilon, x = check_per_item("epsilon", epsilon, problem.y), problem.start(x0)
     # The answer lies between `low`, which fits (or is still zero), and `high`, which does not.

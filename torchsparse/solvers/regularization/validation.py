@@ -13,7 +13,7 @@ from torchsparse.core.numerics.batch import ratio, total
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import warn_unconverged
 from torchsparse.core.runtime.precision import numerical
-from torchsparse.solvers.base import Solver
+from torchsparse.solvers.base import Solver, check_problem
 from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.regularization.selection import Selection, single_gains
 from torchsparse.solvers.regularization.weights import follow, misfits, reweighted, weight_grid
@@ -57,6 +57,9 @@ def held_out(
         >>> held_out(problem, [8.0, 0.5]).weight
         tensor([0.5000])
     """
+    check_problem(problem, "held_out")
+    with torch.no_grad():
+        problem = problem.frozen()
     grid = weight_grid(problem, weights, count, decades)
     validation = _Folds(problem, folds, seed, solver, x0)
     scores = validation.scores(grid)

@@ -81,7 +81,8 @@ def weight_max(problem: Problem) -> Tensor:
         >>> weight_max(ts.Problem(torch.nn.Identity(), y, ts.penalties.L1(1.0)))
         tensor([6.])
     """
-    check_problem(problem)
+    check_problem(problem, "weight_max")
+    problem = problem.frozen()
     x = problem.start(None)
     if isinstance(problem.penalty, TV):
         return flattening_weight(reweighted(problem, x.real.new_ones(len(x)), x))
@@ -123,11 +124,10 @@ def weight_grid(
     problem: Problem, weights: Tensor | Sequence[float] | None, count: int, decades: float
 ) -> Tensor:
     """The weights given, or a geometric grid down from ``weight_max``: ``(batch, count)``."""
-    check_problem(problem)
     if weights is None:
         top = weight_max(problem)
         span = -check_number("decades", decades)
-        steps = torch.logspace(0, span, check_count("count", count), device=top.device)
+        steps = 10 ** torch.linspace(0, span, check_count("count", count), device=top.device)
         return top[:, None] * steps
     grid = cast(as_constant("weights", weights), problem.y)
     if grid.shape[:-1] not in ((), (len(problem.y),)) or grid.ndim == 0 or grid.numel() == 0:
@@ -140,6 +140,7 @@ def weight_grid(
 @numerical
 def follow(problem: Problem, grid: Tensor, solver: Solver | None, x0: Tensor | None) -> WeightPath:
     """Solve at each column of ``grid``, each time from the solution before."""
+    problem = problem.frozen()
     start = x = problem.start(x0)
     results = _compiled_path(problem, grid, solver, x)
     for weight in grid[:, len(results) :].unbind(1):
@@ -203,6 +204,7 @@ def weight_path(
         >>> weight_path(problem, [4.0, 2.0]).x.flatten()
         tensor([1., 2.])
     """
+    check_problem(problem, "weight_path")
     path = follow(problem, weight_grid(problem, weights, count, decades), solver, x0)
     warn_unconverged("weight_path", [status for r in path.results for status in r.status])
     return path

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.numerics.batch import as_real
+from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.operators import Matrix, SparseMatrix
 from torchsparse.penalties import L1, L2
@@ -215,12 +216,14 @@ def _least_squares(problem: Problem, x: Tensor) -> tuple[Any, np.ndarray, Any]:
     operator: Any = problem.operator
     if not has_matrix(problem):
         wide = in_double(problem, x) or problem
-        local = wide.linearize(torch.zeros_like(x, dtype=wide.y.dtype.to_real()))
-        wide.cost(local.value)  # checks the shapes
-        curvature = wide.curvature(local.value)
+        origin = clip(torch.zeros_like(x, dtype=wide.y.dtype.to_real()), wide.bounds)
+        local = wide.linearize(origin)
+        curvature, matrix = wide.curvature(local.value), local.matrix()
         data = as_real(-wide.slope(local.value) / curvature.where(curvature > 0, 1.0))
+        if wide.bounds is not None:
+            data = data + (matrix @ origin.flatten(1)[..., None])[..., 0]
         weights = curvature.flatten(1).repeat_interleave(1 + local.value.is_complex(), 1) / 2
-        return _doubles(local.matrix()), _doubles(data), _doubles(weights)
+        return _doubles(matrix), _doubles(data), _doubles(weights)
     if isinstance(operator, SparseMatrix):
         matrix = operator.to_scipy().astype(np.float64, copy=False)
         small = operator.shape[0] * operator.shape[1] <= _DENSE_ENTRIES

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.derivatives.linearization import Linearization
-from torchsparse.core.numerics.batch import choose, dot, energy, per_item, ratio, total
+from torchsparse.core.numerics.batch import choose, dot, energy, median, per_item, ratio, total
 from torchsparse.core.problem import Problem
 from torchsparse.solvers.convex.splitting.blocks import Block, Splitting
 from torchsparse.solvers.convex.splitting.system import System, is_direct
@@ -15,6 +15,8 @@ from torchsparse.solvers.state import State, Tuning, starting
 
 # Eckstein and Bertsekas's over-relaxation, which must stay below 2, and the damping that ends it.
 _RELAXATION, _UNRELAXED = 1.7, 0.1
+# An entry whose curvature is this many times the median is taken to be in other units.
+_OTHER_UNITS = 30.0
 # A block may bend this much more than its model says before the step is rejected.
 _SLACK = 0.5
 _LEAST_DAMPING, _DAMPING_UP, _DAMPING_DOWN, _LARGEST_JUMP = 1e-3, 3.0, 0.5, 100.0
@@ -51,32 +53,30 @@ class SplitState(State):
 
 
 def first_state(problem: Problem, x: Tensor, dual: Tensor | None = None) -> SplitState:
-    """The state at ``x``, with the first split block's multiplier if that is known.
+    """The state at ``x``, with the packed multipliers if those are known.
 
     Each ``ρ`` starts where its block bends as much as the data do, which no choice of units alters.
     """
     penalty = problem.regularizer
-    x = penalty.prox(x, 1.0, problem.bounds) if penalty.constraint else x
+    x = penalty._feasible(x, problem.bounds)
     splitting = Splitting(problem)
     blocks, links = splitting.blocks, splitting.linearize(x)
     curvatures = [block.curvature(link.value) for block, link in zip(blocks, links, strict=True)]
-    energies = System(blocks, links, curvatures).diagonals()
+    energies = System(splitting, links, curvatures).diagonals()
     if torch.is_grad_enabled() and not is_direct(x, links[0].value):
         # Autograd's products only estimate them, and a network must train on the steps it takes.
         with torch.no_grad():
-            known = System(blocks, splitting.linearize(x), curvatures).diagonals()
+            known = System(splitting, splitting.linearize(x), curvatures).diagonals()
         energies = [k + (own - own.detach()) for k, own in zip(known, energies, strict=True)]
-    means = [own.flatten(1).mean(1) for own in energies]
-    mean = means[0].where(means[0] > 0, 1.0)
-    scale = per_item(mean, x)
-    if not problem.penalized_terms and penalty.separable:
-        scale = energies[0].where(energies[0] > 0, scale)  # nothing ties the entries' units
-    rho = torch.stack([ratio(mean, own, 1.0) for own in means], 1)
+    scale = _scale(problem, energies[0])
+    weights = [own if scale.shape == own.shape else torch.ones_like(own) for own in energies]
+    pairs = zip(weights, energies, strict=True)
+    rho = torch.stack([ratio(total(w * scale), total(w * own), 1.0) for w, own in pairs], 1)
     if splitting.own:
         rho = torch.cat([rho[:, :-1], torch.ones_like(rho[:, :1])], 1)
     z = splitting.pack({i: links[i].value for i in splitting.split}, x)
-    dual = torch.zeros_like(z) if dual is None else splitting.pack_first(dual, x)
-    costs = [b.value(link.value) for b, link in zip(blocks, links, strict=True)]
+    dual = torch.zeros_like(z) if dual is None else dual
+    costs = [b.cost.value(link.value) for b, link in zip(blocks, links, strict=True)]
     # A constraint on a transform need not hold at the start.
     costs = [c.nan_to_num(0, 0) if b.counts else c for b, c in zip(blocks, costs, strict=True)]
     objective = torch.stack(costs).sum(0)
@@ -104,6 +104,20 @@ def first_state(problem: Problem, x: Tensor, dual: Tensor | None = None) -> Spli
     return replace(state, inverse=system_at(Splitting(problem, scale), links, state).inverse())
 
 
+def _scale(problem: Problem, energies: Tensor) -> Tensor:
+    """The data's curvature, as one value for the entries that are in the same units."""
+    mean = per_item(energies.flatten(1).mean(1), energies)
+    mean = mean.where(mean > 0, 1.0)
+    if problem.space is not None:
+        energies = problem.space.mean(energies)
+    elif not problem.regularizer.separable or (problem.penalized_terms and problem.linear):
+        return mean
+    elif problem.penalized_terms:  # a nonlinear model may hold a few parameters beside an image
+        usual = per_item(median(energies.flatten(1), energies.flatten(1) > 0, 1), energies)
+        energies = energies.where(energies > _OTHER_UNITS * usual, usual)
+    return energies.where(energies > 0, mean)
+
+
 def expansion(problem: Problem, state: SplitState) -> tuple[Splitting, list[Linearization]]:
     """The problem's blocks, and their derivatives at the estimate."""
     if state.known is None or state.known[0].problem is not problem or torch.is_grad_enabled():
@@ -128,13 +142,15 @@ def system_at(splitting: Splitting, links: list[Linearization], state: SplitStat
             curvature = per_item(rho, link.value) * curvature
         curvatures.append(curvature)
     shift = per_item(state.damping, state.x) * state.scale if damped else None
-    return System(blocks, links, curvatures, shift)
+    return System(splitting, links, curvatures, shift)
 
 
 def _inexact(splitting: Splitting) -> list[int]:
     """The blocks whose share of the augmented Lagrangian is not quadratic."""
     blocks = enumerate(splitting.blocks)
-    return [i for i, block in blocks if not (block.linear and (block.split or block.has_dual))]
+    return [
+        i for i, block in blocks if not (block.linear and (block.split or block.cost.quadratic))
+    ]
 
 
 def advance(problem: Problem, state: SplitState, tuning: Tuning, cg_iter: int) -> SplitState:
@@ -144,7 +160,9 @@ def advance(problem: Problem, state: SplitState, tuning: Tuning, cg_iter: int) -
     z, dual = splitting.unpack(state.z, links), splitting.unpack(state.dual, links)
     system = system_at(splitting, links, state)
     slopes = [
-        dual[i].addcmul(system.curvatures[i], link.value - z[i]) if i in z else b.slope(link.value)
+        dual[i].addcmul(system.curvatures[i], link.value - z[i])
+        if i in z
+        else b.cost.slope(link.value)
         for i, (b, link) in enumerate(zip(blocks, links, strict=True))
     ]
     if splitting.own:
@@ -166,10 +184,12 @@ def advance(problem: Problem, state: SplitState, tuning: Tuning, cg_iter: int) -
         block, curvature = blocks[i], system.curvatures[i]
         step = 1 / curvature.where(curvature > 0, 1.0)
         r = links[i].value + links[i].jvp(move)
-        if block.convex:
+        if block.cost.convex:
             r = r.addcmul(per_item(reach, r) * _spread(tuning.momentum, block, r), r - z[i])
         target = r.addcmul(step, dual[i])
-        new_z[i] = block.prox(target, step * _spread(tuning.threshold, block, r) if i else step)
+        new_z[i] = block.cost.prox(
+            target, step * _spread(tuning.threshold, block, r) if i else step
+        )
         if splitting.own and block is blocks[-1]:
             if tuning.prox is not None:
                 new_z[i] = tuning.prox(target, new_z[i])
@@ -187,7 +207,7 @@ def advance(problem: Problem, state: SplitState, tuning: Tuning, cg_iter: int) -
     values = [link.value for link in following]
     costs = [
         # A count of nonzeros sees every rounding error in r, so it is taken of z.
-        block.value(new_z[i] if block.counts else values[i])
+        block.cost.value(new_z[i] if block.counts else values[i])
         for i, block in enumerate(blocks)
     ]
     fields = {
@@ -208,7 +228,8 @@ def advance(problem: Problem, state: SplitState, tuning: Tuning, cg_iter: int) -
 
 @torch.no_grad()
 def _overflows(splitting: Splitting, x: Tensor) -> Tensor:
-    sizes = [total(energy(splitting.blocks[i].linearize(x).value)) for i in _inexact(splitting)]
+    links = splitting.linearize(x)
+    sizes = [total(energy(links[i].value)) for i in _inexact(splitting)]
     return ~torch.stack(sizes).sum(0).isfinite()
 
 
@@ -237,11 +258,11 @@ def _judge(
         block, link, curvature = splitting.blocks[i], system.links[i], system.curvatures[i]
         image, change = link.jvp(move), values[i] - link.value
         modelled = (1 + _SLACK) * total(curvature * energy(image)) / 2
-        if block.split or block.has_dual:
+        if block.split or block.cost.quadratic:
             found = dot(slopes[i], change - image) + total(curvature * energy(change)) / 2
         else:
-            before = block.value(link.value)
-            found = block.value(values[i]) - before - dot(slopes[i], image)
+            before = block.cost.value(link.value)
+            found = block.cost.value(values[i]) - before - dot(slopes[i], image)
             noise = noise + before.abs()
         excess = excess + found - modelled
         noise = noise + total(energy(slopes[i]) * energy(link.value)).detach().sqrt()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,18 +13,17 @@ from torchsparse.core.numerics.batch import choose, dot, per_item, ratio
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, relative_gap
-from torchsparse.core.runtime.devices import moved, widened
 from torchsparse.penalties import TV
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.consistency import require_match
 from torchsparse.solvers.convex.splitting import admm, denoising, review
 from torchsparse.solvers.convex.splitting.admm import SplitState
 from torchsparse.solvers.convex.splitting.blocks import Splitting
+from torchsparse.solvers.convex.splitting.conic import interior_point
 from torchsparse.solvers.convex.splitting.denoising import DenoisingState
 from torchsparse.solvers.convex.splitting.flat import flattened
 from torchsparse.solvers.convex.splitting.system import is_direct
 from torchsparse.solvers.loop import iterate
-from torchsparse.solvers.precision import in_double
 from torchsparse.solvers.state import CLASSICAL, Tuning
 from torchsparse.solvers.verdict import gap_tolerance, joined
 
@@ -31,6 +31,8 @@ from torchsparse.solvers.verdict import gap_tolerance, joined
 _LARGE_TOL = 1e-4
 # That of a small one without a gap, whose first-order conditions fall as the gap's square root.
 _LOCAL_TOL = 1e-5
+# A small convex problem that is still open after so many iterations goes to Clarabel.
+_BEFORE_CONIC = 1024
 # A start moves to the level of the data if that leaves less than this share of its objective.
 _FAR_LEVEL = 0.01
 
@@ -61,7 +63,8 @@ class PrimalDual(Solver[AnyState]):
 
     The first line is one Gauss-Newton step, damped if the model is nonlinear. Each item adapts
     its own ``ρ``. Plain denoising starts with FISTA on the dual. A convex problem stops on its
-    duality gap, and any other on its first-order conditions.
+    duality gap, and any other on its first-order conditions. If a convex one of up to 512 unknowns
+    is still open after 1,024 iterations, Clarabel's interior-point method finishes it on the CPU.
 
     Args:
         cg_iter: Preconditioned conjugate-gradient steps in each update of ``x``.
@@ -112,7 +115,8 @@ class PrimalDual(Solver[AnyState]):
         if isinstance(state, DenoisingState):
             if state.count < denoising.MOST_STEPS:
                 return denoising.step(problem, state)
-            state = replace(admm.first_state(problem, state.x, state.dual), item=state.item)
+            dual = Splitting(problem).pack_first(state.dual, state.x)
+            state = replace(admm.first_state(problem, state.x, dual), item=state.item)
         state = admm.advance(problem, state, tuning, self.cg_iter)
         if not review.is_due(state.count):
             return state
@@ -130,44 +134,36 @@ class PrimalDual(Solver[AnyState]):
     ) -> Result:
         if not problem.penalized_terms:
             return super().minimise(problem, x, limits, tol, callback)
-        convex = Splitting(problem).has_dual
+        splitting, small = Splitting(problem), is_direct(x, problem.y)
         if self.tol is None:
-            tol = max(tol, 0.0 if convex else _LOCAL_TOL) if is_direct(x, problem.y) else _LARGE_TOL
-        result, bound, dual = self._iterate(problem, x, limits, tol, callback)
-        pairs = zip(limits, result.iterations.tolist(), result.status, strict=True)
-        left = [(limit - used) * (status is Status.STALLED) for limit, used, status in pairs]
-        single = x.dtype.to_real() == torch.float32
-        if tol > 0 and single and any(left) and (wide := in_double(problem, result.x)) is not None:
-            ending = self._iterate(wide, widened(result.x), left, tol, callback)
-            further, higher, other = moved(ending, x.device)
-            dual = choose(higher > bound, other.to(dual), dual)
-            ran, bound = further.iterations > 0, bound.maximum(higher.to(bound))
-            result = SplitResult(
-                **vars(joined(result, further)),
-                multipliers=choose(ran, further.multipliers.to(dual), result.multipliers),
-                rho=choose(ran, further.rho.to(dual), result.rho),
+            tol = max(tol, 0.0 if splitting.has_dual else _LOCAL_TOL) if small else _LARGE_TOL
+        conic = small and splitting.has_dual and tol > 0 and x.real.dtype == torch.float64
+        first = [min(limit, _BEFORE_CONIC) for limit in limits] if conic else limits
+        result = self._iterate(problem, self.first_state(problem, x, tol), first, tol, callback)
+        spent = zip(limits, result.iterations.tolist(), result.status, strict=True)
+        left = [(most - n) * (s in (Status.MAX_ITER, Status.STALLED)) for most, n, s in spent]
+        if conic and any(left):
+            items = [item for item, count in enumerate(left) if count]
+            start = admm.first_state(
+                problem, *interior_point(splitting, result.x, result.multipliers, items)
             )
-            result = replace(result, objective=problem.objective(result.x))
-        if not convex:
-            return result
-        enough = gap_tolerance(x.dtype, tol) if self.tol is None else tol
-        exact = review.fits_to_rounding(problem, result.x, result.objective)
-        return _with_gap(result, bound, dual, enough, exact)
+            result = joined(result, self._iterate(problem, start, left, tol, callback))
+        return result
 
     def _iterate(
         self,
         problem: Problem,
-        x: Tensor,
+        state: AnyState,
         limits: Sequence[int],
         tol: float,
         callback: Callback | None,
-    ) -> tuple[SplitResult, Tensor, Tensor]:
-        """The loop's result, with each item's lower bound and the dual point behind it."""
-        ends = _Ends(self.first_state(problem, x, tol))
+    ) -> Any:
+        """The loop's result, with each item's multipliers, and its bound if it has one."""
+        ends = _Ends(state)
         result = iterate(
             lambda part, state: ends.note(self.step(part, state)),
             problem,
-            ends.state,
+            state,
             max_iter=limits,
             tol=tol,
             label=type(self).__name__ if self.progress else None,
@@ -178,10 +174,15 @@ class PrimalDual(Solver[AnyState]):
         for index, block in enumerate(splitting.blocks):
             if block.counts and block.gradient is not None:
                 z = _by_item([(s.item, s.z) for s in states if isinstance(s, SplitState)])
-                slopes = splitting.unpack(z, splitting.linearize(x))[index]
+                slopes = splitting.unpack(z, splitting.linearize(result.x))[index]
                 level = flattened(result.x, slopes, block.gradient.axes)
                 result = replace(result, x=level, objective=problem.objective(level))
-        return SplitResult(**vars(result), multipliers=multipliers, rho=rho), bound, dual
+        result = SplitResult(**vars(result), multipliers=multipliers, rho=rho)
+        if not splitting.has_dual:
+            return result
+        enough = gap_tolerance(result.x.dtype, tol) if self.tol is None else tol
+        exact = review.fits_to_rounding(problem, result.x, result.objective)
+        return _with_gap(result, bound, dual, enough, exact)
 
 
 def _levelled(problem: Problem, x: Tensor) -> Tensor:
@@ -246,8 +247,6 @@ def _with_gap(result: Result, bound: Tensor, dual: Tensor, enough: float, exact:
         unproved.append(claim is Status.CONVERGED and own > enough and lower <= 0)
         if own <= enough and enough > 0:
             claim = Status.CONVERGED
-        elif claim is Status.CONVERGED and own > 2 * enough and lower > 0:
-            claim = Status.STALLED  # rounding to single precision has undone the finish in double
         status.append(claim)
     if all(unproved):
         return result

@@ -10,7 +10,7 @@ from torchsparse.core.problem import Problem
 from torchsparse.core.runtime.constants import constants
 from torchsparse.solvers.convex.splitting.admm import SplitState, expansion, system_at
 from torchsparse.solvers.convex.splitting.blocks import Splitting
-from torchsparse.solvers.convex.splitting.gap import lower_bound
+from torchsparse.solvers.convex.splitting.gap import best_bound
 from torchsparse.solvers.convex.splitting.system import System
 
 # Each ρ moves by at most about this factor at a review, and stays within the other of its start.
@@ -50,7 +50,7 @@ def adapted(problem: Problem, state: SplitState) -> SplitState:
         changes = _imbalance(norm(inverse * turns[i]), rho[i] * norm(root * moves[i]))
         sizes = _imbalance(total(inverse * dual[i].abs()), rho[i] * total(root * centred.abs()))
         factor = (changes * sizes) ** 0.25
-        if not block.convex:
+        if not block.cost.convex:
             factor = factor.clamp(min=1)
         rho[i] = rho[i] * factor
     state = replace(
@@ -75,14 +75,14 @@ def measured(problem: Problem, state: SplitState) -> SplitState:
     (splitting, links), x, objective = expansion(problem, state), state.x, state.objective
     system, dual = system_at(splitting, links, state), splitting.unpack(state.dual, links)
     slopes = [
-        dual[i] if block.split else block.slope(links[i].value)
+        dual[i] if block.split else block.cost.slope(links[i].value)
         for i, block in enumerate(splitting.blocks)
     ]
     error = _first_order(system, state, slopes, splitting.unpack(state.z, links))
     # Without penalised terms, `Solver.run` finds and checks the gap, as for every solver.
     if splitting.has_dual and problem.penalized_terms:
-        bound, point = lower_bound(system, state.inverse, slopes)
-        certificate = splitting.pack(dict(enumerate(point)), x)
+        found = best_bound(splitting, system, state.inverse, slopes)
+        bound, certificate = found.value, splitting.pack(dict(enumerate(found.point)), x)
         state = replace(
             state,
             bound=bound.maximum(state.bound),
@@ -138,8 +138,10 @@ def _first_order(
     error = ratio(norm(sum(forces[1:], forces[0])), reference)
     for i, own in z.items():
         block, r = system.blocks[i], system.links[i].value
-        if block.convex:  # how much too low a value the multiplier stands for
-            miss = ratio(block.value(r) - block.value(own) - dot(slopes[i], r - own), size)
+        if block.cost.convex:  # how much too low a value the multiplier stands for
+            miss = ratio(
+                block.cost.value(r) - block.cost.value(own) - dot(slopes[i], r - own), size
+            )
         else:
             metric = system.curvatures[i]
             held = total(metric * energy(own)).where(own.flatten(1).any(1), size)

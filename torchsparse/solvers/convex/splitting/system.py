@@ -20,7 +20,7 @@ from torchsparse.core.numerics.batch import (
 from torchsparse.core.numerics.differences import Axes, batch_dims, differences
 from torchsparse.core.numerics.linalg import cholesky, conjugate_gradient, widest
 from torchsparse.operators import DCT
-from torchsparse.solvers.convex.splitting.blocks import Block
+from torchsparse.solvers.convex.splitting.blocks import Splitting
 from torchsparse.solvers.scaling import column_energy
 
 # Up to this many real unknowns, and entries in the Jacobian of the data, H is inverted.
@@ -45,16 +45,20 @@ def laplacian_spectrum(x: Tensor, axes: Axes) -> Tensor:
     return spectrum
 
 
-def in_cosine_basis(gains: Tensor, v: Tensor) -> Tensor:
-    """Multiply each DCT coefficient of ``v`` by its gain."""
-    basis = DCT(v.shape[1:])
-    return basis(gains * basis.adjoint(v))
+def _to_cosines(v: Tensor) -> Tensor:
+    return DCT(v.shape[1:]).adjoint(v)
+
+
+def _from_cosines(v: Tensor) -> Tensor:
+    return DCT(v.shape[1:])(v)
 
 
 def least_field(v: Tensor, axes: Axes) -> Tensor:
     """The smallest ``p`` with ``∇ᵀp = v``, but for the mean of ``v``, which no ``p`` can give."""
     spectrum = laplacian_spectrum(v, axes)
-    return differences(in_cosine_basis(ratio(torch.ones_like(spectrum), spectrum), v), axes)
+    return differences(
+        _from_cosines(ratio(torch.ones_like(spectrum), spectrum) * _to_cosines(v)), axes
+    )
 
 
 class System:
@@ -62,14 +66,20 @@ class System:
 
     def __init__(
         self,
-        blocks: Sequence[Block],
+        splitting: Splitting,
         links: Sequence[Linearization],
         curvatures: Sequence[Tensor],
         shift: Tensor | None = None,
     ) -> None:
-        self.blocks, self.links, self.curvatures, self.shift = blocks, links, curvatures, shift
+        self.links, self.curvatures, self.shift = links, curvatures, shift
+        self.blocks, self._space, self._units = (
+            splitting.blocks,
+            splitting.problem.space,
+            splitting.units,
+        )
         self.x = links[0].x
         self.direct = is_direct(self.x, links[0].value)
+        self._hessians = [link.hessian for link in links if link.hessian is not None]
 
     def pull(self, slopes: Sequence[Tensor]) -> Tensor:
         """``Σ Drᵀ slope``."""
@@ -82,7 +92,7 @@ class System:
 
     def apply(self, d: Tensor) -> Tensor:
         """``H d``."""
-        image = self.pull(self.push(d))
+        image = sum((hessian.vjp(d) for hessian in self._hessians), self.pull(self.push(d)))
         return image if self.shift is None else image.addcmul(self.shift, d)
 
     def diagonals(self) -> list[Tensor]:
@@ -103,7 +113,21 @@ class System:
 
     def preconditioner(self, inverse: Tensor) -> Operator:
         """The product with the result of :meth:`inverse`."""
-        return partial(_multiply if self.direct else in_cosine_basis, inverse)
+        if self.direct:
+            return partial(_multiply, inverse)
+        return lambda v: self._in_units(self._by_part(_from_cosines, inverse * self._analysed(v)))
+
+    def _in_units(self, v: Tensor) -> Tensor:
+        return v if self._units is None else v * self._units.rsqrt()
+
+    def _analysed(self, v: Tensor) -> Tensor:
+        return self._by_part(_to_cosines, self._in_units(v))
+
+    def _by_part(self, function: Operator, v: Tensor) -> Tensor:
+        if self._space is None:
+            return function(v)
+        parts = self._space.unpack(v).items()
+        return self._space.pack({name: function(p) if p.ndim > 1 else p for name, p in parts})
 
     def inverse(self) -> Tensor:
         """``H⁻¹`` as a matrix if it is small; otherwise one over its diagonal in the DCT basis.
@@ -119,7 +143,7 @@ class System:
         for link, curvature in zip(self.links, self.curvatures, strict=True):
             jacobian = link.matrix().to(exact)
             grams.append(jacobian.mT @ (_real_rows(curvature, link.value)[..., None] * jacobian))
-        matrix = sum(grams[1:], grams[0])
+        matrix = sum(grams[1:] + [h.matrix() for h in self._hessians], grams[0])
         diagonal = matrix.diagonal(dim1=1, dim2=2)
         # The ridge keeps rounding out of directions that nothing determines.
         extra = torch.finfo(real).eps ** (2 / 3) * diagonal + (diagonal == 0)
@@ -132,30 +156,28 @@ class System:
 
     def _inverted_spectrum(self) -> Tensor:
         x = self.x
-        known = torch.zeros_like(x.real)
+        known, probed = torch.zeros_like(x.real), []
+        share = torch.ones_like(known) if self._units is None else 1 / self._units
         if self.shift is not None:
-            known = known + _mean(self.shift, x)
-        probed = []
+            known = known + _mean(self.shift * share, x)
         for block, link, curvature in zip(self.blocks, self.links, self.curvatures, strict=True):
             if block.gradient is not None:
-                known = known + _mean(curvature, x) * laplacian_spectrum(x, block.gradient.axes)
+                level = _mean(curvature, x) * _mean(share, x)
+                known = known + level * laplacian_spectrum(x, block.gradient.axes)
             elif block.identity:
-                known = known + _mean(curvature, x)
+                known = known + _mean(curvature * share, x)
             else:
                 probed.append((link, curvature.clamp(min=torch.finfo(known.dtype).tiny).sqrt()))
-        if probed:
-            # The same probes for every item and every call keep a solve repeatable.
-            generator, basis = torch.Generator().manual_seed(0), DCT(x.shape[1:])
-            power = torch.zeros_like(known)
-            for _ in range(_PROBES):
-                first, *rest = (
-                    link.vjp(
-                        root * standard_normal(link.value[:1], generator).expand_as(link.value)
-                    )
-                    for link, root in probed
-                )
-                power = power + energy(basis.adjoint(sum(rest, first)))
-            known = known + _smoothed(power / _PROBES)
+        # The same probes for every item and every call keep a solve repeatable.
+        generator, power = torch.Generator().manual_seed(0), torch.zeros_like(known)
+        for _ in range(_PROBES * bool(probed)):
+            noise = (
+                root * standard_normal(link.value[:1], generator).expand_as(link.value)
+                for link, root in probed
+            )
+            first, *rest = (link.vjp(w) for (link, _), w in zip(probed, noise, strict=True))
+            power = power + energy(self._analysed(sum(rest, first))) / _PROBES
+        known = known + self._by_part(_smoothed, power) if probed else known
         floor = torch.finfo(known.dtype).eps * per_item(known.flatten(1).amax(1), known)
         return 1 / (known + floor.where(floor > 0, 1.0))
 

@@ -16,15 +16,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsparse.core.cost import Prior
 from torchsparse.core.derivatives.linearization import Operator
-from torchsparse.core.numerics.batch import as_real, dot, from_real, ratio
+from torchsparse.core.numerics.batch import as_real, both_parts, dot, from_real, ratio
+from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
-from torchsparse.learned.fixed_point import Proximal
 from torchsparse.solvers.convex.splitting import admm
-from torchsparse.solvers.convex.splitting.blocks import Block, Splitting
+from torchsparse.solvers.convex.splitting.blocks import Splitting
 from torchsparse.solvers.convex.splitting.primal_dual import SplitResult
 from torchsparse.solvers.convex.splitting.system import System
-from torchsparse.solvers.newton.quadratic import both_parts
+from torchsparse.solvers.implicit.fixed_point import Proximal
 
 # On a flat region ADMM may end with a multiplier on the edge of its ball, where prox has a kink.
 # Shrinking the multipliers by this share puts them on the flat side.
@@ -50,7 +51,9 @@ class SaddlePoint:
             if splitting.own:  # denoising keeps no multiplier for the bounds
                 dual[len(blocks) - 1] = torch.zeros_like(x)
                 pairs = enumerate(zip(blocks, links, strict=True))
-                slopes = [dual[i] if b.split else b.slope(link.value) for i, (b, link) in pairs]
+                slopes = [
+                    dual[i] if b.split else b.cost.slope(link.value) for i, (b, link) in pairs
+                ]
                 dual[len(blocks) - 1] = -system.pull(slopes)
             rho = {i: system.curvatures[i].where(system.curvatures[i] > 0, 1.0) for i in dual}
             self._rho = splitting.pack({i: both_parts(rho[i], p) for i, p in dual.items()}, x)
@@ -64,16 +67,19 @@ class SaddlePoint:
         blocks, links = splitting.blocks, splitting.linearize(x)
         slopes, misses = [], {}
         dual = splitting.unpack(rows, links)
-        #: Each split block's proximal map, where the conditions use it.
-        self.maps: dict[Block, Proximal] = {}
+        #: Each penalty with its proximal map, where the conditions use it.
+        self.maps: list[tuple[Penalty, Proximal]] = []
         for i, (block, link) in enumerate(zip(blocks, links, strict=True)):
             if not block.split:
-                slopes.append(block.slope(link.value))
+                slopes.append(block.cost.slope(link.value))
                 continue
-            prox = Proximal(partial(block.prox, step=1 / rho[i]), link.value + dual[i] / rho[i])
-            self.maps[block], misses[i] = prox, link.value - prox.value
+            prox = Proximal(
+                partial(block.cost.prox, step=1 / rho[i]), link.value + dual[i] / rho[i]
+            )
+            misses[i] = link.value - prox.value
+            self.maps += [(block.cost.penalty, prox)] if isinstance(block.cost, Prior) else []
             slopes.append(dual[i] + rho[i] * misses[i])
-        force = System(blocks, links, system.curvatures).pull(slopes)
+        force = System(splitting, links, system.curvatures).pull(slopes)
         self.conditions = torch.cat([as_real(force), splitting.pack(misses, x)], 1)
 
     def split(self, v: Tensor) -> tuple[Tensor, Tensor]:

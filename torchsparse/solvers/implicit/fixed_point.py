@@ -5,12 +5,11 @@ A solution has ``x = T(x, θ) = prox(x - t ∇f(x))``. With ``P`` the Jacobian o
 about where the penalty has its kinks, or which entries it couples.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from torchsparse.core.derivatives.linearization import Operator
+from torchsparse.core.derivatives.replay import product
 from torchsparse.core.numerics.batch import norm, per_item, standard_normal, total
 from torchsparse.core.problem import Problem
 
@@ -27,7 +26,7 @@ class Proximal:
 
     def project(self, v: Tensor) -> Tensor:
         """``P v``. The Jacobian of a proximal map is symmetric."""
-        return _product(self.value, self._input, v)
+        return product(self.value, self._input, v)
 
     def is_differentiable(self) -> bool:
         """Whether autograd's derivative of the proximal map agrees with differences."""
@@ -47,19 +46,19 @@ class Proximal:
 
 
 class FixedPoint(Proximal):
-    """``T`` at the solution ``x``, with its graph.
+    """``T`` at the solution ``x``, with its graph. The ``diagonal`` of ``H`` sets the step ``t``.
 
-    Args:
-        problem: The problem that ``x`` solves.
-        x: The solution, without a graph.
-        diagonal: That of ``H``, which sets the step ``t``.
+    With ``D = 1/t - H``, the derivative and its transpose both solve the symmetric ``system``
+    ``P / t - P D P``.
     """
 
     def __init__(self, problem: Problem, x: Tensor, diagonal: Tensor) -> None:
         # Any step serves a convex penalty. Others need one below 1 / ||H||, as 1 / trace(H) is.
-        convex = problem.regularizer.convex
-        step = per_item(1 / (diagonal.flatten(1).amax(1) if convex else total(diagonal)), x)
-        self._x, self._step = x.detach().requires_grad_(), step
+        self.metric = per_item(total(diagonal), x)
+        if problem.regularizer.convex:
+            largest = per_item(diagonal.flatten(1).amax(1), x)
+            self.metric = largest if problem.space is None else problem.space.mean(diagonal)
+        self._x, step = x.detach().requires_grad_(), 1 / self.metric
         cost = problem.cost(problem.predict(self._x)).sum()
         (self._gradient,) = torch.autograd.grad(cost, self._x, create_graph=True)
         super().__init__(
@@ -67,23 +66,16 @@ class FixedPoint(Proximal):
         )
 
     def _descend(self, v: Tensor) -> Tensor:
-        """``(I - t H) v``."""
-        return v - self._step * _product(self._gradient, self._x, v)
+        """``D v``."""
+        return self.metric * v - product(self._gradient, self._x, v)
 
-    def adjoint(self, invert: Callable[[Operator, Tensor, Tensor], Tensor], seed: Tensor) -> Tensor:
-        """``u = (I - (I - t H) P)⁻¹ seed``, where ``invert`` solves a symmetric system.
+    def system(self, w: Tensor) -> Tensor:
+        """``(P / t - P D P) w``."""
+        return self.project(self.metric * w - self._descend(self.project(w)))
 
-        ``P u = P w`` for any solution of ``(P - P (I - t H) P) w = P seed``.
-        """
-
-        def system(w: Tensor) -> Tensor:
-            return self.project(w - self._descend(self.project(w)))
-
-        w = invert(system, self.project(seed), torch.ones_like(seed.real))
-        return seed + self._descend(self.project(w))
-
-
-def _product(output: Tensor, source: Tensor, v: Tensor) -> Tensor:
-    if not output.requires_grad:
-        return torch.zeros_like(v)
-    return torch.autograd.grad(output, source, v, retain_graph=True, materialize_grads=True)[0]
+    def maps(self, solve: Operator) -> tuple[Operator, Operator]:
+        """The transpose of ``(I - P t D)⁻¹``, and that itself, from the inverse of ``system``."""
+        return (
+            lambda seed: seed + self._descend(self.project(solve(self.project(seed)))),
+            lambda v: v + self.project(solve(self.project(self._descend(v)))),
+        )
