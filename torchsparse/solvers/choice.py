@@ -1,0 +1,85 @@
+"""Picks the local solver that suits a problem."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.loss import BARE
+from torchsparse.core.numerics.batch import as_real
+from torchsparse.core.problem import Problem
+from torchsparse.penalties import L0, L1, Sparsity
+from torchsparse.solvers.base import Solver, check_problem
+from torchsparse.solvers.consistency import matches
+from torchsparse.solvers.convex.active_set import ActiveSet
+from torchsparse.solvers.convex.coordinate.design import has_matrix, is_stack
+from torchsparse.solvers.convex.coordinate.solver import CoordinateDescent
+from torchsparse.solvers.convex.splitting.primal_dual import PrimalDual
+from torchsparse.solvers.gradient.fista import FISTA
+from torchsparse.solvers.gradient.iht import IHT
+from torchsparse.solvers.gradient.lbfgs import LBFGS
+from torchsparse.solvers.newton.gauss_newton import GaussNewton
+from torchsparse.solvers.newton.linear_solvers import suits_direct
+from torchsparse.solvers.newton.quadratic import is_small
+
+# A solution with no zeros and no bounds needs the whole Gram matrix, which pays up to this size.
+_DENSE_UNKNOWNS = 512
+# More items than this, with different matrices of fewer entries, are faster together in torch.
+_MANY_ITEMS, _FEW_ENTRIES = 256, 2**12
+
+
+def _prefers_coordinates(problem: Problem, x: Tensor) -> bool:
+    batch = x.shape[0]
+    rows, columns = problem.y.numel() // batch, x.numel() // batch
+    if is_plain(problem.operator, nn.Identity) and problem.simple:
+        return False
+    if problem.bounds is None and not isinstance(problem.penalty, L1):
+        # The shortest exact fit of a wide matrix takes one decomposition for each item.
+        wide = columns > rows and problem.penalty is None and not problem.terms
+        if (wide and batch > _MANY_ITEMS) or columns > _DENSE_UNKNOWNS:
+            return False
+    if batch > _MANY_ITEMS and rows * columns < _FEW_ENTRIES:
+        one_matrix = has_matrix(problem) and not is_stack(problem.operator)
+        if not one_matrix or problem.data_weights is not None:
+            return False
+    return CoordinateDescent.suits(problem, x)
+
+
+def best_solver(problem: Problem, x0: Any = None, *, progress: bool = False) -> Solver:
+    """The solver that :func:`solve` uses."""
+    check_problem(problem)
+    return _best_kind(problem.posed(x0), x0)(progress=progress)
+
+
+def shared_solver(problem: Problem, x0: Any, progress: bool) -> Solver:
+    """``best_solver`` for a posed problem, as an instance that the caller must not change."""
+    kind: Callable[..., Solver] = _best_kind(problem, x0)
+    return _default(kind, progress)
+
+
+@cache
+def _default(kind: Callable[..., Solver], progress: bool) -> Solver:
+    """Solvers hold no state, and building a module takes as long as a small solve."""
+    return kind(progress=progress)
+
+
+def _best_kind(problem: Problem, x0: Any) -> type[Solver]:
+    if problem.penalized_terms:
+        return PrimalDual
+    penalty, x = problem.regularizer, problem.start(x0)
+    kind: type[Solver] = GaussNewton
+    if isinstance(penalty, L0 | Sparsity):
+        kind = IHT
+    elif _prefers_coordinates(problem, x):
+        kind = CoordinateDescent
+    elif ActiveSet.suits(problem, x):
+        kind = ActiveSet
+    elif not (penalty.has_majorizer and matches(problem, "majorizer")):
+        kind = FISTA
+    elif any(term.loss is BARE for term in problem.terms) and not suits_direct(problem, x):
+        kind = LBFGS if penalty._is_ridge() else FISTA
+    elif problem.penalty is not None and penalty.convex and problem.linear:
+        kind = GaussNewton if is_small(as_real(problem.y).shape[1], as_real(x).shape[1]) else FISTA
+    return kind
