@@ -45,38 +45,47 @@ markdown_extensions:
 
 extra_css: [style.css]
 
+# The hook fills Methods, Benchmarks, Gallery and Reference from their folders.
 nav:
   - Start:
       - index.md
       - tutorial.md
       - alternatives.md
       - changelog.md
-  - Jobs:
-      - assimilation.md
-      - ocean.md
-      - ocean-files.md
-      - linear.md
-      - deconvolution.md
-      - certified.md
-      - spikes.md
-      - spectra.md
-      - microscopy.md
-      - paths.md
-      - learning.md
-      - learning-dynamics.md
   - Core:
-      - solvers.md
-      - which-solver.md
-      - uncertainty.md
-      - own-model.md
-      - dynamics.md
-      - files.md
-      - devices.md
-      - writing-a-solver.md
+      - Stating and solving:
+          - solvers.md
+          - which-solver.md
+          - uncertainty.md
+          - linear.md
+      - Models:
+          - own-model.md
+          - dynamics.md
+      - Training:
+          - learning.md
+      - Running and extending:
+          - devices.md
+          - files.md
+          - writing-a-solver.md
+  - Applications:
+      - Records:
+          - assimilation.md
+          - learning-dynamics.md
+      - Images:
+          - ocean.md
+          - ocean-files.md
+          - microscopy.md
+      - Signals:
+          - deconvolution.md
+          - spikes.md
+          - spectra.md
+      - Exact answers:
+          - paths.md
+          - certified.md
+  - Methods: [papers.md]
+  - Benchmarks: [performance.md]
   - Gallery: [gallery/index.md]
   - Reference: [reference.md]
-  - About:
-      - performance.md
-      - papers.md
+  - Development:
       - architecture.md
       - contributing.md

@@ -21,8 +21,18 @@ FROM_ROOT = {
 }
 
 
+def _in_order_of_the_guides(folder: str, nav: list) -> list[str]:
+    """The pages of a folder, each where the guide of the same name stands, and others last."""
+    rank = {name: place for place, name in enumerate(re.findall(r"[\w-]+\.md", str(nav)))}
+    names = sorted(page.name for page in (ROOT / "docs" / folder).glob("*.md"))
+    return [f"{folder}/{name}" for name in sorted(names, key=lambda n: rank.get(n, len(rank)))]
+
+
 def on_config(config):
     sections = {name: pages for entry in config.nav for name, pages in entry.items()}
+    guides = [sections["Core"], sections["Applications"]]
+    sections["Methods"][:0] = _in_order_of_the_guides("methods", guides)
+    sections["Benchmarks"] += _in_order_of_the_guides("benchmarks", guides)
     sections["Gallery"] += [f"gallery/{script.stem}.md" for script in EXAMPLES]
     sections["Reference"] += [f"reference/{name}.md" for name in ("torchsparse", *PACKAGES)]
 
@@ -68,11 +78,12 @@ def on_files(files, config):
     return files
 
 
-def on_page_markdown(markdown, **_):
+def on_page_markdown(markdown, page, **_):
     """Point links that serve in the repository to their pages on the site."""
+    top = "../" * page.file.src_uri.count("/")
     for name, source in FROM_ROOT.items():
-        markdown = re.sub(rf"\]\((\.\./)?{source}", f"]({name}", markdown)
-    return re.sub(r"\]\((?:\.\./)?examples/(\w+)\.py\)", r"](gallery/\1.md)", markdown)
+        markdown = re.sub(rf"\]\((\.\./)*{source}", f"]({top}{name}", markdown)
+    return re.sub(r"\]\((?:\.\./)*examples/(\w+)\.py\)", rf"]({top}gallery/\1.md)", markdown)
 
 
 def on_page_content(content, **_):
