@@ -66,5 +66,13 @@ class Substitution(TorchFunctionMode):
         self._table = dict(zip(map(id, tensors), substitutes, strict=True))
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = _mapped(lambda t: self._table.get(id(t), t), (args, kwargs or {}))
-        return func(*args, **kwargs)
+        return func(*self._replaced(args), **_mapped(self._one, kwargs) if kwargs else {})
+
+    def _one(self, tensor: Tensor) -> Tensor:
+        return self._table.get(id(tensor), tensor)
+
+    def _replaced(self, values: Sequence[Any]) -> list[Any]:
+        find = self._table.get  # this runs for every operation, so plain tensors make no call
+        return [
+            _mapped(self._one, x) if type(x) in (list, tuple) else find(id(x), x) for x in values
+        ]

@@ -6,7 +6,6 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.derivatives.linearization import has_foreign_backward
 from torchsparse.core.derivatives.snapshot import ParameterSnapshot
 from torchsparse.core.runtime.torch_private import transformed
 from torchsparse.dynamics.ode.captured import Capture, Substitution, is_differentiated
@@ -58,21 +57,14 @@ class Derivatives:
         self.captured: list[Tensor] = []
         self.parameters = [*self._snapshot.trainable, *self._inputs]
         values = [x.detach() for x in self.parameters]
-        with self.standing_in(values), Capture(field.time, field.first, *values) as seen:
-            rate = field(field.time, field.first)
-        self.differentiates = seen.differentiates and rate.requires_grad
-        if is_differentiated(rate):
-            self.captured = list(seen.tensors.values())
-            self.parameters += self.captured
-
-    @property
-    def foreign(self) -> bool:
-        """Whether ``rhs`` has a backward pass of its own, whose derivative may be dropped."""
-        if transformed():
-            return False
-        with torch.enable_grad():
-            s = self._field.first.detach().requires_grad_()
-            return has_foreign_backward(self._field(self._field.time, s))
+        self.differentiates = False
+        with self.standing_in(values):
+            if not is_differentiated(field(field.time, field.first)):
+                return
+            with Capture(field.time, field.first, *values) as seen:
+                field(field.time, field.first)
+        self.captured, self.differentiates = list(seen.tensors.values()), seen.differentiates
+        self.parameters += self.captured
 
     @contextmanager
     def standing_in(self, values: Parts) -> Iterator[None]:

@@ -10,6 +10,7 @@ from types import CodeType
 import torch
 from torch import Tensor
 
+from torchsparse.core.derivatives.linearization import has_foreign_backward
 from torchsparse.core.numerics.batch import cast, choose, per_item
 from torchsparse.core.runtime.torch_private import transformed
 
@@ -17,6 +18,8 @@ from torchsparse.core.runtime.torch_private import transformed
 _FARTHEST = 1000
 # Mapping a right-hand side that needs the whole batch holds a batch for each row.
 _MOST_MAPPED_ENTRIES = 2**22
+
+Rate = Callable[[Tensor, Tensor], Tensor]
 
 
 def unwrapped(x: Tensor) -> Tensor:
@@ -39,6 +42,17 @@ def _is_unread(code: CodeType, position: int) -> bool:
     return not any(name in names if isinstance(names, tuple) else name == names for names in used)
 
 
+class _Once:
+    """``functools.cached_property``, without the lock that all threads share in Python 3.11."""
+
+    def __init__(self, method: Callable[..., bool]) -> None:
+        self._method = method
+
+    def __get__(self, owner: object, kind: type) -> bool:
+        found = vars(owner)[self._method.__name__] = self._method(owner)
+        return found
+
+
 class Field:
     """``f(t, s)`` for real states and ``(1,)`` or ``(batch,)`` times. A complex entry is a pair.
 
@@ -59,7 +73,8 @@ class Field:
         ends: tuple[Tensor, Tensor],
     ) -> None:
         self._rhs, self.timed, self.input, self._complex = rhs, timed, input, s.is_complex()
-        self._enables_grad, self._by_rows = False, None
+        self._enables_grad, self._ends = False, ends
+        self._by_rows: Rate | None = None
         self.first = (torch.view_as_real(s.resolve_conj()) if self._complex else s).detach()
         self.dtype, (begin, end) = self.first.dtype, (t.detach() for t in ends)
         far = timed and (begin.abs() > _FARTHEST * (end - begin).abs()) & (begin != end)
@@ -112,7 +127,7 @@ class Field:
         return _map(row, mapped, t, torch.arange(len(s), device=s.device)[:, None])[:, 0]
 
     @torch.no_grad()
-    def _fastest_by_rows(self, t: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    def _fastest_by_rows(self, t: Tensor) -> Rate:
         s, ways = self.first, [partial(self._alone, True), partial(self._alone, False)]
         if len(s) * s.numel() <= _MOST_MAPPED_ENTRIES:
             ways.insert(1, partial(self._in_batch, True))
@@ -125,12 +140,22 @@ class Field:
                     return way
         return partial(self._in_batch, False)
 
+    @_Once
+    def foreign(self) -> bool:
+        """Whether ``rhs`` has a backward pass of its own, which may have no derivative."""
+        if transformed():
+            return False
+        with torch.enable_grad():
+            return has_foreign_backward(self(self.time, self.first.detach().requires_grad_()))
+
+    @_Once
     @torch.no_grad()
-    def rows_interact(self, t: Tensor) -> bool:
+    def rows_interact(self) -> bool:
         """Whether changing some rows changes the rate of others. Each two rows are told apart."""
         s, index = self.first, torch.arange(len(self.first), device=self.first.device)
         if len(s) == 1:
             return False
+        t = Segment(self, *self._ends).times(0.5, 0.0, [0.0])[0][:1]
         factors = 1 + (index + 1).to(s).sin() / 1024
         other = s.where(s != 0, torch.finfo(s.dtype).eps) * per_item(factors, s)
         rates = self(t, other), self(t, s)

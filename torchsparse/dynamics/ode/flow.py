@@ -35,6 +35,8 @@ from torchsparse.dynamics.stability import check_state, first_failure
 _FIXED_STEPS, _MOST_ADAPTIVE_STEPS = 100, 10_000
 # Single precision gets ten roundings, and double precision half of its digits.
 _RTOL = {torch.float32: 1e-6, torch.float64: 1e-8}
+# The stiff method's extrapolation amplifies rounding, and it forgets most of its errors.
+_STIFF_SLACK = 10
 
 Time = float | Tensor
 
@@ -60,7 +62,8 @@ class ODEFlow(Portable):
             chaotic flows; adaptive methods notice that, and restart from recomputed states.
         steps: The number of fixed steps (100 by default), or the most adaptive ones (10,000),
             between two breaks.
-        rtol: Relative tolerance of an adaptive step: by default 1e-8, or 1e-6 in single precision.
+        rtol: Relative tolerance of an adaptive step: by default 1e-8, or 1e-6 in single precision,
+            and ten times that for ``stiff``.
         atol: Its absolute tolerance, one number or one for each entry of an item. By default each
             entry is held to ``rtol`` of its own size, down to a millionth of its peak.
         share_steps: Let the whole batch take the adaptive steps of its hardest item, so that
@@ -180,7 +183,7 @@ class ODEFlow(Portable):
             if not on_trial():
                 self._check_reached(run, s, value)
                 if self.rtol is None and not transformed():
-                    run.check_accuracy(value.detach())
+                    run.check_accuracy()
         return torch.view_as_complex(value.contiguous()) if s.is_complex() else value
 
     def mesh(
@@ -203,6 +206,7 @@ class ODEFlow(Portable):
                 shares = [even_shares(self.steps, run.parts[0].span)] * len(run.parts)
                 value = run.replayed(shares).detach()
             else:
+                run.of_state = True
                 value, shares = run.mesh(Derivatives(run.field, self.rhs) if tangents else None)
         return Mesh(torch.view_as_complex(value.contiguous()) if s.is_complex() else value, shares)
 
@@ -242,7 +246,8 @@ class ODEFlow(Portable):
         if isinstance(atol, Tensor):
             check_broadcast("atol", atol, "an item of s", s[0])
             atol = cast(atol[..., None] if s.is_complex() else atol, s)
-        method, rtol = method_named(self.method), self.rtol or _RTOL[field.first.dtype]
+        method, usual = method_named(self.method), _RTOL[field.first.dtype]
+        rtol = self.rtol or usual * (_STIFF_SLACK if self.method == "stiff" else 1)
         settings = Settings(method, self.steps, rtol, atol, self.max_step, self.share_steps)
         parts = segments(field, begin, end, self.breaks, mesh and len(mesh.shares))
         real = torch.view_as_real(s.resolve_conj()) if s.is_complex() else s
@@ -255,7 +260,7 @@ class ODEFlow(Portable):
         check_tensor("s", s[item])
         other = "try an adaptive method" if self.method in FIXED else "or rtol"
         remedy = f"raise steps ({other}), or shorten duration if the solution itself is unbounded"
-        if self.method != "stiff" and run.stepper is not None and run.stepper.is_stiff(item):
+        if self.method != "stiff" and any(stepper.is_stiff(item) for stepper in run.steppers):
             remedy = "the equation is stiff there, so use method='stiff'"
         end = run.parts[-1].end.expand(len(s))[item].item()
         raise BlowUpError(

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -18,13 +19,26 @@ from torchsparse.dynamics.ode.captured import is_differentiated
 from torchsparse.dynamics.ode.derivatives import Derivatives
 from torchsparse.dynamics.ode.field import Field, Segment, unwrapped
 from torchsparse.dynamics.ode.probing import ProbingStepper
-from torchsparse.dynamics.ode.stepping import Settings, Stepper, even_shares, largest, replay
+from torchsparse.dynamics.ode.stepping import (
+    RowsInteractError,
+    Settings,
+    Stepper,
+    even_shares,
+    largest,
+    replay,
+)
 
-# At the default tolerance, an entry is within this share of its value, or a warning says so. One
-# that ends near zero is measured against `_NEAR_ZERO` of its peak.
-_PROMISED, _NEAR_ZERO = 1e-3, 0.1
+# At the default tolerance, an entry is within 0.1%, or a warning says so. An estimate of the error
+# may be half of it.
+_PROMISED = 5e-4
+# Ten times the tolerance cannot change a result that is so accurate by this much.
+_HOPELESS = 0.5
+# Where rough estimates are below this, the gradient is not worth a check of its own.
+_HARMLESS = 1e-4
 # Fewer steps than this cannot gather such an error.
 _FEW_STEPS = 12
+
+Probe = tuple[Derivatives, tuple[Tensor, Tensor], bool]
 
 
 class Mesh(NamedTuple):
@@ -58,7 +72,10 @@ class Integration:
     ) -> None:
         self.settings, self.parts, self._rhs, self._s = settings, parts, rhs, s
         self.field = parts[0].field
-        self.stepper: Stepper | None = None
+        self.steppers: list[Stepper] = []
+        #: Whether the steps must suit derivatives in the state, or in the times, which move it.
+        self.of_state = any(map(is_differentiated, [s, *(part.span for part in parts)]))
+        self._probe: Probe | None = None
 
     def replayed(self, shares: Sequence[Tensor] | None = None) -> Tensor:
         """The result of given steps, or of the fixed ones, in differentiable operations."""
@@ -70,20 +87,14 @@ class Integration:
             s = replay(self.settings.method, part, steps, s)
         return s
 
-    def _rows_interact(self) -> bool:
-        if not self.field.rows_interact(self.parts[0].times(0.5, 0.0, [0.0])[0][:1]):
-            return False
-        ends = self.parts[0].begin, self.parts[-1].end
-        if any(unwrapped(t != t[:1]).any() for t in ends):
-            raise ValueError(
-                "the rate of one row depends on other rows, as under batch normalisation, or on "
-                "random draws; such rows need the same start and duration"
-            )
-        return True
-
-    def _run(self, settings: Settings) -> tuple[Stepper, Tensor]:
-        stepper = Stepper(settings, self._s.detach())
-        return stepper, stepper.run([part.part(0, 1) for part in self.parts])
+    def _run(self, settings: Settings, probe: Probe | None = None) -> tuple[Stepper, Tensor]:
+        parts = [part.part(0, 1) for part in self.parts]
+        stepper = (
+            ProbingStepper(settings, parts, *probe)
+            if probe
+            else Stepper(settings, self._s.detach())
+        )
+        return stepper, stepper.run(parts)
 
     def mesh(self, derivatives: Derivatives | None = None) -> Mesh:
         """The adaptive steps; with ``derivatives``, those that suit the gradients as well.
@@ -91,19 +102,29 @@ class Integration:
         The value is always that of the steps for the state alone, because solvers compare values
         that were computed with and without gradients.
         """
-        asked = self.settings.shared
-        self.settings = replace(self.settings, shared=asked or self._rows_interact())
+        shared, ends = self.settings.shared, (self.parts[0].begin, self.parts[-1].end)
+        staggered = any(len(t) > 1 and unwrapped(t != t[:1]).any() for t in ends)
+        if staggered and not shared and self.field.rows_interact:
+            raise ValueError(
+                "the rate of one row depends on other rows, as under batch normalisation, or on "
+                "random draws; such rows need the same start and duration"
+            )
+        with suppress(RowsInteractError):
+            mesh = self._mesh(derivatives)
+            if not (shared and unwrapped(mesh.value.isnan()).any()) or self.field.rows_interact:
+                return mesh
+        # Rows that interact must share their steps. Others, which failed together, may not apart.
+        self.settings = replace(self.settings, shared=not shared)
+        return self._mesh(derivatives)
+
+    def _mesh(self, derivatives: Derivatives | None) -> Mesh:
         stepper, value = self._run(self.settings)
-        if asked and unwrapped(stepper.failed).any() and not self._rows_interact():
-            self.settings = replace(self.settings, shared=False)  # the other rows may succeed
-            stepper, value = self._run(self.settings)
-        self.stepper = stepper
+        self.steppers, self._probe = [stepper], None
         if derivatives is not None:
-            parts = [part.part(0, 1) for part in self.parts]
-            probing = ProbingStepper(self.settings, parts, derivatives, (self.field.first, value))
-            probing.failed = stepper.failed
-            stepper = probing
-            value = choose(largest(probing.run(parts)).isnan(), value * math.nan, value)
+            self._probe = derivatives, (self._s.detach(), value), self.of_state
+            stepper = self._run(self.settings, self._probe)[0]
+            self.steppers.append(stepper)
+            value = value.masked_fill(per_item(stepper.failed, value), math.nan)
         # A row that failed stays at its start, where it cannot spoil the gradients of the others.
         kept = ~stepper.joined(stepper.failed).to(stepper.shares[0].device)
         return Mesh(value, [shares * kept for shares in stepper.shares])
@@ -113,10 +134,7 @@ class Integration:
         if not (adjoint or self.settings.method.order):
             return self.replayed()
         derivatives = Derivatives(self.field, self._rhs) if tracked else None
-        sources = [self._s, *(part.span for part in self.parts)]
-        if derivatives is None or not (
-            derivatives.parameters or any(map(is_differentiated, sources))
-        ):
+        if derivatives is None or not (derivatives.parameters or self.of_state):
             return self.mesh().value if self.settings.method.order else self.replayed()
         if adjoint:
             return self._with_adjoint(derivatives)
@@ -147,34 +165,56 @@ class Integration:
                 *derivatives.parameters,
             )
             s, failed = _moved(part, 1.0, s), failed | per_item(lost, s)
-            self.stepper = alone.stepper
+            self.settings = alone.settings
+            self.steppers += alone.steppers
         return s.masked_fill(failed, math.nan)
 
-    def check_accuracy(self, value: Tensor) -> None:
+    def check_accuracy(self) -> None:
         """Warn if the errors of the steps have grown past what the defaults promise.
 
         A run at ten times the tolerance usually shows that they have not. If it does not, one at
         a tenth of the tolerance measures them.
         """
-        stepper, rtol = self.stepper, self.settings.rtol
-        if stepper is None or len(stepper.shares) < len(self.parts):
-            stepper = stepper and self._run(self.settings)[0]
-        if stepper is None or sum(map(len, stepper.shares)) <= _FEW_STEPS:
+        if all(sum(map(len, stepper.shares)) <= _FEW_STEPS for stepper in self.steppers):
             return
-        scale = value.abs().maximum(_NEAR_ZERO * stepper.peak).maximum(stepper.allowed / rtol)
-        for factor in (10, 0.1):
-            other = replace(self.settings, rtol=factor * rtol, steps=2 * self.settings.steps)
-            errors = largest((self._run(other)[1] - value) / scale)
-            if errors.max() <= _PROMISED / 2:
-                return
-        remedy = "use float64" if value.dtype == torch.float32 else "give a smaller rtol"
+        whole = len(self.steppers[0].shares) == len(self.parts)  # the adjoint's cover one each
+        plain = self.steppers[0] if whole else self._run(self.settings)[0]
+        first, errors = self._errors(plain, None)
+        wrong, probed = "state", self.steppers[-1]
+        doubtful = (
+            isinstance(probed, ProbingStepper)
+            and max(first.max(), probed.rough_error()) > _HARMLESS
+        )
+        if doubtful and errors.max() <= _PROMISED:
+            wrong, errors = "gradient", self._errors(probed, self._probe)[1]
+        if errors.max() <= _PROMISED:
+            return
+        remedy = "use float64" if plain.s.dtype == torch.float32 else "give a smaller rtol"
         warnings.warn(
-            f"ODEFlow's item {int(errors.argmax())} may be wrong by {float(errors.max()):.2%}, and "
-            f"its gradient too, since the flow amplifies the errors of the steps; {remedy}, or "
-            "shorten duration. Giving any rtol turns this check off",
+            f"ODEFlow's item {int(errors.argmax())} may be wrong by {float(errors.max()):.2%} in "
+            f"its {wrong}, since the flow amplifies the errors of the "
+            f"steps; {remedy}, or shorten duration. Giving any rtol turns this check off",
             ConvergenceWarning,
             stacklevel=2,
         )
+
+    def _errors(self, stepper: Stepper, probe: Probe | None) -> tuple[Tensor, Tensor]:
+        """A generous estimate of each item's relative error, and the best one that is needed."""
+        first = self._differences(stepper, probe, 10)
+        if not _PROMISED < first.max() < _HOPELESS:
+            return first, first
+        return first, self._differences(stepper, probe, 0.1).minimum(first)
+
+    def _differences(self, stepper: Stepper, probe: Probe | None, factor: float) -> Tensor:
+        rtol, steps = (
+            factor * self.settings.rtol,
+            4 * max(map(len, stepper.shares)) + 10 * _FEW_STEPS,
+        )
+        other = self._run(replace(self.settings, rtol=rtol, steps=steps), probe)[0]
+        pairs = zip(stepper.outputs(), other.outputs(), strict=True)
+        changes = [largest(((a - b) / size).nan_to_num(0)) for (a, size), (b, _) in pairs]
+        changes = [change.masked_fill(other.failed, 1) for change in changes]
+        return torch.stack(changes).amax(0)
 
 
 def _moved(part: Segment, u: float, s: Tensor) -> Tensor:

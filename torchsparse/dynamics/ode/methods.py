@@ -14,8 +14,7 @@ from torchsparse.core.checks import check_memory
 from torchsparse.core.derivatives.linearization import AutogradLinearization
 from torchsparse.core.numerics.linalg import widest
 from torchsparse.core.runtime.torch_private import transformed
-
-Rate = Callable[[Tensor, Tensor], Tensor]
+from torchsparse.dynamics.ode.field import Field
 
 
 class Step(NamedTuple):
@@ -46,7 +45,13 @@ class RungeKutta:
         return [0.0, *(min(1.0, sum(row)) for row in self.rows)]
 
     def step(
-        self, rate: Rate, times: Sequence[Tensor], h: Tensor, s: Tensor, first: Tensor, judged: bool
+        self,
+        rate: Field,
+        times: Sequence[Tensor],
+        h: Tensor,
+        s: Tensor,
+        first: Tensor,
+        judged: bool,
     ) -> Step:
         """From ``s``, whose rate is ``first``. Unless it is ``judged``, the error is left out."""
         stages, reused = [first], bool(self.rows) and [*self.rows[-1], 0] == self.weights
@@ -74,18 +79,26 @@ class Extrapolation:
     """The linearly implicit Euler method, extrapolated to order five.
 
     A step is taken as ``n`` = 1, ..., 5 substeps ``(I - J h/n) Δs = f(t + h/n, s) h/n``. The order
-    holds for any matrix ``J``, so the Jacobian at the step's start is a constant for autograd.
+    holds for any matrix ``J``, so autograd may take the Jacobian at the step's start as a constant.
+    It does if ``f`` may lack a second derivative, but the gradient then needs far more steps.
     """
 
     order = 5
     nodes = (0.0, *(k / n for n in range(1, 6) for k in range(1, n + 1)))
 
     def step(
-        self, rate: Rate, times: Sequence[Tensor], h: Tensor, s: Tensor, first: Tensor, judged: bool
+        self,
+        rate: Field,
+        times: Sequence[Tensor],
+        h: Tensor,
+        s: Tensor,
+        first: Tensor,
+        judged: bool,
     ) -> Step:
         """As :meth:`RungeKutta.step`."""
         # The identity would be lost beside a stiff J in single precision.
-        scaled = _jacobian(partial(rate, times[0]), s).to(widest(s)) * h.detach().view(-1, 1, 1)
+        twice = torch.is_grad_enabled() and not rate.foreign
+        scaled = _jacobian(partial(rate, times[0]), s, twice).to(widest(s)) * h.view(-1, 1, 1)
         identity = torch.eye(scaled.shape[1], dtype=scaled.dtype, device=s.device)
         later, previous = iter(times[1:]), []  # type: ignore[var-annotated]
         for n in range(1, self.order + 1):
@@ -100,22 +113,22 @@ class Extrapolation:
             for k, above in enumerate(previous, 1):
                 row.append(above.lerp(row[-1], n / k))
             previous = row
-        reach = h / (1 + scaled.diagonal(0, 1, 2).abs().to(s).view(s.shape))
+        reach = h / (1 + scaled.detach().diagonal(0, 1, 2).abs().to(s).view(s.shape))
         return Step(s + previous[-1].to(s), (previous[-1] - previous[-2]).to(s), reach)
 
 
-def _jacobian(rate: Callable[[Tensor], Tensor], s: Tensor) -> Tensor:
+def _jacobian(rate: Callable[[Tensor], Tensor], s: Tensor, twice: bool) -> Tensor:
     size = s[0].numel()
     remedy = "use an explicit method"
     check_memory("the Jacobian for method='stiff'", 32 * len(s) * size**2, remedy, s.device)
     basis = torch.eye(size, dtype=s.dtype, device=s.device).view(size, *s.shape[1:])
     seeds = basis.expand(len(s), *basis.shape)
-    with torch.no_grad():
-        if transformed():
-            rows = torch.vmap(torch.func.vjp(rate, s.detach())[1], 1, 1)(seeds)[0]
-        else:  # the rate need not depend on the state
-            rows = AutogradLinearization(lambda x: rate(x).add(x, alpha=0), s).vjp_many(seeds)
-    return rows.detach().reshape(len(s), size, size).nan_to_num(0, 0, 0)
+    if transformed():
+        rows = torch.vmap(torch.func.vjp(rate, s)[1], 1, 1)(seeds)[0]
+    else:  # the rate need not depend on the state
+        rows = AutogradLinearization(lambda x: rate(x).add(x, alpha=0), s).vjp_many(seeds)
+        rows = rows if twice else rows.detach()
+    return rows.reshape(len(s), size, size).nan_to_num(0, 0, 0)
 
 
 Method = RungeKutta | Extrapolation

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchsparse.core.numerics.batch import choose, per_item
 from torchsparse.dynamics.ode.derivatives import Derivatives, Parts, Pull, vjp
-from torchsparse.dynamics.ode.field import Segment
+from torchsparse.dynamics.ode.field import Segment, unwrapped
 from torchsparse.dynamics.ode.methods import Step
 from torchsparse.dynamics.ode.stepping import DECAYED, Settings, Stepper, largest, rms
 
@@ -44,10 +44,12 @@ class ProbingStepper(Stepper):
         segments: Sequence[Segment],
         derivatives: Derivatives,
         states: tuple[Tensor, Tensor],
+        of_state: bool,
     ) -> None:
         s = states[0]
         super().__init__(settings, s)
-        self._derivatives, self._twice = derivatives, not derivatives.foreign
+        self.failed = largest(states[1]).isnan()
+        self._derivatives, self._twice = derivatives, not segments[0].field.foreign
         # Every item gets the same pattern, so that its steps do not depend on its place.
         size, r = s.abs().maximum(states[1].abs().nan_to_num(0, 0)), _pattern(s[0], 1).expand_as(s)
         whole = per_item(largest(size), s)
@@ -68,6 +70,8 @@ class ProbingStepper(Stepper):
                 ]
             self._tangents.append(torch.zeros_like(s))
             self._directions.append(moves)
+        if values and self._twice and not of_state:
+            del self._tangents[0], self._directions[0]
         self._peaks = [v.abs() for v in self._tangents]
 
     def _attempt(self, segment: Segment, u: Tensor, du: Tensor) -> tuple[Step, Tensor]:
@@ -81,6 +85,8 @@ class ProbingStepper(Stepper):
             per_item(allowed.flatten(1).amin(1), value) / allowed,
         )
         self._next = []
+        if unwrapped(self.joined(excess) > 1).all():
+            return step, excess
         for (new, wrong), old, peak in zip(
             self._pushed(pull, step), self._tangents, self._peaks, strict=True
         ):
@@ -104,6 +110,17 @@ class ProbingStepper(Stepper):
         # Without a second derivative, the transposed Jacobian shows the same time scales.
         seeds = [([v, zero, nothing], [zero, v, nothing]) for v in self._tangents]
         return [[pull(seed)[0].detach() for seed in pair] for pair in seeds]
+
+    def outputs(self) -> list[tuple[Tensor, Tensor]]:
+        """The tangents, each with its size in the units of the state."""
+        ((_, size),) = super().outputs()
+        return [(v, size * per_item(largest(v / size), v)) for v in self._tangents]
+
+    def rough_error(self) -> Tensor:
+        """The tangents' relative error if each step made its full error at their peak."""
+        pairs = zip(self._peaks, self.outputs(), strict=True)
+        falls = torch.stack([(peak / size).nan_to_num(0).max() for peak, (_, size) in pairs])
+        return sum(map(len, self.shares)) * self.settings.rtol * falls.max()
 
     def _accept(self, step: Step, rows: Tensor) -> None:
         super()._accept(step, rows)

@@ -22,8 +22,14 @@ _ROUNDINGS, _EARLIEST = 4, 1e-9
 DECAYED = 1e-6
 # A peak counts as at least this share of the item's largest entry, so that zeros can start.
 _FAINTEST = 1e-12
+# A result that ends near zero is measured against this share of its peak.
+_NEAR_ZERO = 0.1
 # The rounding noise of the rate is measured again after this many steps.
 _NOISE_INTERVAL = 3
+
+
+class RowsInteractError(Exception):
+    """The rows were about to take different steps, although their rates depend on each other."""
 
 
 @dataclass(frozen=True)
@@ -102,6 +108,7 @@ class Stepper:
         u = torch.zeros_like(du)
         goal = widened(~self.joined(self.failed))
         shares, rounding = [u], _ROUNDINGS * torch.finfo(u.dtype).eps
+        together = len(u) > 1
         for count in range(settings.steps):
             if count % _NOISE_INTERVAL == 1 and settings.atol is None:
                 self._measure_noise(segment, u, count)
@@ -109,6 +116,10 @@ class Stepper:
             forced = du <= shortest  # as at a jump in the rate, which no step resolves
             ahead = (u + du.minimum(longest).maximum(shortest)).minimum(goal)
             du = ahead - u
+            if together and unwrapped(ahead != ahead[:1]).any():
+                together = False
+                if segment.field.rows_interact:
+                    raise RowsInteractError
             step, excess = self._attempt(segment, u, du)
             excess = widened(self.joined(excess)).nan_to_num(math.inf, math.inf)
             if unwrapped(forced & (du > 0)).any():
@@ -128,6 +139,11 @@ class Stepper:
             self._exhausted = segment, u, step
         self.failed = self.failed | (u < 1).to(self.s.device)
         return torch.stack(shares).detach()
+
+    def outputs(self) -> list[tuple[Tensor, Tensor]]:
+        """What was integrated, each with the size that its entries' errors are measured against."""
+        size = self.s.abs().maximum(_NEAR_ZERO * self.peak)
+        return [(self.s, size.maximum(self.allowed / self.settings.rtol))]
 
     def joined(self, values: Tensor) -> Tensor:
         """The rows' values, or the largest if they share their steps."""
@@ -163,13 +179,14 @@ class Stepper:
             self._first = choose(rows, step.last, self._first)
 
     def _measure_noise(self, segment: Segment, u: Tensor, count: int) -> None:
-        """The change in the rate over a few roundings, twice: a jump would show only once."""
+        """The second difference of the rate over many roundings, unless a jump makes it."""
         s, reach = self.s, segment.begin.abs().maximum(segment.end.abs()) / segment.span.abs()
         index = torch.arange(1, s[0].numel() + 1, device=s.device).view(s.shape[1:])
-        nudge = s * (_ROUNDINGS * torch.finfo(s.dtype).eps * (count * index).to(s).cos())
+        nudge = s * (torch.finfo(s.dtype).eps ** (2 / 3) * (count * index).to(s).cos())
         delay = _ROUNDINGS * torch.finfo(segment.field.dtype).eps * reach.nan_to_num(0, 0)
         near, far = (segment.rate(u + k * delay, s + k * nudge) for k in (1, 2))
-        noise = (near - self._first).abs().minimum((far - near).abs()).nan_to_num(0, 0)
+        early, late = near - self._first, far - near
+        noise = torch.stack([early, late, late - early]).abs().amin(0).nan_to_num(0, 0)
         self._noise = noise.maximum(self._noise / 2)
 
     @torch.no_grad()
