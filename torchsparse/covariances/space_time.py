@@ -11,6 +11,7 @@ from torchsparse.core.covariance import Covariance, Factor
 from torchsparse.core.modules import store, variant
 from torchsparse.core.numerics.batch import cast, standard_normal
 from torchsparse.core.numerics.linalg import cholesky
+from torchsparse.core.runtime.constants import derived
 from torchsparse.core.runtime.devices import float64_device
 from torchsparse.covariances.vecchia import Vecchia, earlier_neighbours
 
@@ -89,12 +90,9 @@ class SpaceTime(Covariance):
             check_broadcast(name, tensor, "power", power)
             if tensor.is_complex() or (tensor < 0).any():
                 raise ValueError(f"{name} must be real and nonnegative")
-            store(
-                self, name, tensor if tensor.shape == power.shape else tensor.to(power) + 0 * power
-            )
+            as_given = tensor.shape == power.shape or tensor.requires_grad
+            store(self, name, tensor if as_given else tensor.to(power).expand_as(power).clone())
         self.register_buffer("innovation_variance", None)
-        self._kept: dict[tuple[torch.dtype, torch.device], tuple[Tensor, ...]] = {}
-        self.register_load_state_dict_post_hook(_forget_filters)
 
     def reweighted(self, variance: Tensor) -> Self:
         """The covariance with this variance, ``(times, ny, nx)``, for each innovation."""
@@ -102,7 +100,7 @@ class SpaceTime(Covariance):
 
     def recursion(self) -> tuple[Tensor, Tensor]:
         """The spectra of ``ρ_l`` for each interval, and of ``H_l²`` for each image."""
-        decay = -cast(self.times.diff(), self.rate)[:, None, None] * self.rate
+        decay = -cast(self.times.diff(), self.rate)[:, None, None] * self.rate.expand_as(self.power)
         return decay.exp(), torch.cat([self.power[None], -self.power * (2 * decay).expm1()])
 
     def _spectra(self, images: Tensor) -> Tensor:
@@ -120,15 +118,17 @@ class SpaceTime(Covariance):
             raise ValueError(
                 f"the covariance is for sequences of shape {self.shape}, found {tuple(like.shape)}"
             )
-        key = like.dtype, like.device
-        if key in self._kept:
-            return self._kept[key]
+        return self._filters_in(like.dtype, like.device)
+
+    @derived("times", "power", "rate", "steady", "transient")
+    def _filters_in(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
         memory, variance = self.recursion()
-        spectra = memory, variance.sqrt(), self.steady, self.transient
-        filters = tuple(cast(part, like).repeat_interleave(2, -1) for part in spectra)
-        if not any(part.requires_grad for part in (*self.parameters(), *self.buffers())):
-            self._kept[key] = filters
-        return filters
+        steady, transient = (part.expand_as(self.power) for part in (self.steady, self.transient))
+        like, spectra = (
+            torch.empty(0, dtype=dtype, device=device),
+            (memory, variance.sqrt(), steady, transient),
+        )
+        return tuple(cast(part, like).repeat_interleave(2, -1) for part in spectra)
 
     def _backward(self, spectra: Tensor, memory: Tensor, gain: Tensor) -> Tensor:
         """The adjoint of ``_evolve``."""
@@ -246,7 +246,7 @@ class SpaceTime(Covariance):
 
 
 def _forget_filters(covariance: SpaceTime, keys: object) -> None:
-    covariance._kept.clear()
+    """Does nothing. Modules pickled by release 0.2 name this hook."""
 
 
 class _WaveFactor(Factor):

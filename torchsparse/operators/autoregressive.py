@@ -42,6 +42,8 @@ class AR(LinearOperator):
     def __init__(self, coefficients: Tensor | Sequence[float] | float) -> None:
         super().__init__()
         given = as_constant("coefficients", coefficients)
+        if given.ndim == 0 and given.requires_grad:
+            raise ValueError("coefficients must have shape (1,) to be trained, found ()")
         given = given[None] if given.ndim == 0 else given
         if given.ndim > 2 or given.numel() == 0:
             raise ValueError(

@@ -46,12 +46,16 @@ class Subsample(LinearOperator):
             )
         self.register_buffer("index", index.long())
         self.input_shape = None if shape is None else check_shape("shape", shape)
-        self._reach = int(index.max()) + 1 if index.numel() else 0
+        self._reach = self._needed_size()
+
+    def _needed_size(self) -> int:
+        return int(self.index.max()) + 1 if self.index.numel() else 0
 
     def _spread(self, like: Tensor, size: int) -> Tensor:
         """The indices for ``(batch, directions, ...)`` tensors of ``size`` entries each."""
-        if self._reach > size:
-            raise ValueError(f"index reaches {self._reach - 1}, but an item has {size} entries")
+        # Reading the index waits for the device, so only a refusal does. Torch checks bounds too.
+        if self._reach > size and (reach := self._needed_size()) > size:
+            raise ValueError(f"index reaches {reach - 1}, but an item has {size} entries")
         if self.index.ndim == 2 and len(self.index) not in (1, len(like)):
             raise ValueError(f"index has {len(self.index)} rows and the batch {len(like)} items")
         return self.index.to(like.device).unsqueeze(-2).expand(*like.shape[:2], -1)

@@ -1,8 +1,9 @@
-"""The one cache for tensors that depend only on sizes, dtypes and devices."""
+"""The caches for tensors that depend only on sizes, and for those derived from a module's."""
 
 from collections.abc import Callable
 from functools import lru_cache, wraps
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 
@@ -28,7 +29,36 @@ def constants(build: Callable[..., T]) -> Callable[..., T]:
 
     @wraps(build, updated=())
     def get(*arguments: Any) -> T:
-        tracing = torch.compiler.is_compiling() or makes_fake_tensors() or transformed()
-        return build(*arguments) if tracing else remembered(*arguments)
+        return build(*arguments) if _is_tracing() else remembered(*arguments)
 
     return get
+
+
+def _is_tracing() -> bool:
+    return torch.compiler.is_compiling() or makes_fake_tensors() or transformed()
+
+
+def derived(*names: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Remember a method's last result while the tensors ``names`` of its object keep their values.
+
+    Values are compared, since no counter sees an edit through ``.data`` or NumPy. Nothing is kept
+    of tensors that are trained, nor of those on a device, where comparing would wait for it.
+    """
+
+    def decorate(build: Callable[..., T]) -> Callable[..., T]:
+        kept: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()  # copies and pickles start afresh
+
+        @wraps(build)
+        def get(owner: Any, *arguments: Any) -> T:
+            sources = [getattr(owner, name) for name in names]
+            if _is_tracing() or any(t.requires_grad or not t.is_cpu for t in sources):
+                return build(owner, *arguments)
+            key, last = (arguments, [t.dtype for t in sources]), kept.get(owner)
+            if last is None or last[0] != key or not all(map(torch.equal, last[1], sources)):
+                with torch.inference_mode(False):
+                    last = kept[owner] = key, [t.clone() for t in sources], build(owner, *arguments)
+            return last[2]
+
+        return get
+
+    return decorate
