@@ -191,10 +191,13 @@ class Watched(nn.Module):
         return s
 
 
-@pytest.mark.parametrize(("checkpoint", "states", "runs"), [(False, 64, 128), (True, 8, 184)])
-def test_states_kept_and_work_done(checkpoint, states, runs):
+@pytest.mark.parametrize(
+    ("checkpoint", "cache", "states", "runs"),
+    [(False, 0, 64, 128), (True, 0, 8, 184), (True, 1, 8, 185), (True, 1e6, 8, 128)],
+)
+def test_states_kept_and_work_done(checkpoint, cache, states, runs):
     step, saved = Watched(), []
-    model = Nested([step] * 64, [torch.cos] * 64, checkpoint=checkpoint)
+    model = Nested([step] * 64, [torch.cos] * 64, checkpoint=checkpoint, cache=cache)
     with torch.autograd.graph.saved_tensors_hooks(
         lambda t: saved.append(t.shape) or t, lambda t: t
     ):

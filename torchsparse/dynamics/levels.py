@@ -8,17 +8,19 @@ from torch import Tensor, nn
 
 from torchsparse.core.derivatives.linearization import stages
 from torchsparse.core.errors import BlowUpError
+from torchsparse.dynamics.states import State, packed, parts, rebuilt
 
 
 class Level(NamedTuple):
     """``f_l`` and ``g_l``, with ``l`` counted from 1.
 
-    Both get copies of their input, so that a module that works in place alters no kept state.
+    With ``copies`` both get a copy of their input, so that working in place alters no kept state.
     """
 
     number: int
     step: nn.Module
     observer: nn.Module | None
+    copies: bool = True
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
@@ -28,30 +30,49 @@ class Level(NamedTuple):
         except BlowUpError as error:
             raise BlowUpError(f"level {self.number}: {error}") from None
 
-    def advance(self, state: Tensor) -> Tensor:
+    def advance(self, state: State) -> State:
         """``f_l(state)``."""
-        with self.named_in_errors():
-            return self._checked("step", self.step(state.clone()), state)
+        try:
+            return self.checked("step", self.step(self._given(state)), state)
+        except BlowUpError:
+            with self.named_in_errors():
+                raise
 
-    def observe(self, state: Tensor) -> Tensor | None:
+    def observe(self, state: State) -> Tensor | None:
         """``g_l(state)``, if this level is observed."""
         if self.observer is None:
             return None
-        return self._checked("observer", self.observer(state.clone()), state)
+        value = packed(self.checked("observer", self.observer(self._given(state)), state))
+        # A slice would keep the whole state in memory.
+        whole = self.copies and value.numel() >= parts(state)[0].numel()
+        return value if whole else value.clone()
 
-    def _checked(self, role: str, value: Tensor, state: Tensor) -> Tensor:
-        if not isinstance(value, Tensor):
-            found = type(value).__name__
-            raise TypeError(f"the {role} of level {self.number} returned {found}, not a tensor")
-        if value.shape[:1] != state.shape[:1]:
-            raise ValueError(
-                f"the {role} of level {self.number} turned shape {tuple(state.shape)} into "
-                f"{tuple(value.shape)}; it must keep the batch axis first"
-            )
+    def _given(self, state: State) -> State:
+        return rebuilt(state, [part.clone() for part in parts(state)]) if self.copies else state
+
+    def checked(self, role: str, value: State, state: State) -> State:
+        """``value``, if it is made of tensors with the batch of ``state``."""
+        before = parts(state)[0].shape
+        for part in parts(value) or [None]:
+            if not isinstance(part, Tensor):
+                raise TypeError(
+                    f"the {role} of level {self.number} returned {type(part).__name__}, not a "
+                    "tensor or a tuple of them"
+                )
+            if part is not value and not (part.is_floating_point() or part.is_complex()):
+                raise TypeError(
+                    f"the {role} of level {self.number} returned a tuple that holds {part.dtype}; "
+                    "its parts must be floating-point tensors"
+                )
+            if part.shape[:1] != before[:1]:
+                raise ValueError(
+                    f"the {role} of level {self.number} turned shape {tuple(before)} into "
+                    f"{tuple(part.shape)}; it must keep the batch axis first"
+                )
         return value
 
 
-def observations(levels: Sequence[Level], state: Tensor) -> list[Tensor]:
+def observations(levels: Sequence[Level], state: State) -> list[Tensor]:
     """The forward recursion ``s_l = f_l(s_{l-1})``, giving ``g_l(s_l)`` of the observed levels."""
     observed = []
     for level in levels:

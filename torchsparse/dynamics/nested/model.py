@@ -1,7 +1,7 @@
 """A composition of steps, observed along the way."""
 
-import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -15,9 +15,10 @@ from torchsparse.core.derivatives.linearization import (
 )
 from torchsparse.core.derivatives.shortcuts import offers
 from torchsparse.core.modules import select_items, variant
-from torchsparse.dynamics.levels import Level, as_module, input_shape_of
+from torchsparse.dynamics.levels import Level, Wrapped, as_module, input_shape_of
 from torchsparse.dynamics.nested import recursion
 from torchsparse.dynamics.nested.linearization import NestedLinearization
+from torchsparse.dynamics.states import State, layout, packed, parts, unpacked
 
 
 class Nested(nn.Module):
@@ -35,11 +36,12 @@ class Nested(nn.Module):
 
     Args:
         steps: ``f_1 ... f_L``, modules or functions on batches. One may appear many times.
+            A state may be a tuple of floating-point tensors, which is given as one argument.
         observe: ``g_1 ... g_L``; ``None`` for a level without observations.
-        checkpoint: Keep about ``2 √L`` states in place of ``L``, for one more forward run.
+        checkpoint: Keep about ``2 √L`` states in place of ``L``, also inside solvers.
         cache: Bytes of trajectory that the last ``SQG`` levels may keep beside the states, so that
-            they need not run again; the very last may take four times this. Not used with
-            ``checkpoint``.
+            they need not run again; the very last may take four times this. With ``checkpoint``,
+            the bytes of graph up to which the levels between two kept states run again only once.
 
     Example:
         >>> model = Nested([torch.square, torch.square], [torch.neg, nn.Identity()])
@@ -73,15 +75,20 @@ class Nested(nn.Module):
         """The shape of one unknown, if the first step says."""
         return input_shape_of(self.steps)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: State) -> Tensor:
         """The levels' observations, flattened and joined: ``(batch, total)``."""
-        observed = self._run(self._observed_levels(), x)
-        return torch.cat([value.reshape(len(x), -1) for value in observed], 1)
+        return packed(tuple(self._run(self._observed_levels(), x)))
 
-    def states(self, x: Tensor) -> list[Tensor]:
+    def states(self, x: State) -> list[State]:
         """``[s_1, ..., s_L]``, differentiable by the same recursion."""
-        whole = nn.Identity()
-        return list(self._run([Level(n, step, whole) for n, step in enumerate(self.steps, 1)], x))
+        forms: dict[int, State | None] = {}
+
+        def noted(number: int, state: State) -> Any:
+            forms[number] = layout(state)
+            return state
+
+        levels = [Level(n, f, Wrapped(partial(noted, n))) for n, f in enumerate(self.steps, 1)]
+        return [unpacked(flat, forms[n]) for n, flat in enumerate(self._run(levels, x), 1)]
 
     def linearize(self, x: Tensor) -> Linearization:
         """The value at ``x`` and products with the Jacobian there; it carries no graph."""
@@ -89,7 +96,9 @@ class Nested(nn.Module):
         with torch.no_grad():
             if not offers(self, "linearize"):
                 return AutogradLinearization(self, x)
-            return NestedLinearization(self._observed_levels(), x.detach())
+            return NestedLinearization(
+                self._observed_levels(), x.detach(), self if self.checkpoint else None
+            )
 
     def select(self, index: Tensor, batch: int) -> Self:
         """The model for the items ``index`` of a batch, if all its parts have ``select``."""
@@ -109,14 +118,19 @@ class Nested(nn.Module):
             levels.pop()
         return levels
 
-    def _run(self, levels: Sequence[Level], x: Tensor) -> Sequence[Tensor]:
-        _check_input(x)
-        if self.checkpoint:
-            return recursion.observe(self, levels, x, math.ceil(math.sqrt(len(levels))), 0)
-        return recursion.observe(self, levels, x, 1, self.cache)
+    def _run(self, levels: Sequence[Level], x: State) -> Sequence[Tensor]:
+        for part in parts(x) or [x]:
+            _check_input(part)
+        if (form := layout(x)) is not None:
+            first = levels[0].step
+            step = Wrapped(lambda flat: first(unpacked(flat, form)))
+            levels = [levels[0]._replace(step=step), *levels[1:]]
+        if self.checkpoint:  # long runs of cheap steps, where copies would take a third of the time
+            levels = [level._replace(copies=False) for level in levels]
+        return recursion.observe(self, levels, packed(x), self.checkpoint, self.cache)
 
 
-def _check_input(x: Tensor) -> None:
+def _check_input(x: Any) -> None:
     if not isinstance(x, Tensor):
         found = type(x).__name__
         raise TypeError(f"x must be a torch.Tensor, found {found}; use torch.as_tensor(x)")
