@@ -60,7 +60,7 @@ def test_a_local_minimum_is_not_called_converged():
     y[..., 1::2] = torch.nan
     with pytest.warns(ts.ConvergenceWarning) as caught:
         analysis = FourDVar(step, noise=1.0, model_error=0.01, max_iter=10)(
-            y, run(step, 40).flip(2)
+            y, 2 * run(step, 40).flip(2)
         )
     assert rms(analysis.states - truth) > 1
     assert not analysis.converged.any()
