@@ -1,6 +1,6 @@
 """Wrappers that let a user's step or observer run on many states, in double precision."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchsparse.core.modules import variant
+from torchsparse.core.numerics.batch import cast
 
 # What a module raises when it is given a batch size, or is traced in a way, that it cannot take.
 _REFUSALS = (RuntimeError, ValueError, IndexError, AssertionError)
@@ -16,35 +17,77 @@ _REFUSALS = (RuntimeError, ValueError, IndexError, AssertionError)
 _SAME = 1e-4
 
 
-class Repeated(nn.Module):
-    """A module that holds constants for each of ``batch`` items, on ``batch · k`` states."""
+class Adapter(nn.Module):
+    """A wrapper of a module of states and known arguments, all with one row for each state."""
 
-    def __init__(self, module: nn.Module, batch: int, vectorised: bool) -> None:
+    def __init__(self, module: nn.Module) -> None:
         super().__init__()
-        self.module, self.batch, self.vectorised = module, batch, vectorised
+        self.module = module
+
+
+class Given(Adapter):
+    """A module with its ``(batch, times, ...)`` arguments, which repeat for further states."""
+
+    def __init__(self, module: nn.Module, arguments: Sequence[Tensor]) -> None:
+        super().__init__(module)
+        self.arguments = [value.flatten(0, 1) for value in arguments]
 
     def forward(self, x: Tensor) -> Tensor:
-        return _over(self.module, x.unflatten(0, (self.batch, -1)), 1, self.vectorised).flatten(
-            0, 1
-        )
+        count = len(x) // len(self.arguments[0])
+        rows = (v[:, None].expand(-1, count, *v.shape[1:]).flatten(0, 1) for v in self.arguments)
+        return self.module(x, *rows)
 
 
-def _over(function: Callable[[Tensor], Tensor], x: Tensor, axis: int, vectorised: bool) -> Tensor:
+class Timed(Adapter):
+    """An ``ODEFlow`` that takes the start and the length of each row's interval as arguments."""
+
+    def forward(self, x: Tensor, start: Tensor, duration: Tensor, *inputs: Tensor) -> Tensor:
+        return self.module(x, *inputs, start=start, duration=duration)
+
+
+class Repeated(Adapter):
+    """A module that holds constants for each of ``batch`` items, on ``batch · k`` states.
+
+    With an ``item`` it takes ``k`` states of that one alone.
+    """
+
+    def __init__(self, module: nn.Module, batch: int, vectorised: bool, item: int | None = None):
+        super().__init__(module)
+        self.batch, self.vectorised, self.item = batch, vectorised, item
+
+    def only(self, item: int) -> "Repeated":
+        """The form for one item."""
+        return Repeated(self.module, self.batch, self.vectorised, item)
+
+    def forward(self, *rows: Tensor) -> Tensor:
+        if self.item is not None:
+            copies = [v.expand(self.batch, *v.shape).contiguous() for v in rows]
+            return _over(self.module, copies, 1, self.vectorised)[self.item]
+        by_item = [v.unflatten(0, (self.batch, -1)) for v in rows]
+        return _over(self.module, by_item, 1, self.vectorised).flatten(0, 1)
+
+
+def _over(
+    function: Callable[..., Tensor], given: Sequence[Tensor], axis: int, vectorised: bool
+) -> Tensor:
     if vectorised:
-        return torch.vmap(function, in_dims=axis, out_dims=axis)(x)
-    return torch.stack([function(part) for part in x.unbind(axis)], axis)
+        return torch.vmap(function, in_dims=axis, out_dims=axis)(*given)
+    slices = zip(*(value.unbind(axis) for value in given), strict=True)
+    return torch.stack([function(*parts) for parts in slices], axis)
 
 
-def on_many(module: nn.Module, probes: Tensor) -> nn.Module:
+@torch.no_grad()
+def on_many(module: nn.Module, probes: Sequence[Tensor]) -> nn.Module:
     """The fastest form of ``module`` that takes ``k`` states of each item, one after the other.
 
-    Each form is tried on the ``(batch, k, ...)`` ``probes`` against ``k`` ordinary calls.
+    Each form is tried on ``(batch, k, ...)`` states and arguments against ``k`` ordinary calls.
     """
-    loop, states = Repeated(module, len(probes), False), probes.flatten(0, 1)
-    expected = loop(states.clone())
-    for form in (module, Repeated(module, len(probes), True)):
+    batch, (states, *arguments) = len(probes[0]), (value.flatten(0, 1) for value in probes)
+    loop = Repeated(module, batch, False)
+    expected = loop(states.clone(), *arguments)
+    for form in (module, Repeated(module, batch, True)):
         with suppress(*_REFUSALS):
-            found = form(states.clone())
+            found = form(states.clone(), *arguments)
             room = _SAME * float(expected.nan_to_num(0, 0, 0).abs().max())
             if found.shape == expected.shape and found.allclose(expected, 0, room, True):
                 return form
@@ -65,99 +108,134 @@ class _Promotion(TorchFunctionMode):
             return func(*_doubled(args), **{k: _doubled(v) for k, v in (kwargs or {}).items()})
 
 
-class Promoted(nn.Module):
+class Promoted(Adapter):
     """A module with single-precision constants, on double-precision states."""
 
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module = module
-
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, *rows: Tensor) -> Tensor:
         with _Promotion():
-            return self.module(x)
+            return self.module(*rows)
 
 
-def in_double(module: nn.Module, probe: Tensor) -> nn.Module | None:
+@torch.no_grad()
+def in_double(module: nn.Module, probes: Sequence[Tensor]) -> nn.Module | None:
     """A form of ``module`` that computes in double precision, or None if there is none."""
     for form in (module, Promoted(module)):
         with suppress(*_REFUSALS, TypeError):
-            if form(probe.double()).dtype == torch.float64:
+            if form(*(_doubled(value.clone()) for value in probes)).dtype == torch.float64:
                 return form
     return None
 
 
-class Padded(nn.Module):
+class Converted(Adapter):
+    """A module that needs the device and precision of ``like``, for a caller that has others."""
+
+    def __init__(self, module: nn.Module, like: Tensor) -> None:
+        super().__init__(module)
+        self.like = like.new_empty(())
+
+    def forward(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        return self.module(cast(x, self.like), *arguments).to(x.device).to(x.dtype)
+
+
+class Padded(Adapter):
     """An observer whose output is filled with zeros to the ``shape`` of one time's data."""
 
     def __init__(self, module: nn.Module, shape: tuple[int, ...]) -> None:
-        super().__init__()
-        self.module, self.shape = module, shape
+        super().__init__(module)
+        self.shape = shape
 
-    def forward(self, x: Tensor) -> Tensor:
-        seen = self.module(x).reshape(len(x), -1)
+    def forward(self, *rows: Tensor) -> Tensor:
+        seen = self.module(*rows).reshape(len(rows[0]), -1)
         missing = torch.Size(self.shape).numel() - seen.shape[1]
         return nn.functional.pad(seen, (0, missing)).unflatten(1, self.shape)
 
 
-class Copying(nn.Module):
+class Copying(Adapter):
     """A module that writes to its input, given a copy."""
 
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module = module
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.module(x.clone())
+    def forward(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        return self.module(x.clone(), *arguments)
 
 
-def attribute(module: nn.Module, name: str) -> Any:
+class Carrying(Adapter):
+    """A step from a flat frame to the next, which ends with the same parameters."""
+
+    def forward(self, frames: Tensor, *arguments: Tensor) -> Tensor:
+        states = self.module(frames, *arguments).flatten(1)
+        return torch.cat([states, frames[:, states.shape[1] :]], 1)
+
+
+def in_evaluation(module: nn.Module) -> nn.Module:
+    """The module, or a copy in which dropout is off and running statistics stand still."""
+    children = {
+        k: new for k, old in module.named_children() if (new := in_evaluation(old)) is not old
+    }
+    varies = hasattr(module, "running_mean") or "Dropout" in type(module).__name__
+    return (
+        variant(module, training=False, **children)
+        if children or (varies and module.training)
+        else module
+    )
+
+
+def attribute(module: Any, name: str) -> Any:
     """The attribute with a dotted ``name``, or None."""
-    value: Any = module
+    value = module.module if isinstance(module, Timed) else module
     for part in name.split("."):
         value = getattr(value, part, None)
     return value
 
 
-def _with_attribute(module: nn.Module, name: str, value: Tensor) -> nn.Module:
+def with_attribute(module: Any, name: str, value: Tensor) -> nn.Module:
+    """A copy of the module in which that attribute has this value."""
+    if isinstance(module, Timed):
+        return Timed(with_attribute(module.module, name, value))
     first, _, rest = name.partition(".")
-    return variant(
-        module, **{first: _with_attribute(getattr(module, first), rest, value) if rest else value}
-    )
+    if rest:
+        return variant(module, **{first: with_attribute(getattr(module, first), rest, value)})
+    other = variant(module)
+    vars(other)[first] = value  # hides a parameter, a buffer and an attribute of the class alike
+    return other
 
 
-class Augmented(nn.Module):
-    """A module on flat states that end with the values of its unknown parameters.
+class Augmented(Adapter):
+    """A module on flat frames: states that end with the values of the unknown parameters.
 
     Args:
         module: A step or an observer.
         shape: Of a state.
         parameters: The shape of each unknown, by name. Those that the module lacks are skipped.
-        carry: Whether the output ends with the parameters too, as that of a step does.
     """
 
     def __init__(
-        self,
-        module: nn.Module,
-        shape: tuple[int, ...],
-        parameters: Mapping[str, torch.Size],
-        carry: bool,
+        self, module: nn.Module, shape: tuple[int, ...], parameters: Mapping[str, torch.Size]
     ) -> None:
-        super().__init__()
-        self.module, self.shape, self.unknowns, self.carry = module, shape, parameters, carry
+        super().__init__(module)
+        self.shape, self.unknowns = shape, parameters
+        self._own = {name for name in parameters if attribute(module, name) is not None}
         self._sizes = [torch.Size(shape).numel(), *(size.numel() for size in parameters.values())]
         self._vectorised = True
 
-    def _one(self, frame: Tensor) -> Tensor:
+    def _one(self, frame: Tensor, *arguments: Tensor) -> Tensor:
         (state, *values), module = frame.split(self._sizes), self.module
         for (name, size), value in zip(self.unknowns.items(), values, strict=True):
-            if attribute(module, name) is not None:
-                module = _with_attribute(module, name, value.reshape(size))
-        output = module(state.reshape(1, *self.shape).clone())[0]
-        return torch.cat([output.flatten(), *values]) if self.carry else output
+            if name in self._own:
+                module = with_attribute(module, name, value.reshape(size))
+        output = module(state.reshape(1, *self.shape).clone(), *(v[None] for v in arguments))
+        if len(output) != 1:
+            raise ValueError(
+                "a module with unknown parameters cannot also hold constants for each item; "
+                "give those as inputs or covariates"
+            )
+        return output[0]
 
-    def forward(self, frames: Tensor) -> Tensor:
-        if self._vectorised:
+    def forward(self, frames: Tensor, *arguments: Tensor) -> Tensor:
+        if not self._own:
+            return self.module(
+                frames[:, : self._sizes[0]].unflatten(1, self.shape).clone(), *arguments
+            )
+        if self._vectorised and len(frames) > 1:
             with suppress(*_REFUSALS):
-                return _over(self._one, frames, 0, True)
+                return _over(self._one, [frames, *arguments], 0, True)
             self._vectorised = False
-        return _over(self._one, frames, 0, False)
+        return _over(self._one, [frames, *arguments], 0, False)

@@ -1,15 +1,17 @@
 """Where the minimisation starts: a fit of each time's data, then an ensemble smoother."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
+from torchsparse.assimilation.errors import diagonal, floored
 from torchsparse.assimilation.trajectory import Parts
 from torchsparse.assimilation.window import Window
 from torchsparse.core.numerics.batch import median, ratio, standard_normal, total
 from torchsparse.core.numerics.linalg import cholesky
-from torchsparse.core.problem import Problem
 from torchsparse.core.term import Term
 from torchsparse.solvers import ConjugateGradient, GaussNewton
 from torchsparse.solvers.newton.quadratic import Model
@@ -28,6 +30,12 @@ _MEMBERS_PER_VARIABLE, _MEMBERS = 10, (100, 1000)
 _SMOOTHER_LAG, _JITTER = 4, 0.05
 # Innovations this many standard errors above their expected size widen the ensemble.
 _SURPRISE = 2.0
+# Up to this many variables, a fit from the data themselves is tried before any ensemble.
+_FEW = 4
+# A level for the unseen variables must predict this many times better to replace the plain one.
+_BETTER = 4.0
+# The times from which the level, and the resolution of a linear model, are judged.
+_SAMPLED = 256
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,7 @@ class Climate:
         spread: The size of each variable's variations, ``(batch, 1, n)``.
         resolution: The error to which one time's data determine it, ``(batch, 1, n)``.
         linear: Whether the steps and observers are affine around these states.
+        chaotic: Whether so many variables are never seen that an ensemble gives the better start.
     """
 
     states: Tensor
@@ -47,6 +56,7 @@ class Climate:
     spread: Tensor
     resolution: Tensor
     linear: bool
+    chaotic: bool = False
 
 
 def unknown(window: Window, states: Tensor) -> Tensor:
@@ -54,26 +64,42 @@ def unknown(window: Window, states: Tensor) -> Tensor:
     return window.layout.join(states, None, window.parameters)
 
 
-def _fit(window: Window, start: Tensor | None) -> tuple[Tensor, Tensor]:
+def _fit(window: Window, start: Tensor | None, linear: bool) -> tuple[Tensor, Tensor]:
     """States that explain the data, and the precision that the data give each entry."""
     layout, y = window.layout, window.y
-    problem = Problem(window.observations(), y, covariance=window.noise).frozen()
-    if start is None and window.observes_states:
-        start = y.nan_to_num().flatten(2)
-    if start is not None:
-        x = unknown(window, start)
-    else:
-        states = y.new_zeros(len(y), layout.times, layout.size)
+    problem = window.fitting(window.observations(), bounds=window.limits(layout)).frozen()
+    states = start
+    if start is None and window.observes_states and window.loss is None:
+        states = y.nan_to_num().flatten(2)
+    if states is None:
+        states = _within(window, y.new_zeros(len(y), layout.times, layout.size))
         if window.background is not None:
-            states = states + window.background.flatten(1)[:, None]
-        # Zero can be a singular or stationary point, as of a logarithm or a square.
-        slope = total(problem.value_and_gradient(unknown(window, states))[1].abs())
-        states = states + ~(slope.isfinite() & (slope > 0))[:, None, None]
-        solver = GaussNewton(
-            linear_solver=ConjugateGradient(), max_iter=_FIT_ITERATIONS, tol=_FIT_TOL
-        )
-        x = unknown(window, layout.split(solver.run(problem, unknown(window, states)).x).states)
-    return layout.split(x).states, layout.split(Model(problem, x).diagonal() / 2).states
+            states = _within(window, window.background.flatten(1)[:, None].expand_as(states))
+        if not linear:
+            # Zero can be a singular or stationary point, as of a logarithm or a square.
+            slope = total(problem.value_and_gradient(unknown(window, states))[1].abs())
+            states = _within(window, states + ~(slope.isfinite() & (slope > 0))[:, None, None])
+            solver = GaussNewton(
+                linear_solver=ConjugateGradient(), max_iter=_FIT_ITERATIONS, tol=_FIT_TOL
+            )
+            states = layout.split(solver.run(problem, unknown(window, states)).x).states
+    x = unknown(window, states)
+    return _within(window, states), layout.split(Model(problem, x).diagonal() / 2).states
+
+
+def _within(window: Window, states: Tensor) -> Tensor:
+    return states if window.bounds is None else states.clamp(*window.bounds)
+
+
+def _with_noise(window: Window, share: float = 0.1) -> Window:
+    """The window in which exact readings have this share of their spread as their noise."""
+
+    def floor() -> Tensor:
+        y = window.y
+        variance = (y - y.nanmean(1, True)).square().nanmean(1, True)
+        return share**2 * variance.where(variance > 0, 1.0)
+
+    return replace(window, noise=floored(window.noise, floor))
 
 
 def _mean(values: Tensor, mask: Tensor, dims: tuple[int, ...], otherwise: Tensor | float) -> Tensor:
@@ -98,42 +124,140 @@ def _is_affine(window: Window, states: Tensor, spread: Tensor) -> bool:
     )
     for operator in (window.observations(), window.model_errors())[: 1 + bool(window.steps)]:
         ahead, here, behind = (operator(x + sign * move) for sign in (1, 0, -1))
-        rounding = _ROUNDINGS * torch.finfo(x.dtype).eps * (here.abs().max() + ahead.abs().max())
-        if (
-            not (ahead - 2 * here + behind).abs().max()
-            <= rounding + _CURVATURE * (ahead - behind).abs().max()
-        ):
+        bend, change, size = (
+            v.abs().amax(1) for v in (ahead - 2 * here + behind, ahead - behind, ahead)
+        )
+        if not (
+            bend <= _ROUNDINGS * window.eps * (size + here.abs().amax(1)) + _CURVATURE * change
+        ).all():
             return False
     return True
 
 
-def climate(window: Window, start: Tensor | None = None) -> Climate:
-    """Fit each time's data alone, unless ``start`` gives the states, and take their statistics."""
-    states, precision = _fit(window, start)
-    informed = precision > 0
-    mean = _mean(states, informed, (1, 2), 0.0)
-    if start is None:
-        given = mean if window.background is None else window.background.flatten(1)[:, None]
-        states = _filled(states, informed, given)
-    precision = _mean(precision, informed, (1,), 0.0)
+def _resolution(window: Window, states: Tensor, precision: Tensor) -> Tensor:
+    precision = _mean(precision, precision > 0, (1,), 0.0)
     if window.steps and window.dense and not precision.all():
         # An unobserved variable is resolved through the observed ones that it drives.
         steps = window.model_errors().linearize(unknown(window, states)).steps
-        size = window.layout.size
-        coupling = steps.matrices[..., :size, :size].nan_to_num(0, 0, 0).square().mean(1)
+        coupling = steps.matrices[..., : window.layout.size].nan_to_num(0, 0, 0).square().mean(1)
         for _ in range(_REACH):
             precision = precision.where(precision > 0, precision @ coupling)
     typical = median(precision, precision > 0, 2)
-    resolution = precision.where(precision > 0, typical.nan_to_num(1.0)).rsqrt()
+    return precision.where(precision > 0, typical.nan_to_num(1.0)).rsqrt()
+
+
+def _linear(window: Window) -> Climate | None:
+    """That of a linear Gaussian model for the smoother, which needs no first guess."""
+    times, y = window.layout.times, window.y
+    first = int(y.flatten(2).isfinite().any(2).any(0).to(torch.uint8).argmax())
+    part = window.part(first := min(first, max(times - 2, 0)), min(first + _SAMPLED, times))
+    level = part.y.abs().flatten(1).nanmean(1).nan_to_num()[:, None, None]
+    level = level.where(level > 0, 1.0)
+    states = level.expand(-1, part.layout.times, window.layout.size)
+    if window.loss is not None or not _is_affine(part, states, 3 * level):
+        return None
+    part = _with_noise(part)
+    states, precision = _fit(part, None, True)
+    resolution, states = _resolution(part, states, precision), states[:, :1].expand(-1, times, -1)
+    return Climate(states, states.isfinite(), resolution, resolution, True)
+
+
+def _level(window: Window, states: Tensor, unseen: Tensor, informed: Tensor) -> Tensor:
+    """A common level for the ``unseen`` variables from which the model predicts the others.
+
+    It has no units of the seen ones, so all magnitudes are scanned, ever more finely.
+    """
+    plain, times = _mean(states, unseen, (1, 2), 0.0), min(states.shape[1] - 1, 4)
+
+    def misses(levels: Tensor) -> Tensor:
+        found = []
+        for time in range(times):
+            members = levels.where(unseen, states[:, time : time + 1])
+            error = _run(window.steps[time], window, members).flatten(2) - states[:, time + 1, None]
+            found.append(error.abs().where(informed[:, time + 1, None], 0.0).nan_to_num(torch.inf))
+        return (
+            torch.stack(found).sum(0).log1p().sum(2, keepdim=True)
+            / informed.any(1).sum(1)[:, None, None]
+        )
+
+    grid = 10 ** torch.arange(-6, 6.1, 0.125).to(states)
+    levels = torch.cat([-grid.flip(0), grid]).expand(len(states), -1)[..., None]
+    for _ in range(3):
+        least, index = misses(levels).min(1, keepdim=True)
+        best, last = levels.gather(1, index), levels.shape[1] - 1
+        low, high = (levels.gather(1, (index + shift).clamp(0, last)) for shift in (-1, 1))
+        levels = low + (high - low) * torch.linspace(0, 1, 17).to(states)[:, None]
+    return best.where(least + math.log(_BETTER) < misses(plain), plain)
+
+
+def _spun_up(window: Window, states: Tensor, informed: Tensor) -> Tensor:
+    """Forecast all intervals at once and put the data back, until the first level is forgotten."""
+    errors = window.model_errors()
+    for _ in range(4 * _REACH):
+        ahead = states[:, 1:] - errors(unknown(window, states)).flatten(2)
+        ahead = torch.cat([ahead[:, :1], ahead], 1)
+        states = states.where(informed | ~total(ahead).isfinite()[:, None, None], ahead)
+    return states
+
+
+def climate(window: Window, start: Tensor | None = None) -> Climate:
+    """Fit each time's data alone, unless ``start`` gives the states, and take their statistics."""
+    if window.small and start is None and (found := _linear(window)) is not None:
+        return found
+    window = _with_noise(window)
+    states, precision = _fit(window, start, False)
+    informed = precision > 0
+    mean, unseen = _mean(states, informed, (1, 2), 0.0), ~informed.any(1, keepdim=True)
+    guessing = start is None and bool(window.dense and window.steps and unseen.any())
+    chaotic = guessing and window.layout.size > _FEW
+    if start is None:
+        given = mean if window.background is None else window.background.flatten(1)[:, None]
+        states = _filled(states, informed, given)
+    if guessing and window.background is None:
+        states = _level(window, states, unseen, informed).where(unseen, states)
+    known, states = informed, _within(window, states)
+    if chaotic and window.background is None:
+        # The model itself shows where the unseen variables live, and how much they vary.
+        spun = _spun_up(window, states, ~unseen)
+        known, states = (
+            informed | unseen,
+            _within(window, spun.mean(1, keepdim=True)).where(unseen, states),
+        )
+    else:
+        spun = states
+    resolution = _resolution(window, states, precision)
     pooled = _mean((states - mean).square(), informed, (1, 2), 0.0)
-    own = _mean((states - _mean(states, informed, (1,), mean)).square(), informed, (1,), 0.0)
-    spread = own.where(informed.sum(1, keepdim=True) > 1, pooled).sqrt().maximum(resolution)
-    return Climate(states, informed, spread, resolution, _is_affine(window, states, spread))
+    own = _mean((spun - _mean(spun, known, (1,), mean)).square(), known, (1,), 0.0)
+    spread = own.where(known.sum(1, keepdim=True) > 1, pooled).sqrt().maximum(resolution)
+    linear = _is_affine(window, states, spread)
+    return Climate(states, informed, spread, resolution, linear, chaotic)
+
+
+def with_floor(
+    window: Window, resolution: Callable[[], Tensor], share: float, everywhere: bool = False
+) -> Window:
+    """The window in which errors that are zero have this share of the ``resolution()``.
+
+    An exact model stays exact unless it has jumps. ``everywhere`` also raises smaller errors.
+    """
+
+    def floor() -> Tensor:
+        return (share * resolution().unflatten(2, window.state_shape)).square()
+
+    errors = window.model_error
+    if errors is None and window.jumps is not None:
+        errors = diagonal(floor())
+    first = floored(window.background_error, lambda: floor()[:, 0])
+    return replace(
+        _with_noise(window, share),
+        model_error=floored(errors, floor, everywhere),
+        background_error=first,
+    )
 
 
 def _run(module: nn.Module, window: Window, members: Tensor) -> Tensor:
     """A step or an observer on ``(batch, members, n)`` states."""
-    frames = Parts(members, None, window.parameters).frames().flatten(0, 1)
+    frames = Parts(_within(window, members), None, window.parameters).frames().flatten(0, 1)
     output = module(frames.unflatten(1, window.layout.frame_shape))
     return output.unflatten(0, members.shape[:2])
 
@@ -145,12 +269,15 @@ def _finite(values: Tensor) -> Tensor:
     return values.where(good, middle)
 
 
-def ensemble_smoother(window: Window, found: Climate, seed: int, jitter: float = _JITTER) -> Tensor:
+def ensemble_smoother(window: Window, found: Climate, seed: int) -> Tensor:
     """``(batch, times, n)`` means of Evensen's ensemble smoother with perturbed observations.
 
     It takes no derivative and looks at one time after the other, so it keeps to the trajectory of
     a chaotic model where a minimisation over the whole window would not.
     """
+    # Jumps and wrong parameters need the ensemble to stay wide.
+    jitter = 1.0 if window.jumps is not None or window.parameters.shape[1] else _JITTER
+    window = with_floor(replace(window, jumps=None), lambda: found.resolution, _JITTER)
     generator, size = torch.Generator().manual_seed(seed), window.layout.size
     count = min(max(_MEMBERS_PER_VARIABLE * size, _MEMBERS[0]), _MEMBERS[1])
     batch, shape = len(window.y), window.state_shape
@@ -198,7 +325,9 @@ def ensemble_smoother(window: Window, found: Climate, seed: int, jitter: float =
         if recent.shape[2] > _SMOOTHER_LAG * size:
             means.append(recent[..., :size].mean(1, keepdim=True))
             recent = recent[..., size:]
-    return torch.cat([*means, recent.mean(1).unflatten(1, (-1, size))], 1)
+    states = _within(window, torch.cat([*means, recent.mean(1).unflatten(1, (-1, size))], 1))
+    seen = window.observations()(unknown(window, states)).where(window.y.isfinite(), 0.0)
+    return states.where(seen.flatten(2).sum(2, keepdim=True).isfinite(), found.states)
 
 
 def _increments(members: Tensor, misses: Tensor, perturbed: Tensor) -> Tensor:
@@ -224,10 +353,10 @@ def inserted(window: Window, found: Climate) -> Tensor:
     return torch.cat(states, 1)
 
 
-def first_guess(window: Window, found: Climate, seed: int, loose: bool) -> Tensor:
-    """``(batch, times, n)`` states; ``loose`` allows for jumps or wrong parameters."""
-    if found.linear or not window.steps:
+def first_guess(window: Window, found: Climate, seed: int) -> Tensor:
+    """``(batch, times, n)`` states for the joint problem."""
+    if found.linear or not window.steps or window.loss is not None:
         return found.states
     if not window.dense:
         return inserted(window, found)
-    return ensemble_smoother(window, found, seed, 1.0 if loose else _JITTER)
+    return ensemble_smoother(window, found, seed)

@@ -1,39 +1,44 @@
 """Four-dimensional variational assimilation."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchsparse.assimilation import cycling
-from torchsparse.assimilation.analysis import Analysis, Uncertainty, is_implausible, named, refusing
+from torchsparse.assimilation import cycling, forecast
+from torchsparse.assimilation.analysis import Analysis, Fit, Uncertainty, is_quiet, refusing
+from torchsparse.assimilation.errors import as_error
 from torchsparse.assimilation.first_guess import climate
-from torchsparse.assimilation.inputs import as_error, as_modules, make_window
-from torchsparse.assimilation.jumps import threshold
+from torchsparse.assimilation.inputs import Known, as_modules, make_window
+from torchsparse.assimilation.labels import Labels, as_record, as_series, as_times, unlabelled
+from torchsparse.assimilation.large.posterior import Joint
+from torchsparse.assimilation.large.sensitivity import differentiable
+from torchsparse.assimilation.large.smoothing import joint, smooth
+from torchsparse.assimilation.large.weak import Settings
+from torchsparse.assimilation.parameters import as_priors
 from torchsparse.assimilation.penalized import joint_problem
-from torchsparse.assimilation.sensitivity import differentiable
-from torchsparse.assimilation.smoothing import Fit, smooth, uncertainty, with_floor
-from torchsparse.assimilation.weak import Settings
+from torchsparse.assimilation.selection import threshold
+from torchsparse.assimilation.small.results import analyse, warn_of_bias
 from torchsparse.assimilation.window import Window
-from torchsparse.core.checks import as_constant, as_data, check_count, check_number, check_shape
+from torchsparse.core.checks import as_constant, check_count, check_number, check_shape
 from torchsparse.core.covariance import Covariance
 from torchsparse.core.derivatives.linearization import Operator
 from torchsparse.core.errors import ConvergenceWarning
-from torchsparse.core.modules import store
+from torchsparse.core.loss import Loss, as_loss
+from torchsparse.core.modules import store, variant
 from torchsparse.core.numerics.batch import cast
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Status, warn_unconverged
 from torchsparse.core.runtime.devices import Portable
 from torchsparse.core.runtime.precision import full_precision
-from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.core.trial import solving, trial_points
 from torchsparse.penalties import L0
 
-Error = Covariance | Tensor | float
+Error = Covariance | Tensor | float | Sequence[float]
 
 
 class FourDVar(Portable):
@@ -41,30 +46,41 @@ class FourDVar(Portable):
 
     ``Σ ||y_t - h_t(s_t)||²_R + Σ ||s_{t+1} - f_t(s_t) - c_t||²_Q + ||s_0 - b||²_B + penalty(c)``.
 
-    Call it as ``method(y)``, where ``y`` is ``(batch, times, ...)`` and NaN where not observed. It
-    finds its own first guess, unless the call gives the states ``x0``. Time and memory are linear
-    in the number of times, and states of more than about a thousand entries are matrix-free.
+    Call it as ``method(y)``, where ``y`` is ``(batch, times, ...)`` and NaN where not observed, or
+    a pandas or xarray object with a row for each time. Unknown parameters and sizes of errors
+    maximise the likelihood with the states integrated out. Time and memory are linear in the number
+    of times, and states of more than about a thousand entries are matrix-free.
 
     The analysis carries gradients to whatever requires one in the data, the modules, the errors,
-    the background and the penalty. They are those of the minimum, ``-H⁻¹ ∂_θ ∇J`` with the exact
-    Hessian ``H``, so their memory does not depend on the number of iterations.
+    the background and the penalty. They are those of the optimum, from its exact Hessian, so their
+    memory does not depend on the number of iterations.
 
     Args:
         step: ``f``: a module from a batch of states to the next, or a list with one for each
             interval.
         observe: ``h``: a module, or a list with one for each time. None observes the state itself.
             Where an observer gives fewer values than ``y`` has, the rest of ``y`` must be NaN.
-        noise: ``R``. This and the other errors are standard deviations or covariances.
-        model_error: ``Q``. Zero is the strong constraint, whose unknown is the first state.
-        jumps: Whether the model error has a sparse part ``c``. Each jump then costs so much that
-            one window in a hundred gets a false one. A penalty with a majoriser may replace that.
+        noise: ``R``. This and the other errors are covariances, or standard deviations of which
+            any may be zero. None estimates one for each observed variable.
+        model_error: ``Q``, or a list of covariances with one for each interval. Zero is the strong
+            constraint.
+        jumps: Whether the model error has a sparse part ``c``, or a boolean mask of the variables
+            that may jump. Each jump costs so much that one window in a hundred gets a false one.
+            A penalty with a majoriser may replace that.
+        outliers: Whether to find bad readings and leave them out, at the same cost.
+        loss: Replaces the Gaussian noise, as ``losses.Likelihood`` does for counts or angles.
+        bounds: ``(lower, upper)`` of the states; each is None, a number or one for each variable.
         background: ``b``, ``(batch, *state shape)``. Without it the prior is vague.
         background_error: ``B``.
-        parameters: Names of attributes of the step or observer, such as ``"forcing"``, to estimate
-            for each item from their present values. A mapping gives each a prior standard
-            deviation around that value, or None.
+        parameters: What to estimate for each item, from its present value: attributes of the step
+            or observer such as ``"forcing"``, ``"noise"``, ``"model_error"``, and ``"loss.NAME"``.
+            A mapping gives each a prior around that value: None, standard deviations or a
+            covariance. A ``ts.Unknown`` gives it bounds, or an ``L0`` penalty that selects entries.
         shape: Of one state, if neither the modules, the data nor the background tell.
-        max_iter, tol, progress: Of the last Gauss-Newton solve; see ``solvers.Solver``.
+        max_iter: The most iterations of a solve.
+        tol: A solve ends when its next step is this many standard errors long: by default 1e-5,
+            and 1e-3 for the likelihood. For large states it is that of ``solvers.GaussNewton``.
+        progress: Whether to show a progress bar.
 
     Example:
         >>> level = torch.tensor([1.0, 1.1, 0.9, 1.0, 5.0, 5.1, torch.nan, 4.9]).view(1, 8, 1)
@@ -75,8 +91,8 @@ class FourDVar(Portable):
         tensor([0.0500])
     """
 
-    noise: Covariance | Tensor
-    model_error: Covariance | Tensor | None
+    noise: Covariance | Tensor | None
+    model_error: Covariance | Tensor | nn.ModuleList | None
     background: Tensor | None
     background_error: Covariance | Tensor | None
 
@@ -85,12 +101,15 @@ class FourDVar(Portable):
         step: Operator | Sequence[Operator],
         observe: Operator | Sequence[Operator | None] | None = None,
         *,
-        noise: Error,
-        model_error: Error = 0.0,
-        jumps: bool | Penalty = False,
+        noise: Error | None = None,
+        model_error: Error | Sequence[Covariance] = 0.0,
+        jumps: bool | Tensor | Sequence[bool] | Penalty = False,
+        outliers: bool = False,
+        loss: Loss | None = None,
+        bounds: tuple[Any, Any] | None = None,
         background: Tensor | None = None,
         background_error: Error | None = None,
-        parameters: Sequence[str] | Mapping[str, float | None] = (),
+        parameters: Sequence[str] | Mapping[str, Any] = (),
         shape: int | Sequence[int] | None = None,
         max_iter: int = 100,
         tol: float | None = None,
@@ -99,190 +118,334 @@ class FourDVar(Portable):
         super().__init__()
         if (background is None) != (background_error is None):
             raise ValueError("background and background_error go together; give both or neither")
-        if not isinstance(jumps, bool | Penalty):
-            raise TypeError(f"jumps must be True, False or a penalty, found {jumps!r}")
-        if isinstance(jumps, Penalty) and not jumps.has_majorizer:
-            raise ValueError(
-                f"jumps takes a penalty with a majoriser, such as L1 or LogSum, found {jumps!r}; "
-                "jumps=True counts them, as L0 does"
-            )
         self.step, self.observe = as_modules("step", step), as_modules("observe", observe)
-        self.jumps = jumps
-        constants = {
-            "noise": as_error("noise", noise),
-            "model_error": as_error("model_error", model_error, allow_zero=True),
-            "background": None if background is None else as_constant("background", background),
-            "background_error": None
-            if background_error is None
-            else as_error("background_error", background_error),
-        }
+        self.jumps, self.outliers = _as_jumps(jumps), bool(outliers)
+        self.loss = None if loss is None else as_loss(loss)
+        if self.loss is not None and (outliers or not (noise is None or self.loss.of_residual)):
+            raise ValueError(
+                "this loss states the noise itself, so give neither noise nor outliers; a "
+                "heavy-tailed likelihood allows for bad readings"
+            )
+        if not (bounds is None or (isinstance(bounds, Sequence) and len(bounds) == 2)):
+            raise TypeError(f"bounds must be (lower, upper), found {bounds!r}")
+        self.bounds = bounds
+        errors = {"noise": noise, "model_error": model_error, "background_error": background_error}
+        constants = {name: as_error(name, value) for name, value in errors.items()}
+        zero = {k for k, v in constants.items() if isinstance(v, Tensor) and not v.any()}
+        if "model_error" in zero:
+            constants["model_error"] = None
+        if "noise" in zero and constants["model_error"] is None:
+            raise ValueError("noise must be positive for an exact model; None estimates it")
+        constants["background"] = (
+            None if background is None else as_constant("background", background)
+        )
         for name, value in constants.items():
             store(self, name, value) if isinstance(value, Tensor) else setattr(self, name, value)
-        if not isinstance(parameters, Mapping):
-            parameters = dict.fromkeys([parameters] if isinstance(parameters, str) else parameters)
-        if not all(isinstance(name, str) for name in parameters):
-            raise TypeError("parameters must be names of attributes, such as ['forcing']")
-        self.unknowns = {k: v if v is None else check_number(k, v) for k, v in parameters.items()}
+        self.unknowns = as_priors(parameters)
         self.shape = None if shape is None else check_shape("shape", shape)
         self.max_iter = check_count("max_iter", max_iter)
         self.tol = None if tol is None else check_number("tol", tol)
         self.progress = progress
 
-    def problem(self, y: Tensor) -> Problem:
-        """The problem that a call solves.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.2 pickled none of these.
+        added = {"outliers": False, "bounds": None} | (
+            {} if "outliers" in state else {"loss": None}
+        )
+        super().__setstate__(added | state)
 
-        Its unknown is the first state under the strong constraint, and the states under a Gaussian
-        model error. With jumps it is ``(times, 2, *state shape)``: each state and the jump into it.
-        With unknown parameters it is flat, and ends with those.
+    @property
+    def _penalty(self) -> Penalty | None:
+        return self.jumps if isinstance(self.jumps, Penalty) else None
+
+    def _window(
+        self,
+        y: Tensor,
+        labels: Labels | None,
+        known: Known,
+        promote: bool = True,
+        span: int | None = None,
+    ) -> Window:
+        """The window, with the graphs of its tensors. It shares no memory with the data."""
+        count, tracking = y.shape[1], torch.is_grad_enabled()
+        with (
+            torch.inference_mode(False),
+            torch.set_grad_enabled(tracking),
+            trial_points(),
+            full_precision(y),
+        ):
+            inputs, covariates = (
+                None if value is None else as_series(name, value, y, length, labels).clone()
+                for name, value, length in zip(
+                    Known._fields, known, (count - 1, count), strict=False
+                )
+            )
+            times = None if known.times is None else as_times(known.times, len(y), count).clone()
+            data = (y[..., None] if y.ndim == 2 else y).clone()
+            return make_window(self, data, promote, span, Known(inputs, covariates, times))
+
+    def forward(
+        self,
+        y: Any,
+        x0: Any = None,
+        *,
+        inputs: Any = None,
+        covariates: Any = None,
+        times: Any = None,
+    ) -> Analysis:
+        """The analysis of the whole window, in which every state uses all the data.
+
+        Args:
+            y: The record.
+            x0: States to start from, in place of the method's own first guess.
+            inputs: ``(batch, times - 1, ...)``; the step is called as ``step(state, input)``.
+            covariates: ``(batch, times, ...)``, for ``observe(state, covariate)``.
+            times: ``(times,)`` or ``(batch, times)``; dates count in days. An ``ODEFlow`` then runs
+                over each interval, and ``model_error`` is that of one unit of time.
         """
-        with trial_points():
-            window = make_window(self, _checked(y), promote=False)
-        if not (self.jumps and window.steps):
-            return window.strong() if window.model_error is None else window.weak()
-        with solving(y):
-            window = with_floor(window, climate(window))
-        return joint_problem(window, L0(threshold(window)) if self.jumps is True else self.jumps)
+        y, labels = as_record(y, times is not None)
+        window, tracking = (
+            self._window(y, labels, Known(inputs, covariates, times)),
+            torch.is_grad_enabled(),
+        )
+        start = None if x0 is None else _start(x0, window)
+        spread: Uncertainty
+        with torch.inference_mode(False), torch.set_grad_enabled(tracking), full_precision(y):
+            if window.small:
+                fit, spread, linear = analyse(window, start, self.max_iter, self.tol, self.progress)
+                return _analysis(y, labels, window, fit, spread, linear)
+            with solving(y):
+                settings = Settings(self.max_iter, self.tol, self.progress)
+                fit, solved, linear = smooth(window, self._penalty, start, settings)
+            spread = Joint(solved, fit)
+            if window.parameters.shape[1] and window.model_error is not None and not linear:
+                warn_of_bias("the state is too large or its jumps have a penalty")
+            if tracking:
+                with trial_points():
+                    tracked = joint(window, lambda: _resolution(window, start), window.dense)
+                    fit = differentiable(
+                        tracked, fit, window.jumps is not None and (self._penalty or True)
+                    )
+        return _analysis(y, labels, window, fit, spread, linear)
 
-    def forward(self, y: Tensor, x0: Tensor | None = None) -> Analysis:
-        """The analysis of the whole window, in which every state uses all the data."""
-        y = as_data("y", y)
-        with solving(y):
-            window = make_window(self, _checked(y).detach(), promote=True)
-            start = None if x0 is None else _start(x0, window)
-            settings = Settings(self.max_iter, self.tol, self.progress)
-            fit, solved, linear = smooth(window, self.jumps, start, settings)
-        spread = uncertainty(solved, fit)
-        if torch.is_grad_enabled():
-            with trial_points(), full_precision(y):
-                tracked = make_window(self, _checked(y), promote=True)
-                if tracked.model_error is None:
-                    tracked = replace(tracked, model_error=solved.model_error)
-                fit = differentiable(tracked, fit, self.jumps if window.steps else False)
-        return _analysis(y, window, fit, spread, linear)
-
-    def filter(self, y: Tensor, lag: int = 4, *, inflation: float | None = None) -> Analysis:
+    def filter(
+        self,
+        y: Any,
+        lag: int = 4,
+        *,
+        inflation: float | None = None,
+        inputs: Any = None,
+        covariates: Any = None,
+        times: Any = None,
+    ) -> Analysis:
         """The analysis in which each state uses only the data up to its own time.
 
         A window of ``lag`` intervals ends at each time. The state that leaves it passes its
         posterior on as the next background, so a linear model gives Kalman's filter. Large states
-        pass on the mean alone, and need a ``background_error`` that serves for every window.
+        pass on the mean alone, and need a ``background_error`` that serves for every window. A jump
+        or an outlier is reported as the last window that held it found it.
 
         Args:
-            y: As for a call.
+            y, inputs, covariates, times: As for a call.
             lag: Longer windows correct more of a model's nonlinearity, and take more time.
             inflation: Multiplies the carried covariance at each time. By default it follows the
                 model's nonlinearity, and is one for a linear model.
         """
-        y, lag = as_data("y", y), max(1, check_count("lag", lag, minimum=0))
+        (y, labels), lag = (
+            as_record(y, times is not None),
+            max(1, check_count("lag", lag, minimum=0)),
+        )
         inflation = None if inflation is None else check_number("inflation", inflation)
-        if self.unknowns:
+        if self.unknowns or (self.noise is None and self.loss is None):
             raise ValueError(
-                "filter does not estimate parameters; call the method on a window to fit them, or "
-                "make them variables of the state"
+                "filter does not estimate parameters or the noise; call the method on a window to "
+                "fit them and give their values, or make them variables of the state"
             )
-        settings = Settings(self.max_iter, self.tol, False)
+        counting = self if self._penalty is None else variant(self, jumps=None)
+        if counting is not self:
+            del counting.jumps
+            counting.jumps = True
+        window = counting._window(y, labels, Known(inputs, covariates, times), span=lag + 1)
         with solving(y):
-            window = make_window(self, _checked(y), promote=True, span=lag + 1)
-
-        def cycles() -> Iterator[cycling.Cycle]:
-            if window.dense:
-                return cycling.small_cycles(window, lag, self.jumps, inflation, settings)
-            return cycling.large_cycles(window, lag, self.jumps, settings)
-
-        # The draws, and the errors of large states, are made on request by cycling again.
-        @solving(y)
-        def sample(count: int, seed: int) -> Tensor:
-            generator = torch.Generator().manual_seed(seed)
-            return torch.stack([cycle.sample(count, generator) for cycle in cycles()], 2)
-
-        @solving(y)
-        def std() -> Tensor:
-            return torch.stack(spreads or [cycle.std() for cycle in cycles()], 1)
-
-        found, spreads = [], []
-        with solving(y):
-            for cycle in progress_bar("filter", self.progress, cycles(), total=y.shape[1]):
-                found.append((cycle.state, cycle.jump, cycle.innovation, cycle.status))
-                spreads += [cycle.std()] if window.dense else []
-        fit = _joined(window, found)
+            settings = Settings(self.max_iter, self.tol, self.progress)
+            fit, spread, linear = cycling.cycle(window, lag, self._penalty, inflation, settings)
         if torch.is_grad_enabled():
-            fit = _without_derivative(self, y, fit)
-        return _analysis(y, window, fit, Uncertainty(std, sample), cycle.linear)
+            fit = _without_derivative(window, fit)
+        return _analysis(y, labels, window, fit, spread, linear)
+
+    def problem(
+        self, y: Any, *, inputs: Any = None, covariates: Any = None, times: Any = None
+    ) -> Problem:
+        """The joint problem in the states and the model's parameters, for any other solver.
+
+        Its unknown is the first state under the strong constraint, and the states under a Gaussian
+        model error. With jumps it is ``(times, 2, *state shape)``: each state and the jump into it.
+        With unknown parameters it is flat, and ends with those. Errors that are zero get a floor.
+        If errors or outliers are unknown, this makes the analysis and takes them from it.
+        """
+        known, (data, labels) = Known(inputs, covariates, times), as_record(y, times is not None)
+        window = self._window(data, labels, known, promote=False)
+        cost = threshold(
+            (0 if window.jumps is None else int(window.jumps.sum())) * len(window.steps)
+            + self.outliers * int(data[0].isfinite().sum())
+        )
+        if self.outliers or any(part.role != "model" for part in window.unknowns.parts.values()):
+            with torch.no_grad():
+                analysis = self(y, **known._asdict())
+            window = window.fitted(analysis.parameters, analysis.outliers)
+        window = joint(window, lambda: _resolution(window, None))
+        if window.jumps is None:
+            return window.strong() if window.model_error is None else window.weak()
+        return joint_problem(window, self._penalty or L0(cost))
+
+    def forecast(
+        self,
+        analysis: Analysis,
+        steps: int | None = None,
+        *,
+        start: Tensor | None = None,
+        inputs: Any = None,
+        covariates: Any = None,
+        times: Any = None,
+        count: int = 0,
+        seed: int = 0,
+    ) -> forecast.Forecast:
+        """Run the model with the parameters of an analysis, from its last state.
+
+        Args:
+            analysis: One that this method made.
+            steps: The number of intervals, unless ``inputs`` or ``times`` tell it.
+            start: ``(batch, *state shape)``: another state to start from, as for a new record.
+            inputs, covariates, times: As for a call, for a record that begins at the start.
+            count, seed: Of the ``samples``.
+        """
+        if steps is None and inputs is None and times is None:
+            raise ValueError("give steps, inputs or times, to say how far the forecast goes")
+        if steps is None:
+            steps = (
+                unlabelled("inputs", inputs)[0].shape[1]
+                if times is None
+                else len(times[0] if getattr(times, "ndim", 1) > 1 else times) - 1
+            )
+        past, readings = analysis.states, analysis.outliers.shape[2:]
+        like = past.new_full((len(past), 1 + check_count("steps", steps), *readings), torch.nan)
+        window = self._window(like, None, Known(inputs, covariates, times), promote=False)
+        first = (
+            past[:, -1]
+            if start is None
+            else cast(as_constant("start", start), past).expand_as(past[:, -1])
+        )
+        states = first.reshape(len(past), 1, -1)
+        flat = [value.reshape(len(past), 1, -1) for value in analysis.parameters.values()]
+        values = torch.cat([states[..., :0], *flat], 2)
+        if check_count("count", count, minimum=0):
+            draws, drawn = (cast(v, past) for v in analysis._uncertainty.sample(count, seed))
+            states = torch.cat(
+                [states, draws[:, :, -1] if start is None else states.expand(-1, count, -1)], 1
+            )
+            values = torch.cat([values, drawn], 1)
+        with trial_points():
+            runs, seen = forecast.run(window, states, values, seed + 1)
+        runs = runs.reshape(*runs.shape[:3], *past.shape[2:])
+        return forecast.Forecast(runs[:, 0], seen.reshape(like.shape), runs[:, 1:].transpose(0, 1))
 
 
-def _without_derivative(method: FourDVar, y: Tensor, fit: Fit) -> Fit:
+def _as_jumps(jumps: Any) -> bool | Tensor | Penalty:
+    if isinstance(jumps, Penalty) and not jumps.has_majorizer:
+        raise ValueError(
+            f"jumps takes a penalty with a majoriser, such as L1 or LogSum, found {jumps!r}; "
+            "jumps=True counts them, as L0 does"
+        )
+    if isinstance(jumps, bool | Penalty):
+        return jumps
+    if isinstance(jumps, str) or jumps is None or torch.as_tensor(jumps).dtype != torch.bool:
+        raise TypeError(f"jumps must be True, False, a boolean mask or a penalty, found {jumps!r}")
+    return torch.as_tensor(jumps).cpu()
+
+
+def _resolution(window: Window, start: Tensor | None) -> Tensor:
+    with solving(window.y):
+        return climate(window, start).resolution
+
+
+def _without_derivative(window: Window, fit: Fit) -> Fit:
     """The fit of a filter, which tells a backward pass what to use in its place."""
-    with trial_points(), full_precision(y):
-        window = make_window(method, _checked(y), promote=True, span=2)
-        start = window.part(0, min(2, y.shape[1]))
-        source = start.weak().objective(start.layout.of_frames(fit.frames[:, :2].to(start.y)))
+    with trial_points():
+        start = window.part(0, min(2, window.layout.times))
+        x = start.layout.of_frames(fit.states[:, :2])
+        errors = window.noise, window.model_error, window.background_error
+        sources = [t for c in errors if c is not None for t in (*c.parameters(), *c.buffers())]
+        sources += [
+            window.y,
+            start.observations()(x),
+            start.model_errors()(x) if start.steps else x,
+        ]
+        sources += [] if window.background is None else [window.background]
+    source = next((v for v in sources if v.requires_grad), x)
     message = "filter has no derivative; train on method(y), which has, or detach the result"
-    tensors = ("frames", "jumps", "objective", "misfit")
+    tensors = ("states", "jumps", "objective", "misfit")
     changes: dict[str, Any] = {k: refusing(getattr(fit, k), source, message) for k in tensors}
     return replace(fit, **changes)
 
 
-def _checked(y: Any) -> Tensor:
-    y = as_data("y", y)
-    if y.ndim < 2 or y.numel() == 0 or y.is_complex():
-        raise ValueError(
-            f"y must be real, with shape (batch, times, ...), found {y.dtype} {tuple(y.shape)}"
-        )
-    if not y.isfinite().any():
-        raise ValueError("y holds no observation; every value is NaN")
-    return y[..., None] if y.ndim == 2 else y
-
-
-def _start(x0: Tensor, window: Window) -> Tensor:
-    states, layout = cast(as_constant("x0", x0), window.y), window.layout
+def _start(x0: Any, window: Window) -> Tensor:
+    states, layout = cast(as_constant("x0", unlabelled("x0", x0)[0]), window.y), window.layout
     wanted = (len(window.y), layout.times, *layout.state_shape)
     if states.shape[:2] != wanted[:2] or states.shape[2:].numel() != layout.size:
         raise ValueError(f"x0 must be states of shape {wanted}, found {tuple(states.shape)}")
-    return states.detach().reshape(*wanted[:2], -1)
+    with torch.inference_mode(False):
+        return states.detach().reshape(*wanted[:2], -1).clone()
 
 
-def _joined(window: Window, cycles: list[Any]) -> Fit:
-    """The fit of a filter. An item's status is that of its first window that stopped short."""
-    *columns, statuses = zip(*cycles, strict=True)
-    states, jumps, innovations = (torch.stack(column, 1) for column in columns)
-    status = tuple(
-        next((s for s in item if s is not Status.CONVERGED), Status.CONVERGED)
-        for item in zip(*statuses, strict=True)
+def _warn(fit: Fit, linear: bool) -> None:
+    warn_unconverged("FourDVar", fit.status, stacklevel=7)
+    batch, local = (
+        len(fit.status),
+        "This may be a local minimum: give x0 or a background, or shorten the window. "
+        "Otherwise the",
     )
-    objective, freedom = innovations.sum(1), window.freedom()
-    implausible = is_implausible(
-        objective, freedom, innovations, window.y.isfinite().flatten(2).sum(2)
-    )
-    jumps = jumps[:, 1:].unflatten(2, window.state_shape)
-    return Fit(states, jumps, objective, objective / freedom, status, implausible)
-
-
-def _analysis(y: Tensor, window: Window, fit: Fit, spread: Uncertainty, linear: bool) -> Analysis:
-    """The fit in the shape and precision of ``y``, with the warnings that it calls for."""
-    warn_unconverged("FourDVar", fit.status, stacklevel=6)
     if count := int(fit.implausible.sum()):
-        causes = "The" if linear else "This may be a local minimum: give x0 or a background, or "
-        causes += "" if linear else "shorten the window. Otherwise the"
         warnings.warn(
-            f"The misfit is too large to be chance for {count} of {len(y)} items, over some or all "
+            f"The misfit is too large to be chance for {count} of {batch} items, over some or all "
             f"times ({fit.misfit[fit.implausible].max():.3g} times its expected value in all). "
-            f"{causes} noise or model_error is too small, or jumps are missing, and std is too "
-            "small as well.",
+            f"{'The' if linear else local} noise or model_error is too small, or jumps or outliers "
+            "are missing, and std is too small as well.",
             ConvergenceWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
-        if not linear:
-            pairs = zip(fit.implausible.tolist(), fit.status, strict=True)
-            status = (Status.STALLED if bad and s is Status.CONVERGED else s for bad, s in pairs)
-            fit = replace(fit, status=tuple(status))
-    frames = cast(fit.frames, y)
+    if count := int((fit.patterned & ~fit.implausible).sum()):
+        warnings.warn(
+            f"Successive residuals are correlated for {count} of {batch} items. "
+            f"{'The' if linear else local} model leaves a pattern unexplained, and the standard "
+            "errors are too small: add a term, a model_error or jumps.",
+            ConvergenceWarning,
+            stacklevel=6,
+        )
+
+
+def _analysis(
+    y: Tensor, labels: Labels | None, window: Window, fit: Fit, spread: Uncertainty, linear: bool
+) -> Analysis:
+    """The fit in the shape and precision of ``y``, with the warnings that it calls for."""
+    if not is_quiet():
+        _warn(fit, linear)
+    pairs = zip(fit.implausible.tolist(), fit.status, strict=True)
+    status = (
+        Status.STALLED if bad and not linear and s is Status.CONVERGED else s for bad, s in pairs
+    )
     shape = () if y.ndim == 2 and window.state_shape == (1,) else window.state_shape
+    parameters = window.unknowns.named(cast(fit.values, y))
+    if y.ndim == 2 and "noise" in parameters and window.unknowns.parts["noise"].shape == (1,):
+        parameters["noise"] = parameters["noise"][:, 0]
     return Analysis(
-        states=frames[..., : window.layout.size].reshape(*y.shape[:2], *shape),
+        states=cast(fit.states, y).reshape(*y.shape[:2], *shape),
         jumps=cast(fit.jumps, y).reshape(len(y), y.shape[1] - 1, *shape),
-        parameters=named(frames[:, 0], window.names),
+        parameters=parameters,
         objective=cast(fit.objective, y),
         misfit=cast(fit.misfit, y),
-        status=fit.status,
+        status=tuple(status),
         _uncertainty=spread,
+        outliers=fit.outliers.to(y.device).reshape(y.shape),
+        _labels=labels,
+        _observes_states=window.observes_states,
     )

@@ -70,7 +70,17 @@ def joint_problem(window: Window, penalty: Penalty, inflation: float = 1.0) -> P
     smooth = window.weak(inflation, layout=layout)
     # No jump leads into the first time. A cost holds those entries at zero, for a unique minimum.
     unused = Term(Entries(layout.size, (layout.size,)))
-    return smooth.replace(penalty=OnJumps(penalty, layout), terms=[*smooth.terms, unused])
+    bounds = smooth.bounds
+    if window.jumps is not None and not window.jumps.all():
+        far = window.y.new_full((layout.times, layout.size), torch.inf)
+        room = layout.join(
+            far, far.where(window.jumps, 0.0), far.new_full((layout.parameters,), torch.inf)
+        )
+        bounds = (
+            (-room, room) if bounds is None else (bounds[0].maximum(-room), bounds[1].minimum(room))
+        )
+    terms = [*smooth.terms, unused]
+    return smooth.replace(penalty=OnJumps(penalty, layout), terms=terms, bounds=bounds)
 
 
 def joint_unknown(window: Window, x: Tensor, jumps: Tensor) -> Tensor:

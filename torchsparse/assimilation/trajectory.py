@@ -1,16 +1,15 @@
 """Operators on a whole trajectory: the observations at each time, and the model's errors."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchsparse.core.derivatives.linearization import Linearization, linearize
+from torchsparse.assimilation.timewise import Framewise, FramewiseLinearization, Timewise
+from torchsparse.core.derivatives.linearization import Linearization
 
 
 class Parts(NamedTuple):
@@ -84,93 +83,11 @@ class Layout:
         return self.join(frames[..., : self.size], jumps, frames[..., self.size :].sum(-2))
 
 
-class Framewise:
-    """One module for each time, from ``(batch, times, inputs)`` to ``(batch, times, outputs)``.
-
-    With ``dense``, the times of one module run as one batch, and the Jacobians are formed when many
-    products are wanted.
-    """
-
-    def __init__(self, modules: Sequence[nn.Module], shape: tuple[int, ...], dense: bool) -> None:
-        self.shape, self.dense = shape, dense
-        times: dict[int, list[int]] = {}
-        for time, module in enumerate(modules):
-            times.setdefault(id(module) if dense else time, []).append(time)
-        self.groups = [(modules[group[0]], group) for group in times.values()]
-        order = [time for _, group in self.groups for time in group]
-        self._order = None if order == sorted(order) else order
-        self._inverse = sorted(range(len(order)), key=order.__getitem__)
-
-    def gather(self, values: Tensor) -> Sequence[Tensor]:
-        """``(batch, times, ...)`` as ``(batch · k, ...)`` for each group."""
-        ordered = values if self._order is None else values[:, self._order]
-        return [part.flatten(0, 1) for part in ordered.split([len(g) for _, g in self.groups], 1)]
-
-    def scatter(self, parts: Sequence[Tensor]) -> Tensor:
-        """Undo :meth:`gather`."""
-        pairs = zip(parts, self.groups, strict=True)
-        parts = [part.unflatten(0, (-1, len(group))) for part, (_, group) in pairs]
-        joined = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-        return joined if self._order is None else joined[:, self._inverse]
-
-    def __call__(self, frames: Tensor) -> Tensor:
-        pairs = zip(self.groups, self.gather(frames), strict=True)
-        return self.scatter([f(x.unflatten(1, self.shape)).flatten(1) for (f, _), x in pairs])
-
-
-class FramewiseLinearization:
-    """The values and Jacobians of a :class:`Framewise`, for ``(batch, k, times, n)`` directions."""
-
-    def __init__(self, maps: Framewise, frames: Tensor) -> None:
-        pairs = zip(maps.groups, maps.gather(frames), strict=True)
-        self.parts = [linearize(module, x.unflatten(1, maps.shape)) for (module, _), x in pairs]
-        self.value = maps.scatter([part.value.flatten(1) for part in self.parts])
-        self._maps = maps
-        self._diagonal = None
-        if all(part.diagonal is not None for part in self.parts):
-            slopes = [p.diagonal.expand(p.x.shape) for p in self.parts if p.diagonal is not None]
-            self._diagonal = maps.scatter([slope.flatten(1) for slope in slopes])
-
-    @cached_property
-    def matrices(self) -> Tensor:
-        """``(batch, times, outputs, inputs)``."""
-        if self._diagonal is not None:
-            return self._diagonal.diag_embed()
-        return self._maps.scatter([part.matrix() for part in self.parts])
-
-    def product(self, v: Tensor, transposed: bool) -> Tensor:
-        """Each time's Jacobian, or its transpose, times that time's part of the directions."""
-        if self._diagonal is not None:
-            return self._diagonal[:, None] * v
-        v, count = v.transpose(1, 2), v.shape[1]
-        if self._maps.dense and (count > 1 or "matrices" in vars(self)):
-            return (v @ (self.matrices if transposed else self.matrices.mT)).transpose(1, 2)
-        images = []
-        for local, part in zip(self.parts, self._maps.gather(v), strict=True):
-            part = part.unflatten(2, (local.value if transposed else local.x).shape[1:])
-            if count == 1:
-                image = (local.vjp if transposed else local.jvp)(part[:, 0])[:, None]
-            else:
-                image = (local.vjp_many if transposed else local.jvp_many)(part)
-            images.append(image.flatten(2))
-        return self._maps.scatter(images).transpose(1, 2)
-
-    def column_energy(self, weights: Tensor) -> Tensor | None:
-        """``Σ_i weights_i J_ij²`` at each time, if it is cheap."""
-        pairs = zip(self.parts, self._maps.gather(weights), strict=True)
-        own = [local.column_energy(part.reshape(local.value.shape)) for local, part in pairs]
-        if all(part is not None for part in own):
-            return self._maps.scatter([part.flatten(1) for part in own if part is not None])
-        if self._maps.dense:
-            return (weights[:, :, None] @ self.matrices.square())[:, :, 0]
-        return None
-
-
 class _OnTrajectory(nn.Module):
-    def __init__(self, modules: Sequence[nn.Module], layout: Layout, dense: bool) -> None:
+    def __init__(self, modules: Timewise, layout: Layout, dense: bool) -> None:
         super().__init__()
         self.maps, self.layout = Framewise(modules, layout.frame_shape, dense), layout
-        self.parts = nn.ModuleList({id(module): module for module in modules}.values())
+        self.parts = nn.ModuleList(module for module, _ in self.maps.groups)
         self.input_shape = layout.shape
 
 
@@ -178,7 +95,7 @@ class Observations(_OnTrajectory):
     """``h_t(s_t)`` at each time, ``(batch, times, *shape)``."""
 
     def __init__(
-        self, observers: Sequence[nn.Module], layout: Layout, dense: bool, shape: tuple[int, ...]
+        self, observers: Timewise, layout: Layout, dense: bool, shape: tuple[int, ...]
     ) -> None:
         super().__init__(observers, layout, dense)
         self.output_shape = shape
@@ -195,7 +112,7 @@ class ModelErrors(_OnTrajectory):
     """``(s_{t+1} - f_t(s_t) - jump_t) / inflation``, ``(batch, times - 1, *state shape)``."""
 
     def __init__(
-        self, steps: Sequence[nn.Module], layout: Layout, dense: bool, inflation: float = 1.0
+        self, steps: Timewise, layout: Layout, dense: bool, inflation: float = 1.0
     ) -> None:
         super().__init__(steps, layout, dense)
         self.inflation = inflation
@@ -204,7 +121,7 @@ class ModelErrors(_OnTrajectory):
 
     def errors(self, parts: Parts, forecasts: Tensor) -> Tensor:
         """The output, from the steps' outputs."""
-        errors = parts.states[..., 1:, :] - forecasts[..., : self.layout.size]
+        errors = parts.states[..., 1:, :] - forecasts
         if parts.jumps is not None:
             errors = errors - parts.jumps[..., 1:, :]
         return (errors / self.inflation).unflatten(-1, self.layout.state_shape)
@@ -259,7 +176,7 @@ class ErrorsLinearization(_FromMany):
     def vjp_many(self, w: Tensor) -> Tensor:
         layout, w = self._operator.layout, w.flatten(3) / self._operator.inflation
         framed = pad(w, (0, layout.parameters))
-        frames = pad(framed, (0, 0, 1, 0)) - pad(self.steps.product(framed, True), (0, 0, 0, 1))
+        frames = pad(framed, (0, 0, 1, 0)) - pad(self.steps.product(w, True), (0, 0, 0, 1))
         return layout.from_frames(frames, -pad(w, (0, 0, 1, 0)) if layout.jumps else None)
 
 

@@ -1,6 +1,5 @@
 """The Lightning module that improves a dynamical model through 4D-Var."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
@@ -8,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse.assimilation import Analysis, FourDVar
+from torchsparse.assimilation.analysis import tolerating_poor_fits
 from torchsparse.assimilation.inputs import make_window
 from torchsparse.core.checks import as_data
 from torchsparse.core.derivatives.snapshot import ParameterSnapshot
-from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.numerics.batch import cast, total
 from torchsparse.core.term import Term
 from torchsparse.core.trial import trial_points
@@ -136,7 +135,7 @@ class Assimilation(Estimator):
             yield
 
     def untrained(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
-        with self._as_given(), _tolerating_poor_fits():
+        with self._as_given(), tolerating_poor_fits():
             return self(y, x0)
 
     def squared_error(self, estimate: Tensor, batch: Batch, trained: bool = True) -> Tensor:
@@ -153,11 +152,12 @@ class Assimilation(Estimator):
         return total((held / held.new_tensor(self.noise)).square())
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        with _tolerating_poor_fits():
+        # A model that is still wrong fits poorly as a rule; the scores say how it ends.
+        with tolerating_poor_fits():
             return super().training_step(batch, batch_idx)
 
     def _scored(self, batch: Batch) -> Tensor:
-        with _tolerating_poor_fits():
+        with tolerating_poor_fits():
             analysis = self._analysis(batch["y"], batch.get("x0"))
         met, misfit = analysis.converged.to(analysis.misfit), analysis.misfit
         self._verdicts.append(self._total(batch, met, misfit, torch.ones_like(misfit)))
@@ -181,11 +181,3 @@ class Assimilation(Estimator):
                 "the model has nothing to train; give the step an nn.Parameter, or set "
                 "learn_model_error"
             )
-
-
-@contextmanager
-def _tolerating_poor_fits() -> Iterator[None]:
-    """A model that is still wrong fits poorly as a rule; the scores say how it ends."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        yield

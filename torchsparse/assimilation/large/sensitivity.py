@@ -9,14 +9,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsparse.assimilation.analysis import refusing
-from torchsparse.assimilation.jumps import sizes
+from torchsparse.assimilation.analysis import (
+    SECOND_ORDER,
+    Fit,
+    check_second_derivative,
+    refusing,
+    with_graph,
+)
+from torchsparse.assimilation.large.jumps import sizes
+from torchsparse.assimilation.large.smoothing import first_state_solver, frames_of
+from torchsparse.assimilation.large.weak import linear_solver
 from torchsparse.assimilation.penalized import OnJumps, joint_layout, joint_problem, joint_unknown
-from torchsparse.assimilation.smoothing import Fit, first_state_solver
-from torchsparse.assimilation.weak import linear_solver
 from torchsparse.assimilation.window import Window
 from torchsparse.core.derivatives.linearization import has_foreign_backward
-from torchsparse.core.numerics.batch import norm, per_item, ratio, standard_normal
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
 from torchsparse.core.trial import solving
@@ -27,19 +32,14 @@ from torchsparse.solvers.newton.marquardt import positive_metric
 # The relative residual of the adjoint solve, which is about the relative error of the gradient, and
 # the most conjugate gradients: with the Gauss-Newton factor, and matrix-free.
 _TOL, _STEPS = {torch.float32: 1e-3, torch.float64: 1e-6}, {True: 128, False: 1024}
-# A backward pass that autograd cannot follow loses whole terms, far more than differences err by.
-_AGREEMENT = 0.02
-_SECOND_ORDER = (
-    "the gradient of an analysis needs second derivatives of the step and the observer, and "
-)
 
 
 def differentiable(window: Window, fit: Fit, jumps: bool | Penalty) -> Fit:
     """The same fit, with its derivative in whatever requires a gradient in the ``window``."""
-    layout, found = window.layout, fit.jumps
-    x, penalty = layout.of_frames(fit.frames), fit.objective.new_zeros(())
+    layout, found = window.layout, fit.jumps.unflatten(2, window.state_shape)
+    x, penalty = layout.of_frames(frames_of(fit)), fit.objective.new_zeros(())
     if window.model_error is None:
-        problem, x = window.strong(), fit.frames[:, 0].unflatten(1, layout.frame_shape)
+        problem, x = window.strong(), frames_of(fit)[:, 0].unflatten(1, layout.frame_shape)
         solver = first_state_solver(window)
     elif isinstance(jumps, Penalty):
         layout, x = joint_layout(window), joint_unknown(window, x, found)
@@ -50,7 +50,7 @@ def differentiable(window: Window, fit: Fit, jumps: bool | Penalty) -> Fit:
         return fit
 
     # Nested would hide the steps' own graphs.
-    states = window.layout.of_frames(fit.frames).clone().requires_grad_()
+    states = window.layout.of_frames(frames_of(fit)).clone().requires_grad_()
     foreign = has_foreign_backward(window.weak().objective(states))
     x = _attached(problem, x, solver, _STEPS[window.dense], foreign)
     objective = problem.objective(x)
@@ -64,16 +64,12 @@ def differentiable(window: Window, fit: Fit, jumps: bool | Penalty) -> Fit:
         found = sizes(window, x, found != 0)
     return replace(
         fit,
-        frames=_like(fit.frames, frames),
-        jumps=_like(fit.jumps, found),
-        objective=_like(fit.objective, objective),
-        misfit=_like(fit.misfit, (objective - penalty) / window.freedom(fit.jumps)),
+        states=with_graph(fit.states, frames[..., : layout.size]),
+        values=with_graph(fit.values, frames[:, 0, layout.size :]),
+        jumps=with_graph(fit.jumps, found.flatten(2)),
+        objective=with_graph(fit.objective, objective),
+        misfit=with_graph(fit.misfit, (objective - penalty) / window.freedom(fit.jumps)),
     )
-
-
-def _like(value: Tensor, tracked: Tensor) -> Tensor:
-    """``value`` to the last digit, with the graph of ``tracked``."""
-    return value + (tracked - tracked.detach()).nan_to_num(0.0)
 
 
 def _attached(
@@ -83,13 +79,15 @@ def _attached(
     penalty, point = problem.regularizer, x.clone().requires_grad_()
     with torch.no_grad():
         free = (penalty.magnitude(x) > 0) | (penalty.majorizer(x) == 0)
+        for bound in problem.bounds or ():
+            free = free & (x != bound)
     # At exactly zero, autograd finds no finite curvature in a group's norm.
     nudge = torch.finfo(x.dtype).tiny ** 0.25 * (x == 0).to(x.dtype)
     objective = (problem.cost(problem.predict(point)) + penalty(point + nudge)).sum()
     try:
         (gradient,) = torch.autograd.grad(objective, point, create_graph=True)
     except RuntimeError as error:  # the analysis itself is good, and may be all that is wanted
-        return refusing(x, objective, f"{_SECOND_ORDER}they failed: {error}")
+        return refusing(x, objective, f"{SECOND_ORDER}they failed: {error}")
 
     def hessian(v: Tensor) -> Tensor:
         return torch.autograd.grad(gradient, point, v, retain_graph=True)[0].where(free, 0)
@@ -97,7 +95,7 @@ def _attached(
     def adjoint(seed: Tensor) -> Tensor:
         with solving(x):
             if foreign:
-                _check_second_derivative(problem, x)
+                check_second_derivative(lambda v: problem.cost(problem.predict(v)), x)
             model = solver.model(problem.frozen(), x)
             metric = positive_metric(model.diagonal())
             precondition = model.inverse(model.least_damping * metric, free, metric)
@@ -113,25 +111,5 @@ def _attached(
             )
 
     if not gradient.requires_grad:
-        return refusing(x, objective, f"{_SECOND_ORDER}autograd finds none")
+        return refusing(x, objective, f"{SECOND_ORDER}autograd finds none")
     return x + attach(gradient, adjoint)
-
-
-def _check_second_derivative(problem: Problem, x: Tensor) -> None:
-    """Autograd silently drops what a hand-written backward pass computes outside torch."""
-    v = standard_normal(x, torch.Generator().manual_seed(0))
-    length = per_item(torch.finfo(x.dtype).eps ** (1 / 3) * ratio(norm(x), norm(v)), x)
-    length = length.where(length > 0, torch.finfo(x.dtype).eps ** (1 / 3))
-    ahead, behind = (problem.value_and_gradient(x + sign * length * v)[1] for sign in (1, -1))
-    expected, found = (ahead - behind) / (2 * length), torch.zeros_like(x)
-    with torch.enable_grad():
-        point = x.clone().requires_grad_()
-        cost = problem.cost(problem.predict(point)).sum()
-        (gradient,) = torch.autograd.grad(cost, point, create_graph=True)
-        if gradient.requires_grad:
-            (found,) = torch.autograd.grad(gradient, point, v, materialize_grads=True)
-    if (norm(found - expected) > _AGREEMENT * norm(expected)).any():
-        raise RuntimeError(
-            f"{_SECOND_ORDER}autograd's disagree with finite differences; write the backward pass "
-            "of your autograd.Function in differentiable torch operations"
-        )

@@ -1,24 +1,31 @@
-"""The analysis of one window, under the strong or the weak constraint."""
+"""The minimum of the joint problem, under the strong or the weak constraint."""
 
-from dataclasses import dataclass, replace
-from functools import cache
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchsparse.assimilation import jumps as sparse
-from torchsparse.assimilation.analysis import Uncertainty, is_implausible
-from torchsparse.assimilation.first_guess import Climate, climate, first_guess, unknown
+from torchsparse.assimilation.analysis import Fit, is_implausible, tolerating_poor_fits
+from torchsparse.assimilation.first_guess import Climate, climate, first_guess, unknown, with_floor
+from torchsparse.assimilation.large import jumps as sparse
+from torchsparse.assimilation.large.footprints import has_few_readings, trace_jumps
+from torchsparse.assimilation.large.weak import (
+    PriorConjugateGradient,
+    Settings,
+    correlated_priors,
+    linear_solver,
+    solve_weak,
+)
 from torchsparse.assimilation.penalized import OnJumps, joint_layout, joint_problem, joint_unknown
-from torchsparse.assimilation.weak import Settings, linear_solver, solve_weak
+from torchsparse.assimilation.small.results import analyse
+from torchsparse.assimilation.trajectory import Parts
 from torchsparse.assimilation.window import Window
-from torchsparse.core.covariance import Diagonal
 from torchsparse.core.numerics.batch import choose, total
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.result import Status
 from torchsparse.core.term import Term
-from torchsparse.solvers import ConjugateGradient, Direct, LinearSolver, Posterior
-from torchsparse.solvers.uncertainty import posterior
+from torchsparse.solvers import ConjugateGradient, Direct, LinearSolver
 
 # Beside jumps, a perfect model has this share of the resolution as its Gaussian error: for a direct
 # solve in double precision, and for a matrix-free one.
@@ -27,31 +34,19 @@ _NEGLIGIBLE = {True: 1e-3, False: 1e-2}
 _NONLINEAR_TOL = 1e-4
 # First guesses that are tried while the misfit shows a local minimum.
 _ATTEMPTS = 3
-# Draws behind the standard errors of large states, which are then good to about 12%.
-_DRAWS = 32
 # The conjugate gradients of a large first state, and the effort for each shorter window, whose fit
 # only starts the next.
 _CG_STEPS, _CG_TOL, _SHORT = 100, 0.01, Settings(max_iter=8, tol=0.1, progress=False)
 
 
-@dataclass(frozen=True)
-class Fit:
-    """The estimate in a window, in the window's precision."""
-
-    frames: Tensor  # (batch, times, n + p)
-    jumps: Tensor
-    objective: Tensor
-    misfit: Tensor
-    status: tuple[Status, ...]
-    implausible: Tensor
+def frames_of(fit: Fit) -> Tensor:
+    """``(batch, times, n + p)``."""
+    return Parts(fit.states, None, fit.values).frames()
 
 
-def with_floor(window: Window, found: Climate) -> Window:
-    """The window with a negligible model error in place of none, so that states can be unknowns."""
-    if window.model_error is not None:
-        return window
-    std = _NEGLIGIBLE[window.dense] * found.resolution.unflatten(2, window.state_shape)
-    return replace(window, model_error=Diagonal(std.square()))
+def joint(window: Window, resolution: Callable[[], Tensor], everywhere: bool = False) -> Window:
+    """The window with negligible errors in place of none, which its joint problem needs."""
+    return with_floor(window, resolution, _NEGLIGIBLE[window.dense], everywhere)
 
 
 def _judged(
@@ -67,7 +62,17 @@ def _judged(
     freedom = window.freedom(jumps)
     counts = window.y.isfinite().flatten(2).sum(2)
     implausible = is_implausible(costs[0], freedom, residuals.flatten(2).square().sum(2), counts)
-    return Fit(frames, jumps, costs[0] + costs[1], costs[0] / freedom, status, implausible)
+    size, never = window.layout.size, torch.zeros_like(implausible)
+    found = (
+        frames[..., :size],
+        frames[:, 0, size:],
+        jumps.flatten(2),
+        window.y.flatten(2) > torch.inf,
+    )
+    misfit = costs[0] / freedom
+    if window.loss is not None:  # it has no expected value to compare with
+        misfit, implausible = torch.full_like(misfit, torch.nan), never
+    return Fit(*found, costs[0] + costs[1], misfit, implausible, never, status)
 
 
 def _no_jumps(window: Window) -> Tensor:
@@ -76,6 +81,8 @@ def _no_jumps(window: Window) -> Tensor:
 
 def first_state_solver(window: Window) -> LinearSolver:
     """The solver of the normal equations under the strong constraint."""
+    if correlated_priors(window) and not window.dense:
+        return PriorConjugateGradient(window, _CG_STEPS, _CG_TOL)
     return Direct() if window.dense else ConjugateGradient(_CG_STEPS, tol=_CG_TOL)
 
 
@@ -98,7 +105,22 @@ def _strong(window: Window, x: Tensor, linear: bool, settings: Settings) -> Fit:
 def _with_jumps(
     window: Window, x: Tensor, found: Climate, penalty: Penalty | None, settings: Settings
 ) -> Fit:
-    x, support, changing = sparse.find_jumps(window, x, found)
+    if window.dense and window.y.is_cpu and window.y.dtype == torch.float64:
+        # A penalty's minimisation starts from the jumps that the smoother counts.
+        with tolerating_poor_fits():
+            fit = analyse(
+                replace(window, small=True),
+                window.layout.split(x).states,
+                _SHORT.max_iter,
+                _SHORT.tol,
+                False,
+            )[0]
+        x, changing = window.layout.join(fit.states, None, fit.values), fit.patterned
+        support = (fit.jumps != 0).unflatten(2, window.state_shape)
+    elif has_few_readings(window):
+        x, support, changing = trace_jumps(window, x, found.linear)
+    else:
+        x, support, changing = sparse.find_jumps(window, x, found)
     solver = settings.solver(window.dense, linear_solver=linear_solver(window))
     result = solver.run(window.weak(1.0, support), x)
     jumps = sparse.sizes(window, result.x, support)
@@ -125,25 +147,23 @@ def _better(old: Fit, new: Fit) -> Fit:
 
 
 def smooth(
-    window: Window, jumps: bool | Penalty, start: Tensor | None, settings: Settings
+    window: Window, penalty: Penalty | None, start: Tensor | None, settings: Settings
 ) -> tuple[Fit, Window, bool]:
     """The fit, the window with the model error that it used, and whether the model is linear."""
     found = climate(window, start)
-    jumps = jumps if window.steps else False
-    solved = with_floor(window, found) if jumps else window
+    solved = joint(window, lambda: found.resolution, everywhere=window.dense)
     if settings.tol is None and window.dense and not found.linear:
         settings = settings._replace(tol=_NONLINEAR_TOL)
-    loose = bool(jumps or window.names)
 
     def attempt(seed: int) -> Fit:
-        x = unknown(window, first_guess(window, found, seed, loose) if start is None else start)
-        if jumps:
-            return _with_jumps(solved, x, found, None if jumps is True else jumps, settings)
+        x = unknown(window, first_guess(window, found, seed) if start is None else start)
+        if window.jumps is not None and window.steps:
+            return _with_jumps(solved, x, found, penalty, settings)
         if window.model_error is None:
-            return _strong(window, x, found.linear, settings)
-        result = solve_weak(window, x, found.linear, settings)
+            return _strong(solved, x, found.linear, settings)
+        result = solve_weak(solved, x, found.linear, settings)
         frames, costs = window.layout.split(result.x).frames(), (result.objective, 0.0)
-        return _judged(window, frames, _no_jumps(window), costs, result.status)
+        return _judged(solved, frames, _no_jumps(window), costs, result.status)
 
     fit = attempt(0)
     for seed in range(1, _ATTEMPTS if start is None and window.dense and not found.linear else 1):
@@ -155,32 +175,3 @@ def smooth(
         if same:  # two first guesses agree, so the stated errors are more likely at fault
             break
     return fit, solved, found.linear
-
-
-def uncertainty(window: Window, fit: Fit) -> Uncertainty:
-    """The posterior of the frames, given where the jumps are."""
-    layout = window.layout
-    if window.model_error is None:
-        first = fit.frames[:, 0].unflatten(1, layout.frame_shape)
-        run = nn.Sequential(window.run(), nn.Unflatten(1, fit.frames.shape[1:]))
-
-        @cache
-        def strong() -> Posterior:
-            return posterior(window.strong(), first, samples=_DRAWS)
-
-        @torch.no_grad()
-        def trajectories(count: int, seed: int) -> Tensor:
-            return torch.stack([run(draw) for draw in strong().sample(count, seed)])
-
-        return Uncertainty(lambda: strong().std_of(run), trajectories)
-
-    @cache
-    def weak() -> Posterior:
-        x = layout.of_frames(fit.frames)
-        solver = linear_solver(window, draws=True)
-        return posterior(window.weak(1.0, fit.jumps != 0), x, linear_solver=solver, samples=_DRAWS)
-
-    return Uncertainty(
-        lambda: layout.split(weak().std).frames(),
-        lambda count, seed: layout.split(weak().sample(count, seed)).frames(),
-    )

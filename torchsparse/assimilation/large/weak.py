@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsparse.assimilation.trajectory import ErrorsLinearization, Layout
 from torchsparse.assimilation.window import Window
-from torchsparse.core.covariance import Factor
+from torchsparse.core.covariance import Covariance, Diagonal, Factor
 from torchsparse.core.derivatives.linearization import Linearization, Operator
 from torchsparse.core.numerics.batch import ratio, running_sum
 from torchsparse.core.problem import Problem
@@ -22,7 +22,7 @@ from torchsparse.solvers.newton.quadratic import Model
 # A matrix-free step ends at this many conjugate gradients, or at this share of its first residual.
 _CG_STEPS, _CG_TOL = 50, 0.03
 # The same for a draw from the posterior, which no later step corrects.
-_DRAW_STEPS, _DRAW_TOL = 1000, 1e-3
+DRAWING = 1000, 1e-3
 # An intermediate solve ends when about 1e-5 of the objective is left to gain, or after a few
 # iterations: of a direct solve, and of a matrix-free one.
 _ROUGH_ITERATIONS, _ROUGH_TOL = {True: 6, False: 2}, 0.1
@@ -71,7 +71,7 @@ class _Sweeps:
     steps: list[Linearization]
     first: Operator
     errors: Operator
-    diagonal: Tensor | None  # for the entries that are not states
+    others: Operator | None  # for the entries that are not states
 
     @classmethod
     def at(cls, window: Window, layout: Layout, problem: Problem, model: Model) -> "_Sweeps":
@@ -81,33 +81,73 @@ class _Sweeps:
         assert isinstance(term, ResidualLinearization)
         assert isinstance(term.inner, ErrorsLinearization)
         data = layout.split(Model(problem.variant(terms=()), x).diagonal() / 2).states
-        later = running_sum(data.mean(2, keepdim=True).flip(1), 1).flip(1)
-        later = later.reshape(*later.shape[:2], *[1] * len(layout.state_shape))
+        # The data's weight is shared among the variables in the units of their model errors.
+        units = data.new_ones(())
+        if term.factor is not None and window.model_error is not None:
+            scale = window.model_error.factor(term.value).scale
+            units = units if scale is None else scale.expand_as(term.value).flatten(2)[:, :1] ** 2
+        later = running_sum((data / units).mean(2, keepdim=True).flip(1), 1).flip(1) * units
+        later = later.expand_as(data).unflatten(2, layout.state_shape)
         background = None
         if window.background is not None and window.background_error is not None:
             background = window.background_error.factor(window.background)
         errors = _limited(term.factor, later[:, 1:], term.inner.inflation)
-        others = layout.parameters or layout.jumps
-        diagonal = model.diagonal() / 2 if others else None
-        return cls(
-            layout, term.inner.steps.parts, _limited(background, later[:, 0]), errors, diagonal
-        )
-
-    def _through(self, local: Linearization, product: Operator, v: Tensor) -> Tensor:
-        frame = torch.nn.functional.pad(v, (0, self.layout.parameters))
-        return product(frame.view(local.x.shape)).flatten(1)[:, : self.layout.size]
+        others = _with_priors(window, model) if layout.parameters or layout.jumps else None
+        first = _limited(background, later[:, 0])
+        return cls(layout, term.inner.steps.parts, first, errors, others)
 
     def __call__(self, v: Tensor) -> Tensor:
-        layout = self.layout
-        pulled = list(layout.split(v).states.unbind(1))
+        layout, parts = self.layout, self.layout.split(v)
+        pulled, parameters = list(parts.states.unbind(1)), parts.parameters
         for time, step in reversed(list(enumerate(self.steps))):
-            pulled[time] = pulled[time] + self._through(step, step.vjp, pulled[time + 1])
+            back = step.vjp(pulled[time + 1].view(step.value.shape)).flatten(1)
+            pulled[time] = pulled[time] + back[:, : layout.size]
+            parameters = parameters + back[:, layout.size :]
+        if self.others is not None:
+            parts = layout.split(self.others(layout.join(parts.states, parts.jumps, parameters)))
         adjoint = torch.stack(pulled, 1).unflatten(2, layout.state_shape)
         states = [self.first(adjoint[:, 0]).flatten(1)]
         for step, error in zip(self.steps, self.errors(adjoint[:, 1:]).unbind(1), strict=True):
-            states.append(error.flatten(1) + self._through(step, step.jvp, states[-1]))
-        rest = layout.split(v if self.diagonal is None else ratio(v, self.diagonal))
-        return layout.join(torch.stack(states, 1), rest.jumps, rest.parameters)
+            frame = torch.cat([states[-1], parts.parameters], 1).view(step.x.shape)
+            states.append(error.flatten(1) + step.jvp(frame).flatten(1))
+        return layout.join(torch.stack(states, 1), parts.jumps, parts.parameters)
+
+
+def _with_priors(window: Window, model: Model) -> Operator:
+    """The inverse of the diagonal, but a parameter's prior covariance where that is correlated."""
+    diagonal, fields = model.diagonal() / 2, correlated_priors(window)
+
+    def precondition(v: Tensor) -> Tensor:
+        found, count = ratio(v, diagonal), window.parameters.shape[1]
+        given, targets = (
+            (window.unknowns.named(u.flatten(1)[:, -count:]) for u in (v, found))
+            if fields
+            else ({}, {})
+        )
+        for name, prior in fields.items():
+            targets[name].copy_(prior(given[name]))
+        return found
+
+    return precondition
+
+
+def correlated_priors(window: Window) -> dict[str, Covariance]:
+    """Those of the parameters, by name."""
+    priors = {name: part.prior for name, part in window.unknowns.parts.items()}
+    return {k: v for k, v in priors.items() if v is not None and not isinstance(v, Diagonal)}
+
+
+class PriorConjugateGradient(ConjugateGradient):
+    """For a first state with parameter fields, whose priors serve as the preconditioner."""
+
+    def __init__(self, window: Window, iterations: int, tol: float) -> None:
+        super().__init__(iterations, tol=tol)
+        self.window = window
+
+    def model(self, problem: Problem, x: Tensor) -> Model:
+        model = super().model(problem, x)
+        model.preconditioner = _with_priors(self.window, model)
+        return model
 
 
 def _limited(factor: Factor | None, observed: Tensor, inflation: float = 1.0) -> Operator:
@@ -127,7 +167,7 @@ def linear_solver(
     layout = layout or window.layout
     if window.dense:
         return BlockTridiagonal(layout.block, layout.parameters)
-    effort = (_DRAW_STEPS, _DRAW_TOL) if draws else (_CG_STEPS, _CG_TOL)
+    effort = DRAWING if draws else (_CG_STEPS, _CG_TOL)
     return ForcingConjugateGradient(window, layout, *effort)
 
 

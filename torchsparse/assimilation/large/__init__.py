@@ -1,0 +1,1 @@
+"""Large states: the joint problem in all the states, without its matrices."""

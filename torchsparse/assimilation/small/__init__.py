@@ -1,0 +1,1 @@
+"""Small states: multiple shooting on one smoother in covariance form."""
