@@ -4,7 +4,7 @@ Without ``ax``, a function makes a figure that pyplot does not manage: save it w
 ``ax.figure.savefig(name)``, or pass axes from ``plt.subplots()`` to show it in a window.
 """
 
-from torchsparse.plot.assimilation import state
+from torchsparse.plot.assimilation import residuals, state
 from torchsparse.plot.fields import completion, field
 from torchsparse.plot.history import convergence
 from torchsparse.plot.microscopy import emitters, spot
@@ -26,6 +26,7 @@ __all__ = [
     "field",
     "localizations",
     "path",
+    "residuals",
     "signal_fit",
     "spectrum",
     "spike_estimate",

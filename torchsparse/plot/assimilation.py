@@ -28,7 +28,7 @@ def state(
         analysis: What ``FourDVar`` returned.
         variable: The index within a state, or within the flattened state.
         item: Of the batch.
-        times: The time of each state; by default its number.
+        times: The time of each state; by default its label, or else its number.
         observed, truth: Values shaped as ``analysis.states``, to draw as well.
         level: The probability that the band holds the state at any one time.
     """
@@ -45,7 +45,7 @@ def state(
 
     mean, jumps = series(analysis.states), series(analysis.jumps)
     half = NormalDist().inv_cdf((1 + level) / 2) * series(analysis.std)
-    at = np.arange(shape[1]) if times is None else to_numpy(times)
+    at = _times(analysis, times)
     if observed is not None:
         ax.plot(at, series(observed), ".", color="0.55", markersize=4, label="observed")
     if truth is not None:
@@ -59,3 +59,44 @@ def state(
     ax.set(xlabel="time", ylabel=f"variable {variable}")
     ax.legend(ncols=5, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     return ax
+
+
+def residuals(
+    analysis: Analysis,
+    variable: int = 0,
+    *,
+    item: int = 0,
+    times: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the standardised residuals of one observed variable, with jumps and outliers marked.
+
+    If the model and its errors are right, they are white noise, and 95% lie within the band.
+
+    Args:
+        analysis: What ``FourDVar`` returned.
+        variable: The index within the flattened readings of one time.
+        item, times: As for :func:`state`.
+    """
+    ax, at = axes_or_new(ax, 8, 2.5), _times(analysis, times)
+    values, bad = (
+        to_numpy(v)[item].reshape(len(at), -1)[:, variable]
+        for v in (analysis.residuals, analysis.outliers)
+    )
+    ax.axhspan(-1.96, 1.96, color="C0", alpha=0.15, linewidth=0, label="95% band")
+    ax.plot(at, values, ".", color="C0", markersize=4, label="residual")
+    jumped = to_numpy(analysis.jumps)[item].reshape(len(at) - 1, -1).any(1)
+    for marked, color, label in ((at[1:][jumped], "C3", "jump"), (at[bad != 0], "C1", "outlier")):
+        if len(marked):
+            ax.vlines(marked, 0, 1, transform=ax.get_xaxis_transform(), color=color, label=label)
+    ax.set(xlabel="time", ylabel="standardised residual")
+    ax.legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    return ax
+
+
+def _times(analysis: Analysis, times: Any) -> np.ndarray:
+    if times is None and analysis._labels is not None:
+        times = analysis._labels.times
+    if hasattr(times, "to_timestamp"):  # periods, which matplotlib cannot place
+        times = times.to_timestamp()
+    return np.arange(analysis.states.shape[1]) if times is None else to_numpy(times)
