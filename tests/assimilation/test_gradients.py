@@ -93,7 +93,7 @@ def test_the_other_ways_of_solving_give_the_same_gradient(kind, case, monkeypatc
         monkeypatch.setattr(window, "_ALWAYS_DENSE", 0)
         monkeypatch.setattr(window, "_DENSE", 0)
     if case == "float32 model":
-        monkeypatch.setattr("torchsparse.assimilation.inputs.in_double", lambda *_: None)
+        monkeypatch.setattr("torchsparse.assimilation.inputs.promoted", lambda *_: None)
     found = gradient(loss, F64 if case == "matrix-free" else torch.float32)
     assert_close(found.double(), expected, rtol=1e-2, atol=1e-4)
 

@@ -155,7 +155,7 @@ def test_generated_windows_follow_the_system_and_are_observed_as_stated():
 @pytest.mark.filterwarnings("ignore:.*LeafSpec")
 @pytest.mark.filterwarnings("ignore::pytorch_lightning.utilities.warnings.PossibleUserWarning")
 def test_a_short_training_halves_the_forecast_error_with_a_float32_model(monkeypatch):
-    monkeypatch.setattr("torchsparse.assimilation.inputs.in_double", lambda *_: None)
+    monkeypatch.setattr("torchsparse.assimilation.inputs.promoted", lambda *_: None)
     system = TwoScaleLorenz96(8, steps=10)
     data = learned.Lorenz96Data(system, times=10, batch_size=8, train_size=96, val_size=2)
     step = Lorenz96(8, forcing=10.0, closure=Pointwise(4, 12.0))

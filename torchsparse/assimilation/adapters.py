@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from torchsparse.core.modules import variant
 from torchsparse.core.numerics.batch import cast
+from torchsparse.losses import Likelihood
 
 # What a module raises when it is given a batch size, or is traced in a way, that it cannot take.
 _REFUSALS = (RuntimeError, ValueError, IndexError, AssertionError)
@@ -94,38 +94,6 @@ def on_many(module: nn.Module, probes: Sequence[Tensor]) -> nn.Module:
     return loop
 
 
-def _doubled(value: Any) -> Any:
-    if isinstance(value, Tensor) and value.dtype == torch.float32:
-        return value.double()
-    return type(value)(map(_doubled, value)) if type(value) in (list, tuple) else value
-
-
-class _Promotion(TorchFunctionMode):
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        try:
-            return func(*args, **(kwargs or {}))
-        except RuntimeError:
-            return func(*_doubled(args), **{k: _doubled(v) for k, v in (kwargs or {}).items()})
-
-
-class Promoted(Adapter):
-    """A module with single-precision constants, on double-precision states."""
-
-    def forward(self, *rows: Tensor) -> Tensor:
-        with _Promotion():
-            return self.module(*rows)
-
-
-@torch.no_grad()
-def in_double(module: nn.Module, probes: Sequence[Tensor]) -> nn.Module | None:
-    """A form of ``module`` that computes in double precision, or None if there is none."""
-    for form in (module, Promoted(module)):
-        with suppress(*_REFUSALS, TypeError):
-            if form(*(_doubled(value.clone()) for value in probes)).dtype == torch.float64:
-                return form
-    return None
-
-
 class Converted(Adapter):
     """A module that needs the device and precision of ``like``, for a caller that has others."""
 
@@ -181,6 +149,7 @@ def in_evaluation(module: nn.Module) -> nn.Module:
 def attribute(module: Any, name: str) -> Any:
     """The attribute with a dotted ``name``, or None."""
     value = module.module if isinstance(module, Timed) else module
+    value = value.distribution if isinstance(value, Likelihood) else value
     for part in name.split("."):
         value = getattr(value, part, None)
     return value
@@ -190,6 +159,8 @@ def with_attribute(module: Any, name: str, value: Tensor) -> nn.Module:
     """A copy of the module in which that attribute has this value."""
     if isinstance(module, Timed):
         return Timed(with_attribute(module.module, name, value))
+    if isinstance(module, Likelihood):
+        return variant(module, distribution=with_attribute(module.distribution, name, value))
     first, _, rest = name.partition(".")
     if rest:
         return variant(module, **{first: with_attribute(getattr(module, first), rest, value)})

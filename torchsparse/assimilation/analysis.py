@@ -15,9 +15,9 @@ from torchsparse.assimilation import tables
 from torchsparse.assimilation.labels import Labels
 from torchsparse.assimilation.parameters import named
 from torchsparse.core.checks import check_count
+from torchsparse.core.derivatives.linear_map import refusing
 from torchsparse.core.numerics.batch import cast, norm, per_item, ratio, standard_normal
 from torchsparse.core.result import Status
-from torchsparse.solvers.adjoint import attach
 
 # The chance that a right fit is called a poor one, and the factor by which the stated variances may
 # be too small before it is.
@@ -30,6 +30,10 @@ _CORRELATION, _CHANCE = 0.1, 4.0
 _AGREEMENT = 2e-3
 SECOND_ORDER = (
     "the gradient of an analysis needs second derivatives of the step and the observer, and "
+)
+REMEDY = (
+    "The fit may not have converged, or the data leave a variable undetermined; give a background "
+    "or a larger model_error."
 )
 _QUIET = ContextVar("torchsparse_quiet_analysis", default=False)
 
@@ -205,15 +209,6 @@ class Analysis:
     def to_pandas(self, names: Sequence[str] | None = None) -> Any:
         """A ``DataFrame`` of ``states``, ``std`` and ``jumps``, with a row for each time."""
         return tables.frame(self, names)
-
-
-def refusing(value: Tensor, source: Tensor, message: str) -> Tensor:
-    """``value``, which depends on ``source`` in a way that a backward pass must not pass over."""
-
-    def refuse(seed: Tensor) -> NoReturn:
-        raise RuntimeError(message)
-
-    return value + attach(source.sum(), refuse).to(value) if source.requires_grad else value
 
 
 def with_graph(value: Tensor, tracked: Tensor) -> Tensor:

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse.assimilation import cycling, forecast
-from torchsparse.assimilation.analysis import Analysis, Fit, Uncertainty, is_quiet, refusing
+from torchsparse.assimilation.analysis import Analysis, Fit, Uncertainty, is_quiet
 from torchsparse.assimilation.errors import as_error
 from torchsparse.assimilation.first_guess import climate
 from torchsparse.assimilation.inputs import Known, as_modules, make_window
 from torchsparse.assimilation.labels import Labels, as_record, as_series, as_times, unlabelled
+from torchsparse.assimilation.large.gradient import differentiable
 from torchsparse.assimilation.large.posterior import Joint
-from torchsparse.assimilation.large.sensitivity import differentiable
 from torchsparse.assimilation.large.smoothing import joint, smooth
 from torchsparse.assimilation.large.weak import Settings
 from torchsparse.assimilation.parameters import as_priors
@@ -25,6 +25,7 @@ from torchsparse.assimilation.small.results import analyse, warn_of_bias
 from torchsparse.assimilation.window import Window
 from torchsparse.core.checks import as_constant, check_count, check_number, check_shape
 from torchsparse.core.covariance import Covariance
+from torchsparse.core.derivatives.linear_map import refusing
 from torchsparse.core.derivatives.linearization import Operator
 from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.loss import Loss, as_loss

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse.assimilation import adapters
-from torchsparse.assimilation.adapters import in_double
 from torchsparse.assimilation.errors import as_covariance, scaled
 from torchsparse.assimilation.parameters import Part, Unknowns, find_unknowns, rough_noise
 from torchsparse.assimilation.timewise import Timewise
@@ -21,6 +20,7 @@ from torchsparse.core.numerics.batch import cast, standard_normal
 from torchsparse.core.runtime.devices import HOST, has_float64, moved
 from torchsparse.dynamics import ODEFlow
 from torchsparse.dynamics.levels import as_module, input_shape_of
+from torchsparse.solvers.precision import promoted
 
 if TYPE_CHECKING:
     from torchsparse.assimilation.fourdvar import FourDVar
@@ -156,6 +156,15 @@ def _is_far_from_zero(y: Tensor) -> bool:
     return bool((mean.abs() > _FAR_FROM_ZERO * (values - mean).abs().nanmean(1, True)).any())
 
 
+@torch.no_grad()
+def _in_double(maps: Timewise, probes: Tensor) -> Timewise:
+    """With None for each module that has no double precision."""
+    samples = [_like(v[:, 0], probes.double()) for v in _samples(maps, probes)]
+    with suppress(IndexError):  # the check of the shapes explains it
+        return maps.map(lambda module: promoted(module, *(v.clone() for v in samples)))
+    return maps
+
+
 def _prepared(
     steps: Timewise,
     observers: Timewise,
@@ -167,10 +176,7 @@ def _prepared(
 ) -> tuple[Timewise, Timewise, Tensor]:
     """The modules in the forms that a solve calls, and frames in the precision that they take."""
     if double:
-        doubled = [
-            maps.map(lambda m, maps=maps: in_double(m, [v[:, 0] for v in _samples(maps, probes)]))  # type: ignore[misc]
-            for maps in (steps, observers)
-        ]
+        doubled = [_in_double(maps, probes) for maps in (steps, observers)]
         if not any(module is None for maps in doubled for module in maps.modules):
             probes = probes.double()
             steps, observers = (

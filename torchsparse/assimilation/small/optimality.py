@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.assimilation.analysis import SECOND_ORDER, check_second_derivative
+from torchsparse.assimilation.analysis import REMEDY, SECOND_ORDER, check_second_derivative
 from torchsparse.assimilation.small.record import Record
 from torchsparse.assimilation.small.shooting import Solution
 from torchsparse.assimilation.small.smoother import root
@@ -127,9 +127,7 @@ class Conditions:
 def _check(inexact: Tensor) -> None:
     if count := int(inexact.sum()):
         warnings.warn(
-            f"FourDVar's gradient is inexact for {count} of {len(inexact)} items. The fit may not "
-            "have converged, or the data leave a variable undetermined; give a background or a "
-            "larger model_error.",
+            f"FourDVar's gradient is inexact for {count} of {len(inexact)} items. {REMEDY}",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.assimilation import first_guess
-from torchsparse.assimilation.analysis import Fit, refusing, with_graph
+from torchsparse.assimilation.analysis import Fit, with_graph
 from torchsparse.assimilation.small.fitting import Fitter, candidates
 from torchsparse.assimilation.small.optimality import Conditions, deviance, deviance_graph
 from torchsparse.assimilation.small.posterior import Piece, Smoothed
@@ -17,6 +17,7 @@ from torchsparse.assimilation.small.record import Record
 from torchsparse.assimilation.small.shooting import ROUGH, Solution, minimise
 from torchsparse.assimilation.small.smoother import Root, root
 from torchsparse.assimilation.window import Window
+from torchsparse.core.derivatives.linear_map import refusing
 from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.core.trial import solving, trial_points
 
