@@ -36,6 +36,8 @@ _FEW = 4
 _BETTER = 4.0
 # The times from which the level, and the resolution of a linear model, are judged.
 _SAMPLED = 256
+# Steps with the data put back, and then without, that show where the unseen variables live.
+_SPIN_UP, _FREE_RUN = 8, 32
 
 
 @dataclass(frozen=True)
@@ -190,14 +192,18 @@ def _level(window: Window, states: Tensor, unseen: Tensor, informed: Tensor) -> 
     return best.where(least + math.log(_BETTER) < misses(plain), plain)
 
 
-def _spun_up(window: Window, states: Tensor, informed: Tensor) -> Tensor:
-    """Forecast all intervals at once and put the data back, until the first level is forgotten."""
-    errors = window.model_errors()
-    for _ in range(4 * _REACH):
+def _free_runs(window: Window, states: Tensor, seen: Tensor) -> Tensor:
+    """States of the model's own climate, from a run that starts at each time.
+
+    The data are put back until the first level is forgotten, and then the runs go on alone.
+    """
+    errors, found = window.model_errors(), []
+    for count in range(_SPIN_UP + _FREE_RUN):
         ahead = states[:, 1:] - errors(unknown(window, states)).flatten(2)
-        ahead = torch.cat([ahead[:, :1], ahead], 1)
-        states = states.where(informed | ~total(ahead).isfinite()[:, None, None], ahead)
-    return states
+        ahead = _within(window, torch.cat([ahead[:, -1:], ahead], 1))
+        held = (seen & (count < _SPIN_UP)) | ~total(ahead).isfinite()[:, None, None]
+        found.append(states := states.where(held, ahead))
+    return torch.cat(found[-_FREE_RUN // 2 :], 1)
 
 
 def climate(window: Window, start: Tensor | None = None) -> Climate:
@@ -215,20 +221,17 @@ def climate(window: Window, start: Tensor | None = None) -> Climate:
         states = _filled(states, informed, given)
     if guessing and window.background is None:
         states = _level(window, states, unseen, informed).where(unseen, states)
-    known, states = informed, _within(window, states)
+    states = _within(window, states)
+    pooled = _mean((states - mean).square(), informed, (1, 2), 0.0)
+    own = _mean((states - _mean(states, informed, (1,), mean)).square(), informed, (1,), 0.0)
+    variance = own.where(informed.sum(1, keepdim=True) > 1, pooled)
     if chaotic and window.background is None:
         # The model itself shows where the unseen variables live, and how much they vary.
-        spun = _spun_up(window, states, ~unseen)
-        known, states = (
-            informed | unseen,
-            _within(window, spun.mean(1, keepdim=True)).where(unseen, states),
-        )
-    else:
-        spun = states
+        runs = _free_runs(window, states, ~unseen)
+        states = runs.mean(1, keepdim=True).where(unseen, states)
+        variance = runs.var(1, keepdim=True).where(unseen, variance)
     resolution = _resolution(window, states, precision)
-    pooled = _mean((states - mean).square(), informed, (1, 2), 0.0)
-    own = _mean((spun - _mean(spun, known, (1,), mean)).square(), known, (1,), 0.0)
-    spread = own.where(known.sum(1, keepdim=True) > 1, pooled).sqrt().maximum(resolution)
+    spread = variance.sqrt().maximum(resolution)
     linear = _is_affine(window, states, spread)
     return Climate(states, informed, spread, resolution, linear, chaotic)
 
