@@ -1,4 +1,4 @@
-"""``torchsparse assimilate``: fill the gaps of a field in NetCDF files."""
+"""``torchsparse assimilate``: fill the gaps of an ocean field in NetCDF files."""
 
 import math
 import shlex
@@ -57,7 +57,7 @@ def configure(parser: Parser) -> None:
         help="what the variable is, if its units and names do not say",
     )
     add("--transform", type=Literal["linear", "log"], help="the scale to analyse the values on")
-    add("--limits", type=str, help="LOW,HIGH: the range of the values, such as 0,1 or 0,inf")
+    add("--bounds", "--limits", type=str, help="LOW,HIGH: the range of the values, such as 0,inf")
     add("--samples", type=int, default=0, help="how many plausible fields to add to the output")
     add("--keep-observed", action="store_true", help="leave the accepted observations as they are")
     add("--resolution", type=float, help="average onto a regular grid, of this many degrees")
@@ -126,7 +126,7 @@ def run(args: Namespace) -> None:
             field,
             sea=sea,
             dynamics=args.dynamics and not args.no_dynamics,
-            limits=None if args.limits is None else parse_numbers("--limits", args.limits),
+            limits=None if args.bounds is None else parse_numbers("--bounds", args.bounds),
             workers=runner.workers,
             scheduler=runner.scheduler,
             parts=runner.store,

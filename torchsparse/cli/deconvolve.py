@@ -33,7 +33,7 @@ _MOST_DRAWN = 4
 _PENALTIES = ("geman-mcclure", "l0", "l1", "log-sum")
 _METHODS = ("auto", "convex", "chain", "relaxation", "local")
 _LAYOUTS = ("0, so each column is a trace", "1, so each row is a trace")
-_POSITIVE = ("chi", "delta", "tol", "noise", "decay", "rise", "baseline_window")
+_POSITIVE = ("chi", "width", "tol", "noise", "decay", "rise", "baseline_window")
 
 
 def configure(parser: Parser) -> None:
@@ -80,7 +80,10 @@ def configure(parser: Parser) -> None:
         "--taps and --weight",
     )
     add(
-        "--delta", type=float | None, help="the penalty's width; by default 1%% of the larger bound"
+        "--width",
+        "--delta",
+        type=float | None,
+        help="the penalty's width; by default 1%% of the larger bound",
     )
 
     add = parser.add_argument_group("Method").add_argument
@@ -156,8 +159,8 @@ def _settings(args: Namespace) -> dict[str, Any]:
         raise ValueError("with --time-axis 1 a column is no trace; leave out --column")
     weighted_taps = args.taps is not None and args.weight is not None
     penalty = args.penalty or ("geman-mcclure" if weighted_taps or args.chi else "l1")
-    if args.delta is not None and penalty in ("l0", "l1"):
-        raise ValueError(f"--penalty {penalty} has no width; leave out --delta")
+    if args.width is not None and penalty in ("l0", "l1"):
+        raise ValueError(f"--penalty {penalty} has no width; leave out --width (or --delta)")
     if args.taps is not None and (args.ar, args.decay, args.rise) != (None, None, None):
         raise ValueError("give either --taps, or --ar with its --decay and --rise")
     bounds = None if args.bounds is None else parse_numbers("--bounds", args.bounds)
@@ -175,10 +178,11 @@ def _settings(args: Namespace) -> dict[str, Any]:
         baseline = "none" if stated else "auto"
     if isinstance(baseline, str) and baseline not in ("auto", "constant", "none"):
         raise ValueError(f"--baseline must be auto, constant, none or a number, found {baseline!r}")
-    plain = "ar decay rise origin chi weight delta noise baseline_window method tol order"
+    plain = "ar decay rise origin chi weight noise baseline_window method tol order"
     return {name: args[name] for name in plain.split()} | {
         "taps": None if args.taps is None else _listed_taps(args.taps),
         "penalty": penalty,
+        "delta": args.width,
         "bounds": bounds,
         "baseline": 0.0 if baseline == "none" else baseline,
     }

@@ -17,7 +17,7 @@ from torchsparse.cli.flags.threads import add_threads_option, limited_threads, s
 # Each of these is a module of this package with `configure(parser)` and `run(args)`.
 _COMMANDS = {
     "demo": "fill the clouds of a generated ocean sequence and draw the result",
-    "assimilate": "fill the gaps of sea-surface temperature or height in NetCDF files",
+    "assimilate": "fill the gaps of an ocean field, such as sea-surface temperature, in NetCDF",
     "deconvolve": "recover the spikes behind filtered traces, with a certificate",
     "localize": "locate the emitters in a TIFF stack of microscopy frames",
     "solve": "solve a sparse linear problem given as a matrix file and a data file",

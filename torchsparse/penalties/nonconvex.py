@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.numerics.batch import cast
+from torchsparse.core.runtime.spelling import also_spelled
 from torchsparse.penalties.weighted import Weighted
 
 
@@ -27,13 +28,16 @@ class L0(Weighted):
 class LogSum(Weighted):
     """``Σ weight log(1 + |x| / eps)``: the papers' ``log(|x| + ε)``, shifted to vanish at zero.
 
+    ``eps`` is its width, and may be given as ``width``.
+
     Example:
-        >>> LogSum(1.0, eps=0.1).majorizer(torch.tensor([[0.0, 0.9]]))
+        >>> LogSum(1.0, width=0.1).majorizer(torch.tensor([[0.0, 0.9]]))
         tensor([[10.,  1.]])
     """
 
     eps: Tensor
 
+    @also_spelled(width="eps")
     def __init__(self, weight: Tensor | float, eps: Tensor | float = 0.1) -> None:
         super().__init__(weight)
         self._store("eps", eps)
@@ -55,13 +59,16 @@ class LogSum(Weighted):
 class GemanMcClure(Weighted):
     """``Σ weight |x| / (delta + |x|)``, which tends to ``L0`` as ``delta`` tends to zero.
 
+    ``delta`` is its width, and may be given as ``width``.
+
     Example:
-        >>> GemanMcClure(1.0, delta=1.0)(torch.tensor([[1.0, -3.0]]))
+        >>> GemanMcClure(1.0, width=1.0)(torch.tensor([[1.0, -3.0]]))
         tensor([1.2500])
     """
 
     delta: Tensor
 
+    @also_spelled(width="delta")
     def __init__(self, weight: Tensor | float, delta: Tensor | float = 0.01) -> None:
         super().__init__(weight)
         self._store("delta", delta)

@@ -22,11 +22,13 @@ def read_config(path: PathLike, options: Mapping[str, Action]) -> dict[str, Any]
     Values stay text, for each option to read as it would on the command line. YAML's own guesses
     would make ``1e-3`` a word, a variable called ``no`` a boolean, and ``010`` eight.
     """
+    names = {_key(flag): name for name in options for flag in options[name].option_strings}
     with reading(path) as file:
         settings: dict[str, Any] = {}
         for key, node in entries(read_text(file, MAX_CONFIG_BYTES)):
             where = f"on line {key.start_mark.line + 1}"
-            name = str(key.value).lstrip("-").replace("-", "_")
+            name = _key(key.value)
+            name = name if name in options or len(name) == 1 else names.get(name, name)
             if name not in options:
                 raise ValueError(
                     f"no option {key.value!r:.60} {where}; {suggestion(name, options)}"
@@ -35,6 +37,10 @@ def read_config(path: PathLike, options: Mapping[str, Action]) -> dict[str, Any]
                 raise ValueError(f"{key.value!r} is set again {where}; keep one")
             settings[name] = _value(node, options[name], f"{key.value!r} {where}")
     return {name: value for name, value in settings.items() if value is not None}
+
+
+def _key(flag: object) -> str:
+    return str(flag).lstrip("-").replace("-", "_")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

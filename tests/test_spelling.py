@@ -1,0 +1,28 @@
+"""The word that the manual uses and the released spelling are one argument."""
+
+from importlib import import_module
+
+import pytest
+
+from torchsparse import penalties
+from torchsparse.cli.flags.options import Parser
+
+
+def test_a_penalty_takes_its_width():
+    assert penalties.LogSum(1.0, width=0.25).eps == penalties.LogSum(1.0, eps=0.25).eps == 0.25
+    assert penalties.GemanMcClure(1.0, width=0.25).delta == 0.25
+    with pytest.raises(TypeError, match="width and eps are one argument"):
+        penalties.LogSum(1.0, eps=0.1, width=0.25)
+
+
+@pytest.mark.parametrize(
+    ("command", "word", "released", "value"),
+    [("assimilate", "bounds", "limits", "0,1"), ("deconvolve", "width", "delta", 0.5)],
+)
+def test_a_flag_and_its_config_key_have_both_spellings(tmp_path, command, word, released, value):
+    parser, config = Parser(), tmp_path / "options.yaml"
+    import_module(f"torchsparse.cli.{command}").configure(parser)
+    for name in (word, released):
+        config.write_text(f"{name}: {value}")
+        for options in ([f"--{name}", str(value)], ["--config", str(config)]):
+            assert parser.parse_args(["in", "-o", "out", *options])[word] == value
