@@ -140,17 +140,16 @@ def print_table(title: str, columns: dict[str, dict[str, str]]) -> None:
 
 
 def draw_roc(outcomes: dict[str, Outcome], file: Path) -> None:
+    """The methods that have solved every draw; the relaxations have too few draws."""
     figure = new_figure(11, 5)
     *panels, key = figure.subplots(2, 4, sharex=True, sharey=True).flat
     for ax, (title, outcome) in zip(panels, outcomes.items(), strict=True):
-        for colour, name in enumerate(("Chain", FROM_SDP, "linearised ℓ1", *RIVALS)):
-            if name in outcome.scores:
-                size = outcome.scores[name].x.abs().cpu()
-                spike = outcome.truth[: len(size)].cpu() != 0
-                found = spike.flatten()[size.flatten().argsort(descending=True)]
-                found = found[: size.count_nonzero()]
-                rates = (~found).cumsum(0) / (~spike).sum(), found.cumsum(0) / spike.sum()
-                ax.plot(*rates, color=f"C{colour}", label=name, zorder=10 - colour)
+        for colour, name in enumerate(("Chain", "linearised ℓ1", *RIVALS)):
+            size, spike = outcome.scores[name].x.abs().cpu(), outcome.truth.cpu() != 0
+            found = spike.flatten()[size.flatten().argsort(descending=True)]
+            found = found[: size.count_nonzero()]
+            rates = (~found).cumsum(0) / (~spike).sum(), found.cumsum(0) / spike.sum()
+            ax.plot(*rates, color=f"C{colour}", label=name, zorder=10 - colour)
         ax.set(title=title, xlim=(-0.001, 0.045), ylim=(0, 1.02))
     key.axis("off")
     key.legend(*panels[0].get_legend_handles_labels(), loc="center")

@@ -111,14 +111,15 @@ def simulated(device: torch.device) -> list[list[str]]:
 def picture(frame: torch.Tensor, truth: torch.Tensor, found: list[spikes.Emitters]) -> None:
     figure = new_figure(10, 4.8)
     left, right = figure.subplots(1, 2)
-    side = 64 * PIXEL / 1000
+    side, shown = 64 * PIXEL / 1000, 28 * PIXEL / 1000
     left.imshow(frame.cpu(), cmap="gray", extent=(0, side, side, 0))
-    for points, style in ((truth, "C3o"), (found[0].positions, "c+")):
-        left.plot(*(points.cpu().flip(1).T * PIXEL / 1000), style, fillstyle="none", markersize=5)
-    left.set(xlabel="x (µm)", ylabel="y (µm)", title="one frame: true (circles), found (crosses)")
+    for points, style in ((truth, "C1o"), (found[0].positions, "c+")):
+        left.plot(*(points.cpu().flip(1).T * PIXEL / 1000), style, fillstyle="none", ms=13, mew=1.8)
+    left.set(xlim=(0, shown), ylim=(shown, 0), xlabel="x (µm)", ylabel="y (µm)")
+    left.set_title("part of a frame: true (circles), found (crosses)")
     movie = diffraction_movie(6, sigma=(1.0, 1.4), angle=35, photons=2e4)
     plot.spot(next(spikes.localize(movie.frames, SIGMA)).spot, PIXEL, right)
-    figure.savefig(harness.IMAGES / "microscopy.png", dpi=80)
+    figure.savefig(harness.IMAGES / "microscopy.png", dpi=100)
 
 
 if __name__ == "__main__":

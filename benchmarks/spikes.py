@@ -29,10 +29,17 @@ def paper(device: torch.device) -> str:
         operator, truth = spikes.Fourier(data.frequencies), data.positions[0]
         z, axes = spikes.back_project(operator, data.y, separation / 4)
         back_projection(z[0], axes, ax=next(panels)).set_title(f"{count} spikes: back-projection")
-        for name, options in variants.items():
+        first, second = next(panels), next(panels)
+        for (name, options), ax in zip(variants.items(), (first, second), strict=True):
             solver = spikes.ProjectedDescent(separation, count, record=True, **options)
             (found,) = solver(operator, data.y)
-            trajectories(found, truth, next(panels)).set_title(name)
+            if count > 5 or ax is second:
+                trajectories(found, truth, ax if count > 5 else first).set_title(name)
+            if count == 5:  # both descents end at the truth, and differ in their speed
+                nearest = torch.cdist(truth.expand(len(found.trajectory), -1, -1), found.trajectory)
+                second.semilogy(nearest.nan_to_num(1.0).amin(2).amax(1).cpu(), label=name)
+                second.set(xlabel="iteration", title="largest position error")
+                second.legend()
             pairing = spikes.match(found.positions, truth, separation / 4)
             counts = len(found.trajectory) - 1, len(pairing.pairs), pairing.found
             errors = f"{pairing.error:.0e}", f"{found.residual:.0e}"

@@ -4,12 +4,12 @@ estimated from it."""
 
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 
 from torchsparse.datasets import calcium_traces
 from torchsparse.deconvolution import deconvolve
-from torchsparse.plot.canvas import new_figure
-from torchsparse.plot.signals import signal_fit, spike_train
+from torchsparse.plot import signal_fit, spike_train
 
 data = calcium_traces(1, 2000, decay=20, rise=3, noise=0.15)
 y = data.y.clone()
@@ -25,7 +25,7 @@ assert correlation > 0.95
 
 # In units of the peak of one spike's response, as the true spikes are.
 peak = found.problem.operator[0].impulse_response(200).max()
-figure = new_figure(10, 5)
+figure = Figure(figsize=(10, 5), layout="constrained")
 top, bottom = figure.subplots(2, sharex=True)
 signal_fit(y, found.fit, baseline=found.baseline, unit="ΔF/F", ax=top).set_xlabel("")
 spike_train(peak * found.x, truth=data.x, unit="ΔF/F", ax=bottom)

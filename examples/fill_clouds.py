@@ -3,8 +3,8 @@ the motion between the images. The picture shows what was observed, the complete
 currents, the truth and the standard error."""
 
 from torchsparse import ocean
-from torchsparse.datasets.clouds import cloudy_sea
-from torchsparse.plot.fields import completion
+from torchsparse.datasets import cloudy_sea
+from torchsparse.plot import completion
 
 sea = cloudy_sea(size=24, images=6, cloud=0.6).to_xarray()
 result = ocean.assimilate(sea.sst, sea=True)

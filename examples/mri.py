@@ -1,10 +1,10 @@
 """Reconstruct a complex image from a few of its Fourier lines, by sparsity of its wavelets."""
 
 import torch
+from matplotlib.figure import Figure
 
 import torchsparse as ts
 from torchsparse import operators as ops
-from torchsparse.plot.canvas import new_figure
 
 torch.manual_seed(0)
 size = 128
@@ -34,7 +34,7 @@ before, after = ((found - truth).norm() / truth.norm() for found in (plain, imag
 print(f"{lines.sum()} of {size} lines: error {before:.1%} zero-filled, {after:.1%} with wavelets")
 assert after < 0.8 * before
 
-figure = new_figure(9, 3.3)
+figure = Figure(figsize=(9, 3.3), layout="constrained")
 panels = {"truth": truth, "missing lines as zero": plain, "sparse wavelets": image}
 for ax, (title, panel) in zip(figure.subplots(1, 3), panels.items(), strict=True):
     ax.imshow(panel.abs().numpy(), cmap="gray", vmin=0, vmax=1)

@@ -1,10 +1,11 @@
 """Recover 100 spikes in the unit square from 2,000 noisy Fourier measurements. Their number and
 the noise level are not given, and the position error reaches the Cramér-Rao bound."""
 
+from matplotlib.figure import Figure
+
 from torchsparse import spikes
-from torchsparse.datasets.spikes import fourier_spikes
-from torchsparse.plot.canvas import new_figure
-from torchsparse.plot.spikes import back_projection, spike_estimate
+from torchsparse.datasets import fourier_spikes
+from torchsparse.plot import back_projection, spike_estimate
 
 data = fourier_spikes(count=100, measurements=2000, separation=0.01, snr=20)
 operator = spikes.Fourier(data.frequencies)
@@ -22,7 +23,7 @@ assert found.converged
 assert pairing.jaccard == 1
 assert pairing.error < 1.2 * bound
 
-figure = new_figure(10, 5)
+figure = Figure(figsize=(10, 5), layout="constrained")
 left, right = figure.subplots(1, 2)
 z, axes = spikes.back_project(operator, data.y, spacing=0.004)
 back_projection(z[0], axes, ax=left)

@@ -1,10 +1,10 @@
 """Recover a sparse complex signal from intensities alone: y = |A x|²."""
 
 import torch
+from matplotlib.figure import Figure
 
 import torchsparse as ts
 from torchsparse import operators as ops
-from torchsparse.plot.canvas import new_figure
 
 torch.manual_seed(0)
 size, measurements, k, starts = 128, 120, 5, 8
@@ -28,7 +28,7 @@ error = (best - x[0]).norm() / x.norm()
 print(f"{(result.objective < 1e-9).sum()} of {starts} starts fit; relative error {error:.1e}")
 assert error < 1e-6
 
-figure = new_figure(9, 3.4)
+figure = Figure(figsize=(9, 3.4), layout="constrained")
 left, right = figure.subplots(1, 2)
 left.plot(y[0], ".")
 left.set(title="intensities", xlabel="measurement")

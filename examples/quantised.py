@@ -4,10 +4,10 @@ squares.
 """
 
 import torch
+from matplotlib.figure import Figure
 
 from torchsparse import homotopy
-from torchsparse.plot.canvas import new_figure
-from torchsparse.plot.paths import path
+from torchsparse.plot import path
 
 torch.manual_seed(0)
 rows, unknowns, step = 600, 200, 0.5
@@ -21,7 +21,7 @@ paths = {
     "lasso": homotopy.lasso_path(A, b[None], misfit=rows * step**2 / 12)[0],
 }
 
-figure = new_figure(9, 3.4)
+figure = Figure(figsize=(9, 3.4), layout="constrained")
 for ax, (name, found) in zip(figure.subplots(1, 2, sharey=True), paths.items(), strict=True):
     x = found.x[-1]
     error = (x - truth).norm() / truth.norm()

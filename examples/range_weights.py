@@ -9,11 +9,11 @@ centre of the hall. Gauss-Newton catches up only with a start that is derived fo
 
 import sympy
 import torch
+from matplotlib.figure import Figure
 from torch import nn
 
 import torchsparse as ts
 from torchsparse import certified, learned
-from torchsparse.plot.canvas import new_figure
 
 torch.manual_seed(0)
 beacons = torch.tensor([[-8, 1.0], [-4, 4], [0, 1.5], [4, 4.5], [8, 1]], dtype=torch.float64)
@@ -88,7 +88,7 @@ for name, error in results.items():
 local, _, best, equal = (error.mean() for error in results.values())
 assert best < 0.7 * min(equal, local)
 
-figure = new_figure(10, 4)
+figure = Figure(figsize=(10, 4), layout="constrained")
 left, right = figure.subplots(1, 2)
 strengths = torch.linspace(-1.6, 0.6, 100)[:, None]
 styles = ["C0-", "C1-", "k--", "C7:"]

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 import torchsparse as ts
 
 data = ts.datasets.sparse_sqg(trials=3, k=15)
-result = ts.solve(data.problem(ts.penalties.LogSum(1e-4, eps=0.1)))
+result = ts.solve(data.problem(ts.penalties.LogSum(1e-4, width=0.1)))
 
 errors = (result.x - data.x).norm(dim=1) / data.x.norm(dim=1)
 for error, x, iterations in zip(errors, result.x, result.iterations, strict=True):

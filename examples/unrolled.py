@@ -4,10 +4,10 @@ import torch
 from matplotlib.figure import Figure
 
 from torchsparse import learned, penalties, solvers
-from torchsparse.datasets.linear import sparse_vectors
+from torchsparse.datasets import sparse_vectors
 
 fresh = sparse_vectors(500, rows=50, columns=100, dtype=torch.float32)
-penalty = penalties.LogSum(0.2, eps=0.5)
+penalty = penalties.LogSum(0.2, width=0.5)
 matrices = learned.LISTA.of(fresh.problem().operator)
 network = learned.Unrolled(solvers.FISTA(step_size=0.1), depth=8, matrices=matrices)
 

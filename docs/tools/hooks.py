@@ -48,14 +48,19 @@ def _example(script: Path) -> str:
     )
 
 
+def _card(script: Path) -> str:
+    """The picture and the name of an example, and the first sentence of its docstring."""
+    story = ast.get_docstring(ast.parse(script.read_text("utf-8")))
+    summary = html.escape(re.split(r"(?<=\.)\s", story)[0].replace("`", ""))
+    picture = f'<img src="../images/gallery/{script.stem}.png" alt="">'
+    return f'<p><a href="{script.stem}.html">{picture}{script.name}</a><br>{summary}</p>'
+
+
 def _gallery() -> str:
-    cards = [
-        f'<a href="{s.stem}.html"><img src="../images/gallery/{s.stem}.png" alt="">{s.name}</a>'
-        for s in EXAMPLES
-    ]
     return (
-        "# Gallery\n\nEach script in `examples/` makes its own data, checks its result and saves "
-        f'a picture.\n\n<div class="gallery">{"".join(cards)}</div>\n'
+        "# Gallery\n\nEach script in `examples/` checks its result and saves a picture. It "
+        "generates its data, or takes them from a package that the tests install.\n\n"
+        f'<div class="gallery">{"".join(map(_card, EXAMPLES))}</div>\n'
     )
 
 

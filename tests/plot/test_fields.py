@@ -88,3 +88,11 @@ def test_nominal_currents_get_a_caveat_and_no_speed(sea):
     keys = [field(day.truth, given, day.v).artists[0].text.get_text() for given in (day.u, u)]
     assert keys[0].endswith("m/s")
     assert keys[1] == "nominal pattern"
+
+
+def test_further_errors_share_the_colours_of_the_standard_error(sea):
+    filled = sea.assign(sst=sea.truth, sst_error=0 * sea.truth + 0.1)
+    (row,) = completion(sea.sst, filled, errors={"missed": 0 * sea.truth + 0.3}, images=[0])
+    assert [ax.get_title("left") for ax in row[2:]] == ["missed", "standard error"]
+    for ax in row[2:]:
+        assert ax.collections[0].get_clim() == pytest.approx((0.1, 0.3))

@@ -28,3 +28,9 @@ def test_a_path_of_zeros_and_wrong_arguments():
         path(paths)
     with pytest.raises(ValueError, match="truth must have shape"):
         path(paths[0], truth=torch.zeros(1, 2))
+
+
+def test_no_true_coefficient_is_grey():
+    truth = torch.arange(1.0, 13.0)
+    drawn = path(lasso_path(torch.eye(12), truth[None])[0], truth=truth).collections[-1]
+    assert np.ptp(drawn.get_colors()[:, :3], axis=1).min() > 0.1

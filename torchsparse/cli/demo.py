@@ -51,9 +51,11 @@ def run(args: Namespace) -> None:
         if args.output is not None:
             write_dataset(sea, outputs.enter_context(atomic_path(args.output)))
         if args.plot is not None:
-            others = {"truth": sea.truth, "without dynamics": off.sst}
+            missed = {"error without dynamics": off.sst, "error": on.sst}
+            errors = {title: abs(found - sea.truth) for title, found in missed.items()}
             shown = sorted({args.images // 3, 2 * args.images // 3})
-            figure = completion(sea.sst, on, others=others, images=shown)[0, 0].figure
+            axes = completion(sea.sst, on, others={"truth": sea.truth}, errors=errors, images=shown)
+            figure = axes[0, 0].figure
             figure.suptitle(
                 f"Error under the clouds: {error_on:.3f} °C with SQG dynamics, "
                 f"{error_off:.3f} °C without"

@@ -135,6 +135,7 @@ def completion(
     completed: "xr.Dataset",
     *,
     others: "Mapping[str, xr.DataArray] | None" = None,
+    errors: "Mapping[str, xr.DataArray] | None" = None,
     images: Sequence[int] | None = None,
     ax: Any = None,
 ) -> np.ndarray:
@@ -146,8 +147,9 @@ def completion(
         observed: The field given to ``ocean.assimilate``.
         completed: What it returned.
         others: More columns by title, such as the truth.
+        errors: More columns by title, which precede the standard error and share its colours.
         images: Indices along time. By default up to three, spread over the period.
-        ax: An array of ``(images, 2 + others)`` axes, with one more column for the error; by
+        ax: An array of ``(images, 2 + others)`` axes, with more columns for the errors; by
             default a new figure.
 
     Returns:
@@ -162,10 +164,11 @@ def completion(
     if images is None:
         order = [0] if time is None or times is None else np.argsort(times.values)
         images = list(dict.fromkeys(order[len(order) * i // 6] for i in (1, 3, 5)))
-    error = completed.get(f"{result.name}_error")
-    if ax is not None and np.size(ax) == len(images) * len(columns):
-        error = None
-    count = len(columns) + (error is not None)
+    errors = dict(errors or {})
+    has_room = ax is None or np.size(ax) != len(images) * (len(columns) + len(errors))
+    if has_room and f"{result.name}_error" in completed:
+        errors["standard error"] = completed[f"{result.name}_error"]
+    count, error = len(columns) + len(errors), next(reversed(errors.values()), None)
     separator = " "
     if ax is None:
         y, x, _ = _plane(result.isel({time: 0} if time else {}))
@@ -178,6 +181,8 @@ def completion(
     drawn = {time: list(images)} if time else {}
     style: dict[str, Any] = {"colorbar": False, "log": log}
     limits = _limits(result.isel(drawn), log)
+    ends = [end for shown in errors.values() for end in _limits(shown.isel(drawn), log) or ()]
+    span = (min(ends), max(ends)) if ends else None
 
     for row, index in zip(panels, images, strict=True):
         at = {time: index} if time else {}
@@ -185,9 +190,8 @@ def completion(
         for panel, shown in zip(row, columns.values(), strict=False):
             u, v = (completed[key].isel(at) if shown is result else None for key in "uv")
             field(shown.isel(at), u, v, limits=limits, ax=panel, **style)
-        if error is not None:
-            span = _limits(error.isel(drawn), log)
-            field(error.isel(at), limits=span, cmap="viridis", ax=row[-1], **style)
+        for panel, shown in zip(row[len(columns) :], errors.values(), strict=True):
+            field(shown.isel(at), limits=span, cmap="viridis", ax=panel, **style)
         if "rejected" in completed:
             y, x, flags = _plane(completed.rejected.isel(at))
             rows, places = np.nonzero(flags > 0)
@@ -196,7 +200,7 @@ def completion(
             when = str(times.values.flat[index]).replace("T", " ")
             when = when[:16].removesuffix(" 00:00") if is_dated(times) else when
             titles[0] += f",{separator}{when}"
-        for panel, title in zip(row, [*titles, "standard error"], strict=False):
+        for panel, title in zip(row, [*titles, *errors], strict=True):
             panel.set_title(literal(title), loc="left", fontsize=10)
             panel.xaxis.set_major_locator(MaxNLocator(5))
             panel.label_outer()

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgb
 from torch import Tensor
 
 from torchsparse.homotopy import Path
@@ -45,6 +46,7 @@ def path(
     used = x.any(0)
     coloured = np.flatnonzero(used if truth is None else known)
     cycle = rcParams["axes.prop_cycle"].by_key()["color"]
+    cycle = [colour for colour in cycle if np.ptp(to_rgb(colour)) > 0] or cycle  # grey means zero
     colours = [cycle[k % len(cycle)] for k in range(len(coloured))]
 
     def draw(columns: np.ndarray, colours: list[str], width: float) -> None:
