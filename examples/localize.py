@@ -19,7 +19,7 @@ found = list(spikes.localize(tifffile.imread("frames.tif"), sigma=1.1))
 pairings = [spikes.match(f.positions, t, 0.5) for f, t in zip(found, movie.positions, strict=True)]
 pooled = sum(pairings[1:], pairings[0])
 error = 100 * pooled.error / 2**0.5
-stated = 100 * torch.cat([f.uncertainties for f in found]).square().mean().sqrt().item()
+stated = 100 * torch.cat([f.position_std for f in found]).square().mean().sqrt().item()
 print(f"Jaccard index {pooled.jaccard:.3f}; error {error:.2f} nm, stated as {stated:.2f} nm")
 assert pooled.jaccard > 0.97
 assert 0.8 < error / stated < 1.25

@@ -17,6 +17,7 @@ from torchsparse.core.numerics.batch import choose
 from torchsparse.core.result import Status
 from torchsparse.core.runtime.devices import float64_device
 from torchsparse.core.runtime.progress import progress_bar
+from torchsparse.core.runtime.spelling import also_spelled
 from torchsparse.deconvolution import settings as arguments
 from torchsparse.deconvolution.calibration import calibrate
 from torchsparse.deconvolution.diagnostics import Findings, clipped, dark
@@ -59,6 +60,7 @@ class _Trace:
 
 
 @torch.no_grad()
+@also_spelled(width="delta")
 def deconvolve(
     y: Tensor | np.ndarray,
     *,
@@ -99,7 +101,8 @@ def deconvolve(
         penalty: ``"l1"``, ``"l0"``, ``"geman-mcclure"`` or ``"log-sum"``. By default it is
             ``"l1"``, or ``"geman-mcclure"`` with ``chi``.
         weight: A number, or one for each trace. By default it follows from the noise.
-        delta: The width of the last two penalties; by default 1% of the larger bound.
+        delta: The width of the last two penalties, which may be given as ``width``. By default it
+            is 1% of the larger bound.
         noise: Its standard deviation: a number, or one for each trace.
         baseline: ``"auto"`` for a slowly varying one, ``"constant"``, or its values, which
             broadcast against ``y``.

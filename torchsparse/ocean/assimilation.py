@@ -8,6 +8,7 @@ import torch
 import xarray as xr
 
 from torchsparse.core.checks import check_count, check_memory
+from torchsparse.core.runtime.spelling import also_spelled
 from torchsparse.io.atomic import PathLike
 from torchsparse.io.jobs import Runner
 from torchsparse.io.parts import PartStore
@@ -23,6 +24,7 @@ _SMALLEST_TILE = 12
 _REMEDY = "take a part of the field (--region, --period)"
 
 
+@also_spelled(bounds="limits")
 def assimilate(
     field: xr.DataArray | Sequence[xr.DataArray],
     *,
@@ -67,8 +69,8 @@ def assimilate(
         quantity: ``"temperature"``, ``"height"`` or ``"tracer"``. By default units and names tell.
         transform: ``"log"`` to analyse the logarithm, or ``"linear"``. By default concentrations
             are analysed as logarithms.
-        limits: The least and the greatest value, either of which may be None. By default fractions
-            and concentrations keep their range.
+        limits: The least and the greatest value, either of which may be None. It may be given as
+            ``bounds``. By default fractions and concentrations keep their range.
         samples: How many plausible fields to draw from the posterior.
         keep_observed: Leave the observed pixels as they are, unless they are rejected.
         periodic: Whether opposite edges join. By default the data tell, for each axis.

@@ -39,3 +39,13 @@ class Emitters:
     z: Tensor | None = None
     z_uncertainties: Tensor | None = None
     spot: Spot | None = None
+
+    @property
+    def position_std(self) -> Tensor:
+        """``uncertainties``, under the name that ``Spikes`` gives them."""
+        return self.uncertainties
+
+    @property
+    def z_std(self) -> Tensor | None:
+        """``z_uncertainties``, likewise."""
+        return self.z_uncertainties
