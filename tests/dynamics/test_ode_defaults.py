@@ -142,6 +142,16 @@ def test_a_late_start_gets_its_times_in_double_precision(method):
     assert found.item() == pytest.approx(math.sin(3), abs=1e-5)
 
 
+def test_a_hook_sees_the_time_that_its_module_ignores():
+    class Still(nn.Module):
+        def forward(self, t, s):
+            return 0 * s
+
+    rhs = Still()
+    rhs.register_forward_hook(lambda module, given, rate: rate + given[0])
+    assert ODEFlow(rhs, 2.0)(torch.zeros(1, 1)).item() == pytest.approx(2)
+
+
 def test_the_step_limit_holds_without_assertions():
     code = "import torch, torchsparse.dynamics as d\n"
     code += "d.ODEFlow(torch.square, 2.0, steps=50)(torch.ones(1, 1))"

@@ -1,5 +1,7 @@
 import os
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
@@ -7,6 +9,7 @@ import numpy as np
 import pytest
 
 from torchsparse.core.errors import ConvergenceWarning
+from torchsparse.core.runtime.notices import warn
 from torchsparse.io.jobs import Runner
 from torchsparse.io.parts import PartStore, fingerprint
 
@@ -16,7 +19,7 @@ CALLS = []
 def square(values, power=2):
     CALLS.append(int(values[0]))
     if values[0] == 2:
-        warnings.warn("two is slow", ConvergenceWarning, stacklevel=1)
+        warn("two is slow", ConvergenceWarning)
     return {"values": values**power, "name": f"job {values[0]}", "process": os.getpid()}
 
 
@@ -64,6 +67,31 @@ def test_an_interrupted_run_resumes_and_then_leaves_nothing(tmp_path):
         assert list(run()) == [0, 1, 4, 9, 16]
     assert CALLS == [0, 1, 4]
     assert list(tmp_path.iterdir()) == []
+
+
+MEETING = threading.Barrier(2, timeout=60)
+
+
+def paused():
+    MEETING.wait()
+    MEETING.wait()
+    return square(np.full(3, 2))
+
+
+def test_a_job_keeps_its_own_warnings_and_leaves_those_of_other_threads(tmp_path):
+    job, store = partial(paused), PartStore(tmp_path / "out.csv")
+    with pytest.warns(UserWarning, match="two is slow|elsewhere") as caught, store:  # noqa: PT031
+        before = list(warnings.filters)
+        with ThreadPoolExecutor(1) as pool:
+            done = pool.submit(list, Runner(store=store).run([job]))
+            MEETING.wait()
+            during = list(warnings.filters)
+            warn("elsewhere")
+            MEETING.wait()
+            done.result()
+        assert store.load(fingerprint(job))["_warnings"][:, 1].tolist() == ["two is slow"]
+    assert during == before
+    assert [str(w.message) for w in caught] == ["elsewhere", "two is slow"]
 
 
 def test_processes_keep_the_order_and_draw_jobs_as_needed():

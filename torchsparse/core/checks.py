@@ -4,7 +4,6 @@ import cmath
 import math
 import operator
 import os
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
@@ -17,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.numerics.batch import cast
+from torchsparse.core.runtime.notices import warn
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 _OPEN = (-math.inf, math.inf)
@@ -86,7 +86,7 @@ def check_constant(name: str, value: Tensor, target_name: str, target: Tensor) -
     check_broadcast(name, value, target_name, target)
     if 1 < value.ndim < target.ndim and 1 < len(target) == len(value) == value.numel():
         padded = (1,) * (target.ndim - value.ndim) + tuple(value.shape)
-        warnings.warn(
+        warn(
             f"{name} has shape {tuple(value.shape)}, so it varies along axis "
             f"{target.ndim - value.ndim} of {target_name}, {tuple(target.shape)}, and not with the "
             f"item. Give it the shape {(len(target), *[1] * (target.ndim - 1))} for one value per "

@@ -1,6 +1,5 @@
 """The statement of an inverse problem."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -24,6 +23,7 @@ from torchsparse.core.loss import as_loss
 from torchsparse.core.numerics.batch import cast
 from torchsparse.core.objective import IDENTITY, Objective
 from torchsparse.core.penalty import Penalty, check_penalty, is_smooth
+from torchsparse.core.runtime.notices import warn
 from torchsparse.core.runtime.tree import shallow_copy, substituted
 from torchsparse.core.term import Term
 from torchsparse.core.unknown import ParameterModel, Unknown, check_unknowns, flattened
@@ -267,7 +267,7 @@ def _with_own_statistics(problem: Any) -> Any:
     live = [m for m in layers if m.training and vars(m).get("track_running_stats")]
     if not live:
         return problem
-    warnings.warn(
+    warn(
         f"The problem holds a {type(live[0]).__name__} in training mode, which mixes the items of "
         "a batch; call eval() on the module.",
         stacklevel=2,

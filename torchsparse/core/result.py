@@ -1,6 +1,5 @@
 """What a solve returns."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.errors import ConvergenceWarning
+from torchsparse.core.runtime.notices import warn
 
 # A warning that gives each item's own figures stays readable with this many.
 _NAMED_ITEMS = 3
@@ -107,7 +107,7 @@ def warn_stopped_short(
             told[_NAMED_ITEMS:] = [f"and {len(told) - _NAMED_ITEMS} more items"]
     else:
         told = [f"{n} of {len(causes)} items: {c}" for c, n in Counter(stopped.values()).items()]
-    warnings.warn(f"{method} stopped short. {'; '.join(told)}.", ConvergenceWarning, stacklevel)
+    warn(f"{method} stopped short. {'; '.join(told)}.", ConvergenceWarning, stacklevel)
 
 
 def warn_zero_solution(count: int, batch: int, remedy: str, stacklevel: int = 3) -> None:
@@ -115,4 +115,4 @@ def warn_zero_solution(count: int, batch: int, remedy: str, stacklevel: int = 3)
     if count:
         where = f"for {count} of {batch} items with" if batch > 1 else "for"
         message = f"The solution is zero {where} nonzero data; {remedy}"
-        warnings.warn(message, ConvergenceWarning, stacklevel)
+        warn(message, ConvergenceWarning, stacklevel)

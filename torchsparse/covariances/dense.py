@@ -104,7 +104,8 @@ def _correlation_modes(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     matrix = widened(matrix)
     deviations = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()[..., None]
     units = deviations.where(deviations > 0, 1)
-    return deviations, *torch.linalg.eigh(matrix / units / units.mT)
+    values, vectors = torch.linalg.eigh(matrix / units / units.mT)
+    return deviations, values, vectors
 
 
 class CholeskyFactor(Factor):

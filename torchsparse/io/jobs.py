@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from torchsparse.core import errors
+from torchsparse.core.runtime.notices import collected
 from torchsparse.core.runtime.version import VERSION
 from torchsparse.io.parts import Part, PartStore, fingerprint
 
@@ -31,8 +32,6 @@ _Pool = tuple[Callable[[Job], Future[Part]], Callable[[], int]]
 _JOBS_PER_WORKER = 2
 _CONNECT_SECONDS = 10
 _WARNINGS = "_warnings"
-# Python's record of warnings belongs to the process, so a worker's threads take turns.
-_ONE_AT_A_TIME = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -65,8 +64,9 @@ class Runner:
         A job is a ``functools.partial`` of a module-level function, with arguments that
         :func:`~torchsparse.io.parts.fingerprint` takes. It returns a mapping from names to arrays,
         numbers or text, and draws random numbers only from a seed among its arguments. Its
-        warnings and errors are raised here. Jobs are drawn from ``jobs`` only as they are needed,
-        at most two for each worker, so a generator of them bounds the memory.
+        errors, and the warnings that it gives through ``core.runtime.notices.warn``,
+        are raised here. Jobs are drawn from ``jobs`` only as they are needed, at most two for each
+        worker, so a generator of them bounds the memory.
         """
         with self._pool() as (submit, workers):
             queue: deque[Future[Part]] = deque()
@@ -99,9 +99,7 @@ class Runner:
     @contextmanager
     def _pool(self) -> Iterator[_Pool]:
         if self.scheduler is None and self.workers == 1:
-            # Warnings are recorded only to travel or be stored, since that changes their filters.
-            run = partial(_execute, version=VERSION) if self.store else _arrays
-            yield lambda job: _finished(run(job)), lambda: 1
+            yield lambda job: _finished(_execute(job, VERSION)), lambda: 1
             return
         local = self.scheduler is None
         with _processes(self.workers) if local else _cluster(self.scheduler) as pool:
@@ -125,11 +123,10 @@ def _arrays(job: Job) -> Part:
 def _execute(job: Job, version: str) -> Part:
     if version != VERSION:
         raise ValueError(f"a worker has torchsparse {VERSION}; install {version} on it")
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with collected() as caught:
         part = _arrays(job)
     if caught:
-        said = dict.fromkeys((w.category.__name__, str(w.message)) for w in caught)
+        said = dict.fromkeys((category.__name__, message) for category, message in caught)
         part[_WARNINGS] = np.array(list(said))
     return part
 

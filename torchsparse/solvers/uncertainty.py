@@ -1,7 +1,6 @@
 """Error bars: the Gaussian approximation of the posterior at a solution."""
 
 import math
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +14,7 @@ from torchsparse.core.numerics.batch import as_real, energy, norm, standard_norm
 from torchsparse.core.penalty import Penalty, free_entries
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result
+from torchsparse.core.runtime.notices import warn
 from torchsparse.core.trial import solving
 from torchsparse.core.unknown import Unpacking
 from torchsparse.solvers.base import check_problem
@@ -194,7 +194,7 @@ class Posterior:
 def _checked(values: Tensor, batch_axis: int) -> Tensor:
     failed = values.transpose(0, batch_axis).flatten(1).isnan().any(1)
     if count := int(failed.sum()):
-        warnings.warn(
+        warn(
             f"The posterior's linear solve failed for {count} of {len(failed)} items, which get "
             "NaN. Add a background term if the data leave the unknown undetermined; otherwise use "
             "float64, or a linear_solver with more iterations or a preconditioner.",

@@ -45,7 +45,8 @@ def observe(
     stride = checkpoint_stride(levels) if checkpointed else 1
     state: Any = x.detach() if levels[0].copies else x.detach().clone()
     touched = False
-    kept, forms, observed, cached, buffer = [], [None], [], {}, TapeBuffer()
+    forms: list[State | None] = [None]
+    kept, observed, cached, buffer = [], [], {}, TapeBuffer()
     fields_to_end = list(accumulate(_fields_recorded(level.step) for level in reversed(levels)))
     # Gradients stay enabled, so that a trainable tensor the model does not own shows in the output.
     with snapshot.detached():

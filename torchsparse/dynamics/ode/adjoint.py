@@ -131,7 +131,7 @@ class _Backwards(Stepper):
         self._shapes = [part.shape for part in parts]
         # A parameter that shows no effect is left out, and so is what may be rounding alone.
         scales = [rms(_row(part, seed)) for part in found]
-        noise = torch.finfo(seed.dtype).eps / settings.rtol * sum(scales)
+        noise = torch.finfo(seed.dtype).eps / settings.rtol * sum(scales, seed.new_zeros(()))
         self._floors = [settings.rtol * largest(seed)]
         self._floors += [_SMALLEST_SHARE * k.maximum(noise).where(k > 0, torch.inf) for k in scales]
         longest = settings.max_step and settings.max_step / float(segment.span.abs().max())

@@ -77,7 +77,7 @@ class Field:
         self._by_rows: Rate | None = None
         self.first = (torch.view_as_real(s.resolve_conj()) if self._complex else s).detach()
         self.dtype, (begin, end) = self.first.dtype, (t.detach() for t in ends)
-        far = timed and (begin.abs() > _FARTHEST * (end - begin).abs()) & (begin != end)
+        far = (begin.abs() > _FARTHEST * (end - begin).abs()) & (begin != end)
         wide = timed and s.device == begin.device and bool(unwrapped(far).any())
         # It may need autograd, or fail on a time in double precision. Other errors recur.
         for dtype in (begin.dtype, self.dtype) if wide else (self.dtype,):

@@ -18,6 +18,7 @@ from torchsparse.core.checks import (
 )
 from torchsparse.core.derivatives.inference import ordinary
 from torchsparse.core.derivatives.linearization import AutogradLinearization, Linearization
+from torchsparse.core.derivatives.shortcuts import offers
 from torchsparse.core.errors import BlowUpError
 from torchsparse.core.modules import select_items, store, variant
 from torchsparse.core.numerics.batch import cast, per_item
@@ -29,7 +30,7 @@ from torchsparse.dynamics.ode.derivatives import Derivatives
 from torchsparse.dynamics.ode.field import Field, is_ignored
 from torchsparse.dynamics.ode.integration import Integration, Mesh, segments
 from torchsparse.dynamics.ode.methods import ADAPTIVE, FIXED, method_named
-from torchsparse.dynamics.ode.stepping import Settings, even_shares, largest
+from torchsparse.dynamics.ode.stepping import Settings, largest
 from torchsparse.dynamics.stability import check_state, first_failure
 
 _FIXED_STEPS, _MOST_ADAPTIVE_STEPS = 100, 10_000
@@ -202,12 +203,8 @@ class ODEFlow(Portable):
         """
         with torch.inference_mode(False), torch.set_grad_enabled(tangents):
             run = self._integration(s, input, start, duration, None)
-            if self.method in FIXED:
-                shares = [even_shares(self.steps, run.parts[0].span)] * len(run.parts)
-                value = run.replayed(shares).detach()
-            else:
-                run.of_state = True
-                value, shares = run.mesh(Derivatives(run.field, self.rhs) if tangents else None)
+            run.of_state = True
+            value, shares = run.mesh(Derivatives(run.field, self.rhs) if tangents else None)
         return Mesh(torch.view_as_complex(value.contiguous()) if s.is_complex() else value, shares)
 
     def linearize(self, s: Tensor) -> Linearization:
@@ -229,7 +226,7 @@ class ODEFlow(Portable):
     ) -> Integration:
         check_state("s", s, None, real=False)
         source = self.rhs.function if isinstance(self.rhs, Wrapped) else self.rhs
-        function = getattr(source, "tendency", source)
+        function: Any = getattr(source, "tendency", source)
         if input is not None:
             if not isinstance(input, Tensor) or input.shape[:1] != s.shape[:1]:
                 found = tuple(input.shape) if isinstance(input, Tensor) else type(input).__name__
@@ -239,7 +236,8 @@ class ODEFlow(Portable):
         begin = _clock("start", self.start if start is None else start, s)
         end = begin + _clock("duration", self.duration if duration is None else duration, s)
         takes_time = self._timed or input is not None
-        timed = takes_time and not is_ignored(getattr(function, "forward", function))
+        called = function.forward if offers(function, "forward") else function  # a hook may read t
+        timed = takes_time and not is_ignored(called)
         s, rhs = ordinary(s), function if takes_time else lambda t, s: function(s)
         field = Field(rhs, timed, s, ordinary(input), (begin, end))
         atol = self.atol

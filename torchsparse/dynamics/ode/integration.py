@@ -1,7 +1,6 @@
 """One call of a flow: its segments, its steps, and the graph of its result."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -14,6 +13,7 @@ from torch import Tensor, nn
 from torchsparse.core.derivatives.replay import pull
 from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.numerics.batch import cast, choose, per_item
+from torchsparse.core.runtime.notices import warn
 from torchsparse.dynamics.ode.adjoint import ContinuousAdjoint
 from torchsparse.dynamics.ode.captured import is_differentiated
 from torchsparse.dynamics.ode.derivatives import Derivatives
@@ -54,10 +54,8 @@ def segments(
     """The intervals between the breaks. A row with fewer than the others ends with empty ones."""
     if breaks is None:
         return [Segment(field, begin, end)]
-    times, sign = (
-        torch.as_tensor(breaks, dtype=begin.dtype, device=begin.device).view(-1, 1),
-        torch.where(end < begin, -1, 1),
-    )
+    times = torch.as_tensor(breaks, dtype=begin.dtype, device=begin.device).view(-1, 1)
+    sign = torch.where(end < begin, -1, 1)
     inside = (sign * (times - begin) > 0) & (sign * (end - times) > 0)
     count = count or 1 + int(unwrapped(inside.sum(0)).max())
     knots = sign * (sign * times.where(inside, end)).sort(0).values[: count - 1]
@@ -79,13 +77,13 @@ class Integration:
 
     def replayed(self, shares: Sequence[Tensor] | None = None) -> Tensor:
         """The result of given steps, or of the fixed ones, in differentiable operations."""
-        s, even = (
-            self._s,
-            even_shares(self.settings.steps, self.parts[0].span) if not shares else None,
-        )
-        for part, steps in zip(self.parts, shares or [even] * len(self.parts), strict=True):
+        s = self._s
+        for part, steps in zip(self.parts, shares or self._even(), strict=True):
             s = replay(self.settings.method, part, steps, s)
         return s
+
+    def _even(self) -> list[Tensor]:
+        return [even_shares(self.settings.steps, self.parts[0].span)] * len(self.parts)
 
     def _run(self, settings: Settings, probe: Probe | None = None) -> tuple[Stepper, Tensor]:
         parts = [part.part(0, 1) for part in self.parts]
@@ -102,6 +100,8 @@ class Integration:
         The value is always that of the steps for the state alone, because solvers compare values
         that were computed with and without gradients.
         """
+        if not self.settings.method.order:
+            return Mesh(self.replayed().detach(), self._even())
         shared, ends = self.settings.shared, (self.parts[0].begin, self.parts[-1].end)
         staggered = any(len(t) > 1 and unwrapped(t != t[:1]).any() for t in ends)
         if staggered and not shared and self.field.rows_interact:
@@ -190,7 +190,7 @@ class Integration:
         if errors.max() <= _PROMISED:
             return
         remedy = "use float64" if plain.s.dtype == torch.float32 else "give a smaller rtol"
-        warnings.warn(
+        warn(
             f"ODEFlow's item {int(errors.argmax())} may be wrong by {float(errors.max()):.2%} in "
             f"its {wrong}, since the flow amplifies the errors of the "
             f"steps; {remedy}, or shorten duration. Giving any rtol turns this check off",
@@ -206,10 +206,8 @@ class Integration:
         return first, self._differences(stepper, probe, 0.1).minimum(first)
 
     def _differences(self, stepper: Stepper, probe: Probe | None, factor: float) -> Tensor:
-        rtol, steps = (
-            factor * self.settings.rtol,
-            4 * max(map(len, stepper.shares)) + 10 * _FEW_STEPS,
-        )
+        rtol = factor * self.settings.rtol
+        steps = 4 * max(map(len, stepper.shares)) + 10 * _FEW_STEPS
         other = self._run(replace(self.settings, rtol=rtol, steps=steps), probe)[0]
         pairs = zip(stepper.outputs(), other.outputs(), strict=True)
         changes = [largest(((a - b) / size).nan_to_num(0)) for (a, size), (b, _) in pairs]

@@ -100,21 +100,23 @@ class Extrapolation:
         twice = torch.is_grad_enabled() and not rate.foreign
         scaled = _jacobian(partial(rate, times[0]), s, twice).to(widest(s)) * h.view(-1, 1, 1)
         identity = torch.eye(scaled.shape[1], dtype=scaled.dtype, device=s.device)
-        later, previous = iter(times[1:]), []  # type: ignore[var-annotated]
+        later = iter(times[1:])
+        previous: list[Tensor] = []
         for n in range(1, self.order + 1):
-            inverse, change = torch.linalg.inv_ex(n * identity - scaled)[0], None
-            for _ in range(n):
-                t = next(later)
-                state = s if change is None else s + change.to(s)
-                slope = first if change is None and t is times[0] else rate(t, state)
-                part = inverse.bmm((h * slope).reshape(len(s), -1, 1).to(inverse)).view(s.shape)
-                change = part if change is None else change + part
+            inverse, t = torch.linalg.inv_ex(n * identity - scaled)[0], next(later)
+            change = _times(inverse, h * (first if t is times[0] else rate(t, s)))
+            for _ in range(n - 1):
+                change = change + _times(inverse, h * rate(next(later), s + change.to(s)))
             row = [change]  # of Aitken and Neville's table
             for k, above in enumerate(previous, 1):
                 row.append(above.lerp(row[-1], n / k))
             previous = row
         reach = h / (1 + scaled.detach().diagonal(0, 1, 2).abs().to(s).view(s.shape))
         return Step(s + previous[-1].to(s), (previous[-1] - previous[-2]).to(s), reach)
+
+
+def _times(matrix: Tensor, v: Tensor) -> Tensor:
+    return matrix.bmm(v.reshape(len(v), -1, 1).to(matrix)).view(v.shape)
 
 
 def _jacobian(rate: Callable[[Tensor], Tensor], s: Tensor, twice: bool) -> Tensor:

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Status
+from torchsparse.core.runtime.notices import collected
 from torchsparse.core.term import Term
 from torchsparse.covariances import SpaceTime
 from torchsparse.ocean.analysis.costs import MISFIT, CoefficientCost
@@ -157,5 +156,5 @@ class Interpolation:
             _MOST_STEPS[dtype], space="data", preconditioner=self.preconditioner, tol=tol
         )
         around_zero = posterior(problem, problem.start(None), linear_solver=solver)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with collected():  # a failed draw is NaN, which `errors` reports as a status
             return around_zero.sample(1, seed)[0].float().numpy(force=True)
