@@ -74,7 +74,9 @@ def _leapfrog(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     return 2 * now - before + speed * (around - 4 * now), now, speed
 
 
-def _checkpointed(device: torch.device, levels: int = 400, segment: int = 20) -> harness.Row:
+def _checkpointed(
+    device: torch.device, levels: int = 400, segment: int = 20
+) -> Iterator[harness.Row]:
     pulse = torch.zeros(1, 64, 64, device=device)
     pulse[0, 20, 20] = 1
     speed = torch.full_like(pulse, 0.2, requires_grad=True)
@@ -106,13 +108,15 @@ def _checkpointed(device: torch.device, levels: int = 400, segment: int = 20) ->
     }
     runs = {name: partial(gradient, simulate) for name, simulate in ways.items()}
     ours, theirs, _ = (run() for run in runs.values())
-    times = harness.interleaved(runs, device)
+    times = harness.interleaved(runs, device, 9)
     note = f"gradients differ by {float((ours - theirs).norm() / theirs.norm()):.0e}"
-    job, best = f"checkpointed wave gradient, 64², {levels} steps", min(times["re"], times["hooks"])
-    return harness.Row(job, "torch.utils.checkpoint", times["ours"], best, 1.0, note)
+    job = f"checkpointed wave gradient, 64², {levels} steps"
+    for name, form in (("hooks", "as torch advises"), ("re", "reentrant")):
+        peer = f"torch.utils.checkpoint, {form}"
+        yield harness.Row(job, peer, times["ours"], times[name], 1.0, note)
 
 
 def comparisons(device: torch.device) -> Iterator[harness.Row]:
     """Both sides run without compilation."""
     yield from _training(device)
-    yield _checkpointed(device)
+    yield from _checkpointed(device)

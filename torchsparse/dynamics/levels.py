@@ -14,13 +14,12 @@ from torchsparse.dynamics.states import State, packed, parts, rebuilt
 class Level(NamedTuple):
     """``f_l`` and ``g_l``, with ``l`` counted from 1.
 
-    With ``copies`` both get a copy of their input, so that working in place alters no kept state.
+    Both get a copy of their input, so that working in place alters no kept state.
     """
 
     number: int
     step: nn.Module
     observer: nn.Module | None
-    copies: bool = True
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
@@ -33,7 +32,7 @@ class Level(NamedTuple):
     def advance(self, state: State) -> State:
         """``f_l(state)``."""
         try:
-            return self.checked("step", self.step(self._given(state)), state)
+            return self.checked("step", self.step(_copy(state)), state)
         except BlowUpError:
             with self.named_in_errors():
                 raise
@@ -42,13 +41,9 @@ class Level(NamedTuple):
         """``g_l(state)``, if this level is observed."""
         if self.observer is None:
             return None
-        value = packed(self.checked("observer", self.observer(self._given(state)), state))
+        value = packed(self.checked("observer", self.observer(_copy(state)), state))
         # A slice would keep the whole state in memory.
-        whole = self.copies and value.numel() >= parts(state)[0].numel()
-        return value if whole else value.clone()
-
-    def _given(self, state: State) -> State:
-        return rebuilt(state, [part.clone() for part in parts(state)]) if self.copies else state
+        return value if value.numel() >= parts(state)[0].numel() else value.clone()
 
     def checked(self, role: str, value: State, state: State) -> State:
         """``value``, if it is made of tensors with the batch of ``state``."""
@@ -70,6 +65,10 @@ class Level(NamedTuple):
                     f"{tuple(part.shape)}; it must keep the batch axis first"
                 )
         return value
+
+
+def _copy(state: State) -> State:
+    return rebuilt(state, [part.clone() for part in parts(state)])
 
 
 def observations(levels: Sequence[Level], state: State) -> list[Tensor]:

@@ -23,7 +23,11 @@ def packed(state: State) -> Tensor:
     """A tensor as it is, and a tuple's parts flattened and joined."""
     if isinstance(state, Tensor):
         return state
-    return torch.cat([part.reshape(len(part), -1) for part in state], 1)
+    return torch.cat([_rows(part) for part in state], 1)
+
+
+def _rows(part: Tensor) -> Tensor:
+    return part if part.ndim == 2 else part.reshape(len(part), -1)
 
 
 def layout(state: State) -> State | None:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.runtime.torch_private import tensor_tables, version
+from torchsparse.core.runtime.torch_private import child_table, tensor_tables, version
 
 _TABLES = "_parameters", "_buffers"
 _SWAPPING = threading.Lock()
@@ -70,13 +70,20 @@ class ParameterSnapshot:
     """
 
     def __init__(self, model: nn.Module) -> None:
-        self._flags = {module: module.training for module in model.modules()}
+        # A long Nested has hundreds of modules, and `modules()` would build the name of each.
+        self._flags, pending = {model: model.training}, [model]
+        for parent in pending:
+            for child in child_table(parent).values():
+                if child is not None and child not in self._flags:
+                    self._flags[child] = child.training
+                    pending.append(child)
         scripted = any(isinstance(module, torch.jit.ScriptModule) for module in self._flags)
         self._turn: AbstractContextManager[Any] = _SCRIPTED if scripted else nullcontext()
         with self._turn:
             self._tables = [
                 (module, name, held)
                 for module in self._flags
+                if any(tensor_tables(module))
                 for name, table in zip(_TABLES, tensor_tables(module), strict=True)
                 if (held := {key: tensor for key, tensor in table.items() if tensor is not None})
             ]

@@ -77,7 +77,7 @@ class Nested(nn.Module):
 
     def forward(self, x: State) -> Tensor:
         """The levels' observations, flattened and joined: ``(batch, total)``."""
-        return packed(tuple(self._run(self._observed_levels(), x)))
+        return packed(tuple(self._run(self._observed_levels(), x, joined=True)))
 
     def states(self, x: State) -> list[State]:
         """``[s_1, ..., s_L]``, differentiable by the same recursion."""
@@ -88,7 +88,7 @@ class Nested(nn.Module):
             return state
 
         levels = [Level(n, f, Wrapped(partial(noted, n))) for n, f in enumerate(self.steps, 1)]
-        return [unpacked(flat, forms[n]) for n, flat in enumerate(self._run(levels, x), 1)]
+        return [unpacked(flat, forms[n]) for n, flat in enumerate(self._run(levels, x, False), 1)]
 
     def linearize(self, x: Tensor) -> Linearization:
         """The value at ``x`` and products with the Jacobian there; it carries no graph."""
@@ -118,16 +118,14 @@ class Nested(nn.Module):
             levels.pop()
         return levels
 
-    def _run(self, levels: Sequence[Level], x: State) -> Sequence[Tensor]:
+    def _run(self, levels: Sequence[Level], x: State, joined: bool) -> Sequence[Tensor]:
         for part in parts(x) or [x]:
             _check_input(part)
         if (form := layout(x)) is not None:
             first = levels[0].step
             step = Wrapped(lambda flat: first(unpacked(flat, form)))
             levels = [levels[0]._replace(step=step), *levels[1:]]
-        if self.checkpoint:  # long runs of cheap steps, where copies would take a third of the time
-            levels = [level._replace(copies=False) for level in levels]
-        return recursion.observe(self, levels, packed(x), self.checkpoint, self.cache)
+        return recursion.observe(self, levels, packed(x), self.checkpoint, self.cache, joined)
 
 
 def _check_input(x: Any) -> None:

@@ -1,91 +1,129 @@
 """The forward-backward recursion of Drémeau, Héas and Herzet as an autograd function."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchsparse.core.derivatives.linearization import linearize
+from torchsparse.core.derivatives.linearization import Linearization, linearize
 from torchsparse.core.derivatives.replay import Gradient, pull, random_state, set_random_state
 from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.derivatives.snapshot import ParameterSnapshot
 from torchsparse.core.runtime.precision import autocast_dtype
-from torchsparse.core.runtime.torch_private import transformed, version
+from torchsparse.core.runtime.torch_private import transformed
 from torchsparse.core.trial import trial_points
 from torchsparse.dynamics.levels import Level, observations
+from torchsparse.dynamics.nested.stretch import Stretch
 from torchsparse.dynamics.sqg import SQG
 from torchsparse.dynamics.sqg.integrator import FIELDS_PER_STEP
 from torchsparse.dynamics.sqg.tape import TapeBuffer
-from torchsparse.dynamics.states import State, layout, packed, parts, rebuilt, unpacked
+from torchsparse.dynamics.states import State, parts, rebuilt
 
 # The multiple of ``cache`` for the last level, whose tape the backward pass would allocate anyway.
 _LAST_LEVEL_ALLOWANCE = 4
 
 
+@dataclass
+class _Run:
+    """What the backward pass needs of the forward one, apart from the kept states.
+
+    ``forms`` tell how their tensors are grouped, and ``cached`` holds the linearizations of some
+    levels. If there are ``stretches``, each gives the observations of its levels as one tensor.
+    """
+
+    levels: Sequence[Level]
+    snapshot: ParameterSnapshot
+    stride: int
+    cache: float
+    forms: list[State] = field(default_factory=list)
+    cached: dict[int, Linearization] = field(default_factory=dict)
+    buffer: TapeBuffer = field(default_factory=TapeBuffer)
+    stretches: Sequence[Stretch] = ()
+
+    def segments(self) -> list[Sequence[Level]]:
+        """The levels from each kept state to the next."""
+        return [self.levels[n : n + self.stride] for n in range(0, len(self.levels), self.stride)]
+
+
 def observe(
-    model: nn.Module, levels: Sequence[Level], x: Tensor, checkpointed: bool, cache: float
+    model: nn.Module,
+    levels: Sequence[Level],
+    x: Tensor,
+    checkpointed: bool,
+    cache: float,
+    joined: bool,
 ) -> Sequence[Tensor]:
     """The levels' observations, keeping for their gradient every state, or only checkpoints.
 
     Without checkpoints, the last levels also keep their linearizations, if those fit in ``cache``
     bytes. The very last may take four times that, in the block that the backward pass would
     allocate anyway. With them, the backward pass may record that much of a segment at once.
+    Observations that will be ``joined`` may come partly joined already.
     """
-    careful = levels if levels[0].copies else [level._replace(copies=True) for level in levels]
     if not torch.is_grad_enabled() or transformed() or autocast_dtype(x):
-        return observations(careful, x)
+        return observations(levels, x)
     snapshot = ParameterSnapshot(model)
     if not (x.requires_grad or snapshot.trainable):
-        return observations(careful, x)
+        return observations(levels, x)
 
-    generators, taped = random_state(x.device), 0 if checkpointed else cache
-    stride = checkpoint_stride(levels) if checkpointed else 1
-    state: Any = x.detach() if levels[0].copies else x.detach().clone()
-    touched = False
-    forms: list[State | None] = [None]
-    kept, observed, cached, buffer = [], [], {}, TapeBuffer()
-    fields_to_end = list(accumulate(_fields_recorded(level.step) for level in reversed(levels)))
+    generators, found = random_state(x.device), None
+    run = _Run(levels, snapshot, checkpoint_stride(levels) if checkpointed else 1, cache)
     # Gradients stay enabled, so that a trainable tensor the model does not own shows in the output.
     with snapshot.detached():
-        for index, level in enumerate(levels):
-            if index and index % stride == 0:
-                kept.append(packed(state))
-                forms.append(layout(state))
-            before = parts(state)
-            first, versions = before[0], [*map(version, before)]
-            size = fields_to_end.pop() * first.numel() * first.element_size()
-            if size <= taped:
-                with level.named_in_errors(), torch.no_grad():
-                    cached[level.number] = linearize(level.step, state)
-                state = cached[level.number].value
-            elif (
-                not fields_to_end
-                and size <= _LAST_LEVEL_ALLOWANCE * taped
-                and is_plain(level.step, SQG)
-            ):
-                with level.named_in_errors(), torch.no_grad():
-                    cached[level.number] = level.step.record_into(state, buffer)
-                state = cached[level.number].value
-            else:
-                state = level.advance(state)
-            watched, versions = (*before, *parts(state)), [*versions, *map(version, parts(state))]
-            if (value := level.observe(state)) is not None:
-                observed.append(value)
-            if touched := not level.copies and versions != [*map(version, watched)]:
-                break
-    if touched:  # a step or an observer works in place, so it needs copies
-        set_random_state(x.device, generators)
-        return observe(model, careful, x, checkpointed, cache)
+        if checkpointed and cache and joined and not (found := _by_stretches(run, x.detach())):
+            set_random_state(x.device, generators)
+        states, observed = found or _by_levels(run, x.detach(), 0 if checkpointed else cache)
     random = not all(map(torch.equal, generators, random_state(x.device)))
     if random or snapshot.modified() or any(value.requires_grad for value in observed):
         # Running these steps again would not give the same function of the same inputs.
         set_random_state(x.device, generators)
-        return observations(careful, x)
-    run = levels, snapshot, stride, cache, cached, buffer, forms, kept, observed
-    return _Recursion.apply(run, x, *snapshot.trainable)
+        return observations(levels, x)
+    empty = x.new_empty(0)
+    run.forms = [rebuilt(state, [empty] * len(parts(state))) for state in states[1:]]
+    kept = [part for state in states[1:] for part in parts(state)]
+    return _Recursion.apply((run, kept, observed), x, *snapshot.trainable)
+
+
+def _by_levels(run: _Run, state: Any, taped: float) -> tuple[list[State], list[Tensor]]:
+    """The states to keep, and the observations."""
+    kept, observed = [], []
+    fields_to_end = list(accumulate(_fields_recorded(level.step) for level in run.levels[::-1]))
+    for index, level in enumerate(run.levels):
+        if index % run.stride == 0:
+            kept.append(state)
+        size = fields_to_end.pop() * parts(state)[0].numel() * parts(state)[0].element_size()
+        if size <= taped * (1 if fields_to_end else _LAST_LEVEL_ALLOWANCE):
+            with level.named_in_errors(), torch.no_grad():
+                step: Any = level.step
+                tape = (
+                    linearize(step, state) if size <= taped else step.record_into(state, run.buffer)
+                )
+            run.cached[level.number], state = tape, tape.value
+        else:
+            state = level.advance(state)
+        if (value := level.observe(state)) is not None:
+            observed.append(value)
+    return kept, observed
+
+
+def _by_stretches(run: _Run, x: Tensor) -> tuple[list[State], list[Tensor]] | None:
+    """The same at less cost a level, or None if the levels need their copies and checks."""
+    stretches = [*map(Stretch, run.segments())]
+    if any(isinstance(step, SQG) for stretch in stretches for step, _ in stretch.calls):
+        return None  # it goes back on a tape of its own
+    states: list[State] = [x.clone()]
+    observed = []
+    for stretch in stretches:
+        if (found := stretch.tried(states[-1])) is None:
+            return None
+        states.append(found[0])
+        observed += found[1]
+    run.stretches = stretches
+    return states[:-1], observed
 
 
 def checkpoint_stride(levels: Sequence[Level]) -> int:
@@ -102,16 +140,15 @@ class _Recursion(torch.autograd.Function):
     """Attaches observations already computed to the graph of ``x`` and the parameters."""
 
     @staticmethod
-    def forward(ctx: Any, run: Any, x: Tensor, *parameters: Tensor) -> Any:
-        ctx.levels, ctx.snapshot, ctx.stride, ctx.cache, ctx.cached, *others = run
-        ctx.buffer, ctx.forms, kept, observed = others
+    def forward(ctx: Any, found: Any, x: Tensor, *parameters: Tensor) -> Any:
+        ctx.run, kept, observed = found
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(x, *kept)
         return tuple(value.detach() for value in observed)
 
     @staticmethod
     def backward(ctx: Any, *seeds: Gradient) -> tuple[Gradient, ...]:
-        if ctx.snapshot.modified():
+        if ctx.run.snapshot.modified():
             raise RuntimeError(
                 "a parameter or buffer of Nested was modified in place between the forward and "
                 "backward passes; call backward() before changing it"
@@ -121,35 +158,46 @@ class _Recursion(torch.autograd.Function):
         # The forward pass has dealt with blow-ups, by raising or by leaving them to the solver.
         with torch.enable_grad(), trial_points():
             if differentiable or transformed():
-                gradients = _through_graph(ctx, states[0], seeds, differentiable)
+                gradients = _through_graph(ctx.run, states[0], seeds, differentiable)
             else:
-                gradients = _sweep(ctx, states, seeds)
+                gradients = _sweep(ctx.run, states, seeds, ctx.needs_input_grad[1])
         return None, *gradients
 
 
-def _through_graph(ctx: Any, x: Tensor, seeds: Sequence[Gradient], graph: bool) -> list[Gradient]:
+def _through_graph(run: _Run, x: Tensor, seeds: Sequence[Gradient], graph: bool) -> list[Gradient]:
     """The gradients from one graph over all levels, which a second derivative needs."""
     # Views, so that a parameter that also produced x is not reached through it a second time.
-    inputs = [tensor.view_as(tensor) for tensor in (x, *ctx.snapshot.trainable)]
-    with ctx.snapshot.restored(inputs[1:]):
-        return pull(observations(ctx.levels, inputs[0]), seeds, inputs, graph)
+    inputs = [tensor.view_as(tensor) for tensor in (x, *run.snapshot.trainable)]
+    with run.snapshot.restored(inputs[1:]):
+        state: State = inputs[0]
+        observed = [] if run.stretches else observations(run.levels, state)
+        for stretch in run.stretches:
+            state, seen = stretch(state)
+            observed += seen
+        return pull(observed, seeds, inputs, graph)
 
 
-def _sweep(ctx: Any, kept: Sequence[Tensor], seeds: Sequence[Gradient]) -> list[Gradient]:
+def _sweep(
+    run: _Run, saved: Sequence[Tensor], seeds: Sequence[Gradient], of_x: bool
+) -> list[Gradient]:
     """``p_l = Df_l(s_{l-1})ᵀ (Dg_l(s_l)ᵀ w_l + p_{l+1})`` from the last level to the first."""
-    sweep = _Sweep(ctx, seeds)
-    ctx.buffer = TapeBuffer()  # so that the block is freed after this pass, not with the graph
-    whole = ctx.stride > 1 and ctx.cache and not any(is_plain(lv.step, SQG) for lv in ctx.levels)
-    with ctx.snapshot.restored(sweep.parameters):
+    sweep = _Sweep(run, seeds, of_x)
+    run.buffer = TapeBuffer()  # so that the block is freed after this pass, not with the graph
+    tensors = iter(saved)
+    kept: list[State] = [next(tensors)]
+    kept += [rebuilt(form, [next(tensors) for _ in parts(form)]) for form in run.forms]
+    whole, segments = bool(run.stretches), run.segments()
+    with run.snapshot.restored(sweep.parameters):
         for index in reversed(range(len(kept))):
-            segment = ctx.levels[index * ctx.stride : (index + 1) * ctx.stride]
-            states = [unpacked(kept[index], ctx.forms[index])]
-            if whole := whole and sweep.across(segment, states[0]):
+            states = [kept[index]]
+            if whole := whole and sweep.across(run.stretches[index], states[0]):
                 continue
+            if run.stretches:
+                sweep.separate(run.stretches[index])
             with torch.no_grad():
-                for level in segment[:-1]:
+                for level in segments[index][:-1]:
                     states.append(level.advance(states[-1]))
-            for level in reversed(segment):
+            for level in reversed(segments[index]):
                 sweep.back(level, states.pop())
     return [sweep.adjoint[0], *sweep.totals]
 
@@ -157,59 +205,49 @@ def _sweep(ctx: Any, kept: Sequence[Tensor], seeds: Sequence[Gradient]) -> list[
 class _Sweep:
     """The adjoint of each part of the state, and the parameters' gradients so far."""
 
-    def __init__(self, ctx: Any, seeds: Sequence[Gradient]) -> None:
-        self._ctx, self._pending, self._buffer = ctx, list(seeds), ctx.buffer
-        self.parameters = [tensor.detach().requires_grad_() for tensor in ctx.snapshot.trainable]
+    def __init__(self, run: _Run, seeds: Sequence[Gradient], of_x: bool) -> None:
+        self._run, self._pending, self._buffer, self._of_x = run, list(seeds), run.buffer, of_x
+        self._fitted: set[Hashable] = set()
+        self.parameters = [tensor.detach().requires_grad_() for tensor in run.snapshot.trainable]
         self.totals: list[Gradient] = [None] * len(self.parameters)
         self.adjoint: list[Gradient] = [None]
 
     def back(self, level: Level, before: Any) -> None:
         """Go back over one level, from the state before it."""
-        step = self._ctx.cached.pop(level.number, None)  # frees it; a second pass runs it again
-        seeds = self._seeds([level])
-        if all(seed is None for seed in (*seeds, *self.adjoint)):
+        step = self._run.cached.pop(level.number, None)  # frees it; a second pass runs it again
+        seed = None if level.observer is None else self._pending.pop()
+        if all(part is None for part in (seed, *self.adjoint)):
             return
         if step is None and is_plain(level.step, SQG):
             with torch.no_grad():
                 step = level.step.record_into(before.detach(), self._buffer)
-        source = (
-            self._source(level, before) if step is None else step.value.detach().requires_grad_()
-        )
+        source = self._source(level, before if step is None else step.value, step is not None)
         state = level.advance(source) if step is None else source
-        self._pull([level.observe(state)], seeds, state, source)
+        self._pull([level.observe(state)], [seed], state, source)
         if step is not None and self.adjoint[0] is not None:
             with torch.no_grad():
                 self.adjoint = [step.vjp(self.adjoint[0])]
 
-    def across(self, levels: Sequence[Level], before: State) -> bool:
+    def across(self, stretch: Stretch, before: State) -> bool:
         """Go back over several levels in one graph, unless it outgrows ``cache``."""
-        room = self._ctx.cache
-
-        def counted(tensor: Tensor) -> Tensor:
-            nonlocal room
-            room -= tensor.numel() * tensor.element_size()
-            return tensor.detach()
-
-        state = source = self._source(levels[0], before)
-        observed = []
-        try:
-            with torch.autograd.graph.saved_tensors_hooks(counted, lambda tensor: tensor):
-                for level in levels:
-                    if room < 0:
-                        return False
-                    state = level.advance(state)
-                    observed.append(level.observe(state))
-        except RuntimeError:  # torch.func refuses these hooks; any other error will recur
+        source = self._source(stretch.levels[0], before)
+        kind = *((id(f), id(g)) for f, g in stretch.calls), *(x.shape for x in parts(source))
+        found = stretch(source) if kind in self._fitted else stretch.within(self._run.cache, source)
+        if found is None:
             return False
-        self._pull(observed, self._seeds(levels), state, source)
+        self._fitted.add(kind)
+        self._pull(found[1], [self._pending.pop() for _ in found[1]], found[0], source)
         return True
 
-    def _source(self, level: Level, state: State) -> State:
-        needed = level.number > 1 or self._ctx.needs_input_grad[1]
-        return rebuilt(state, [part.detach().requires_grad_(needed) for part in parts(state)])
+    def separate(self, stretch: Stretch) -> None:
+        """Give each level of the stretch its own seed."""
+        if stretch.forms:
+            seed, empty = self._pending.pop(), [None] * len(stretch.forms)
+            self._pending += empty if seed is None else stretch.separated(seed)
 
-    def _seeds(self, levels: Sequence[Level]) -> list[Gradient]:
-        return [None if lv.observer is None else self._pending.pop() for lv in levels[::-1]][::-1]
+    def _source(self, level: Level, state: State, needed: bool = False) -> State:
+        needed = needed or level.number > 1 or self._of_x
+        return rebuilt(state, [part.detach().requires_grad_(needed) for part in parts(state)])
 
     def _pull(
         self, observed: Sequence[Gradient], seeds: Sequence[Gradient], state: State, source: State

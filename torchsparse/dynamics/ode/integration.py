@@ -87,12 +87,11 @@ class Integration:
 
     def _run(self, settings: Settings, probe: Probe | None = None) -> tuple[Stepper, Tensor]:
         parts = [part.part(0, 1) for part in self.parts]
-        stepper = (
-            ProbingStepper(settings, parts, *probe)
-            if probe
-            else Stepper(settings, self._s.detach())
-        )
-        return stepper, stepper.run(parts)
+        if probe is None:
+            stepper = Stepper(settings, self._s.detach())
+            return stepper, stepper.run(parts)
+        stepper = ProbingStepper(settings, parts, *probe)
+        return stepper, stepper.run(parts, self.steppers[0].openings)
 
     def mesh(self, derivatives: Derivatives | None = None) -> Mesh:
         """The adaptive steps; with ``derivatives``, those that suit the gradients as well.

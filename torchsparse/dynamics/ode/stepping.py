@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import torch
 from torch import Tensor
@@ -16,6 +17,8 @@ from torchsparse.dynamics.ode.methods import Method, Step
 _SAFETY, _SHRINK, _GROW = 0.9, 0.2, 10.0
 # The first step moves the state by about this share of its size, or takes this share of the time.
 _FIRST_MOVE, _FIRST_SHARE = 0.3, 1e-2
+# After so many tries the step suits the state. A tangent's steps start at this share of it.
+_OPENING, _OF_HINT = 3, 0.5
 # The clock cannot resolve a step under `_ROUNDINGS` roundings of `u`, or of `_EARLIEST` at zero.
 _ROUNDINGS, _EARLIEST = 4, 1e-9
 #: An entry is held to ``rtol`` of itself until it falls below this share of its peak.
@@ -78,33 +81,36 @@ class Stepper:
         s: The state. A row that has failed stays where it was.
         failed: The ``(batch,)`` mask of those rows.
         shares: For each segment, what :func:`replay` needs.
+        openings: For each segment, the longest of each row's first steps.
     """
 
     def __init__(self, settings: Settings, s: Tensor) -> None:
         self.settings, self.s, self.peak = settings, s, s.abs()
         self.failed = torch.zeros(len(s), dtype=torch.bool, device=s.device)
         self.shares: list[Tensor] = []
+        self.openings: list[Tensor] = []
         self._noise = torch.zeros_like(s)
         self._exhausted: tuple[Segment, Tensor, Step] | None = None
 
     @torch.no_grad()
-    def run(self, segments: Sequence[Segment]) -> Tensor:
-        """The state at the end of the last segment, with NaN in the rows that failed."""
-        self.shares = [self._cross(segment) for segment in segments]
+    def run(self, segments: Sequence[Segment], hints: Sequence[Tensor] = ()) -> Tensor:
+        """The state at the end of the last segment, with NaN in the rows that failed.
+
+        ``hints`` are the ``openings`` of an earlier run, which save the first short steps.
+        """
+        self.shares = [self._cross(*pair) for pair in zip_longest(segments, hints)]
         return self.s.masked_fill(per_item(self.failed, self.s), math.nan).detach()
 
-    def _cross(self, segment: Segment) -> Tensor:
+    def _cross(self, segment: Segment, hint: Tensor | None) -> Tensor:
         settings, span = self.settings, segment.span.detach()
         longest = (settings.max_step or math.inf) / span.abs()
         self._first = segment.rate(0.0, self.s)
         move = largest(self.s) / largest(segment.length(1.0, self.s) * self._first)
-        du = (
-            (_FIRST_MOVE * widened(move))
-            .nan_to_num(0, 1)
-            .clamp(min=_FIRST_SHARE)
-            .where(span != 0, 1)
-        )
+        du = (_FIRST_MOVE * widened(move)).nan_to_num(0, 1).clamp(min=_FIRST_SHARE)
+        du = du.where(span != 0, 1)
         du, longest = (x.amin(0, True) if settings.shared else x for x in (du, longest))
+        du = du if hint is None else du.maximum(_OF_HINT * hint)
+        self.openings.append(torch.zeros_like(du))
         u = torch.zeros_like(du)
         goal = widened(~self.joined(self.failed))
         shares, rounding = [u], _ROUNDINGS * torch.finfo(u.dtype).eps
@@ -127,6 +133,8 @@ class Stepper:
                 excess, goal = excess.where(~(forced & finite), 0), goal.where(~forced | finite, u)
             accepted = (excess <= 1) & (du > 0)
             u = ahead.where(accepted, u)
+            if count < _OPENING:
+                self.openings[-1] = self.openings[-1].maximum(du * accepted)
             self._accept(step, accepted.to(self.s.device))
             if unwrapped(accepted).any():
                 shares.append(u)
