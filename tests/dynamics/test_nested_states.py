@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 import torchsparse as ts
 from torchsparse import solvers
+from torchsparse.core.derivatives.linearization import linearize
 from torchsparse.dynamics import Nested
 
 close = torch.testing.assert_close
@@ -102,14 +103,61 @@ def test_an_observer_that_slices_keeps_no_state_alive():
     assert step.most < 4 * LEVELS**0.5
 
 
-@pytest.mark.parametrize("solver", [solvers.FISTA, solvers.LBFGS, solvers.GaussNewton])
-def test_a_solver_keeps_the_memory_bound(solver):
-    step = Advection()
+class Steepening(Advection):
+    """Its graph holds the state."""
+
+    def forward(self, field):
+        return self.note(field.lerp(field.roll(1, 1), 0.3).tanh())
+
+
+@pytest.mark.parametrize(
+    ("solver", "penalty", "wrapped"),
+    [
+        (solvers.FISTA, None, False),
+        (solvers.LBFGS, None, False),
+        (solvers.GaussNewton, None, False),
+        (solvers.GaussNewton, None, True),
+        (solvers.OMP, ts.penalties.Sparsity(2), True),
+    ],
+)
+def test_a_solver_keeps_the_memory_bound(solver, penalty, wrapped):
+    step = Steepening()
     model = Nested([step] * LEVELS, ([None] * 11 + [lambda s: s[:, :2]]) * 12, checkpoint=True)
-    problem = ts.Problem(model, model(torch.randn(1, 4)), shape=4)
-    with pytest.warns(ts.ConvergenceWarning):
-        solver(max_iter=1, tol=0)(problem, torch.ones(1, 4))
+    operator = (lambda x: model(x)) if wrapped else model
+    problem = ts.Problem(operator, model(torch.randn(1, 4)), penalty, shape=4)
+    solver(max_iter=1, tol=0).run(problem, torch.ones(1, 4))
     assert step.most < 6 * LEVELS**0.5
+
+
+@pytest.mark.parametrize("cache", [0, 1, 2**26])
+def test_checkpoints_give_every_derivative_inside_another_function(cache):
+    model, x = waves(checkpoint=True, cache=cache), torch.randn(1, 4, dtype=torch.float64)
+    jacobian = torch.autograd.functional.jacobian(lambda x: plain(model, x), x)[0, :, 0]
+    with torch.no_grad():
+        linear = linearize(lambda x: model(x), x)
+    close(linear.jvp_many(torch.eye(4).to(x)[None])[0].T, jacobian)
+    close(linear.vjp_many(torch.eye(len(jacobian)).to(x)[None])[0], jacobian)
+
+    def third(simulate):
+        total = simulate(x.requires_grad_()).square().sum()
+        for _ in range(3):
+            found = torch.autograd.grad(total, [x, *model.parameters()], create_graph=True)
+            total = sum(part.square().sum() for part in found)
+        return found
+
+    close(third(model), third(lambda x: plain(model, x)))
+
+
+@both_ways
+def test_a_step_whose_backward_pass_leaves_torch_still_gets_its_tangent(checkpoint):
+    class Doubling(torch.autograd.Function):
+        forward = staticmethod(lambda ctx, s: 2 * s)
+        backward = staticmethod(lambda ctx, w: torch.from_numpy(2 * w.detach().numpy()))
+
+    model = Nested([lambda s: s + Doubling.apply(s)] * 2, [None, torch.neg], checkpoint=checkpoint)
+    x = torch.ones(1, 2, dtype=torch.float64)
+    with torch.no_grad():
+        close(linearize(lambda x: model(x), x).jvp(x), -9 * x)
 
 
 def test_a_checkpointed_linearization_belongs_to_the_model_that_gave_it():

@@ -149,7 +149,9 @@ class AutogradLinearization(Linearization):
         """
         with suppress(RuntimeError):
             pulled = pull_back(self._output, self._input, seed, create_graph=True)
-            if not has_foreign_backward(self._output) or self._passes_dot_test(pulled, seed):
+            hidden = any(hasattr(node, "hides_graph") for node in graph_nodes(self._output))
+            doubtful = hidden or has_foreign_backward(self._output)
+            if not doubtful or self._passes_dot_test(pulled, seed):
                 return pulled, seed
         return None
 
