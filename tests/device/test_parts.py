@@ -27,7 +27,8 @@ CLOCK = 1.7e9 + np.arange(24.0)
 
 MODELS = {
     "AR": (ops.AR([1.2, -0.3]), ROWS),
-    "Blur": (ops.Blur(np.outer([1, 2, 1], [1, 3, 1])), IMAGES),
+    "Blur": (ops.Blur(np.outer([1, 2, 1], [1, 3, 1]), "reflect"), IMAGES),
+    "Coils": (ops.Coils(randn(3, 8, 8, seed=3) * (1 + 2j)), IMAGES * (1 - 1j)),
     "DCT": (ops.DCT((8, 8)), IMAGES),
     "Downsample": (ops.Downsample(2), IMAGES),
     "ExternalOperator": (ops.ExternalOperator(aslinearoperator(A)), ROWS),
@@ -36,6 +37,7 @@ MODELS = {
     "Gradient": (ops.Gradient(), IMAGES),
     "Mask": (ops.Mask(A[0] > 0), ROWS),
     "Matrix": (ops.Matrix(A), ROWS),
+    "Radon": (ops.Radon(8, [0, 50, 120]), IMAGES),
     "Saturation": (ops.Saturation(0.3), ROWS),
     "SineCosine": (ops.SineCosine((4, 4)), randn(2, 32)),
     "SparseMatrix": (ops.SparseMatrix(csr_matrix(A * (A > 0))), ROWS),

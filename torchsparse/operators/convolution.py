@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Self
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchsparse.core.checks import as_constant, check_count
 from torchsparse.core.derivatives.linearization import Linearization
-from torchsparse.core.modules import store
+from torchsparse.core.modules import store, variant
 from torchsparse.core.numerics.batch import cast, energy
 from torchsparse.operators.linear import LinearMap, SharedOperator
 
@@ -22,7 +22,7 @@ class _Convolution(SharedOperator):
     """``out[t] = Σ_s kernel[s] x[t + origin - s]`` over the last axes."""
 
     keeps_shape = True
-    _circular = False
+    _circular = _reflecting = False
 
     def _kernel_and_origin(self) -> tuple[Tensor, list[int]]:
         raise NotImplementedError
@@ -35,12 +35,17 @@ class _Convolution(SharedOperator):
 
     def _filter(self, like: Tensor) -> "Filter":
         kernel, origin = self._kernel_and_origin()
-        if like.ndim <= kernel.ndim:
+        if like.ndim <= len(origin):
             raise ValueError(
-                f"x must have a batch axis before the kernel's {kernel.ndim}, found shape "
+                f"x must have a batch axis before the kernel's {len(origin)}, found shape "
                 f"{tuple(like.shape)}; use x[None]"
             )
-        return Filter(cast(kernel, like), origin, self._circular)
+        if kernel.ndim > len(origin):
+            if len(kernel) not in (1, len(like)):
+                raise ValueError(f"there are {len(kernel)} kernels and {len(like)} items")
+            kernel = kernel.unflatten(0, (-1, *[1] * (like.ndim - kernel.ndim)))
+        kind = _ReflectingFilter if self._reflecting else Filter
+        return kind(cast(kernel, like), origin, self._circular)
 
     def linearize(self, x: Tensor) -> Linearization:
         return _ConvolutionMap(self, x)
@@ -63,8 +68,10 @@ class _ConvolutionMap(LinearMap):
     def vjp(self, w: Tensor) -> Tensor:
         return self._as_input(self._filter.apply(w, adjoint=True), w.shape[:1])
 
-    def column_energy(self, weights: Tensor) -> Tensor:
+    def column_energy(self, weights: Tensor) -> Tensor | None:
         own = self._filter
+        if isinstance(own, _ReflectingFilter):  # near an edge, several taps fall on one entry
+            return None
         squares = Filter(energy(own.kernel), own.origin, own.circular)
         return squares.apply(weights, adjoint=True).relu()
 
@@ -109,6 +116,28 @@ class Filter:
         out = taps[0] * padded[..., :size]
         for shift in range(1, last + 1):
             out = torch.addcmul(out, taps[shift], padded[..., shift : shift + size])
+        return out
+
+
+class _ReflectingFilter(Filter):
+    """The input continues as its mirror image, ``… b a | a b …``."""
+
+    def apply(self, x: Tensor, adjoint: bool = False) -> Tensor:
+        axes = range(-len(self.origin), 0)
+        sources, window, margins = {}, [], []
+        for axis, after in zip(axes, self.origin, strict=True):
+            size, before = x.shape[axis], self.kernel.shape[axis] - 1 - after
+            index = torch.arange(-before, size + after, device=x.device) % (2 * size)
+            sources[axis] = index.minimum(2 * size - 1 - index)
+            window.append(slice(before, before + size))
+            margins += [after, before]
+        if not adjoint:
+            for axis, index in sources.items():
+                x = x.index_select(axis, index)
+            return super().apply(x)[(..., *window)].contiguous()
+        out = super().apply(pad(x, margins[::-1]), adjoint=True)
+        for axis, index in sources.items():
+            out = torch.zeros_like(out.narrow(axis, 0, x.shape[axis])).index_add(axis, index, out)
         return out
 
 
@@ -160,26 +189,57 @@ class Blur(_Convolution):
 
     Args:
         kernel: The point-spread function, with any number of axes.
-        boundary: What lies outside the input: zeros, or its periodic repetition.
+        boundary: What lies outside the input: zeros, its periodic repetition, or its mirror image,
+            which repeats the last entry and suits photographs.
+        dimension: The number of axes to convolve, if the kernel has one more, for the items.
 
     Example:
         >>> Blur([0.25, 0.5, 0.25])(torch.tensor([[0.0, 4.0, 0.0]]))
         tensor([[1., 2., 1.]])
+        >>> Blur([0.25, 0.5, 0.25], "reflect")(torch.tensor([[4.0, 0.0, 0.0]]))
+        tensor([[3., 1., 0.]])
     """
 
     kernel: Tensor
+    dimension: int | None = None  # for blurs that were pickled without one
 
     def __init__(
-        self, kernel: Tensor | Sequence[float], boundary: Literal["zero", "circular"] = "zero"
+        self,
+        kernel: Tensor | Sequence[float],
+        boundary: Literal["zero", "circular", "reflect"] = "zero",
+        dimension: int | None = None,
     ) -> None:
         super().__init__()
         kernel = as_constant("kernel", kernel)
         if kernel.ndim == 0 or kernel.numel() == 0:
             raise ValueError(f"kernel must be a nonempty array, found shape {tuple(kernel.shape)}")
-        if boundary not in ("zero", "circular"):
-            raise ValueError(f"boundary must be 'zero' or 'circular', found {boundary!r}")
+        if boundary not in ("zero", "circular", "reflect"):
+            raise ValueError(
+                f"boundary must be 'zero', 'circular' or 'reflect', found {boundary!r}"
+            )
+        if dimension is not None and kernel.ndim - check_count("dimension", dimension) not in (
+            0,
+            1,
+        ):
+            raise ValueError(
+                f"kernel must have {dimension} axes, or one more, found shape {tuple(kernel.shape)}"
+            )
         store(self, "kernel", kernel)
-        self._circular = boundary == "circular"
+        self._circular, self._reflecting = boundary == "circular", boundary == "reflect"
+        self.dimension = dimension
+
+    @property
+    def boundary(self) -> str:
+        """What lies outside the input."""
+        return "circular" if self._circular else "reflect" if self._reflecting else "zero"
 
     def _kernel_and_origin(self) -> tuple[Tensor, list[int]]:
-        return self.kernel, [size // 2 for size in self.kernel.shape]
+        return self.kernel, [size // 2 for size in self.kernel.shape[-(self.dimension or 0) :]]
+
+    def _is_shared(self, batch: int) -> bool:
+        return self.dimension in (None, self.kernel.ndim) or len(self.kernel) == 1
+
+    def select(self, index: Tensor, batch: int) -> Self:
+        if self._is_shared(batch):
+            return self
+        return variant(self, kernel=self.kernel[index.to(self.kernel.device)])
