@@ -24,47 +24,85 @@ from torchsparse.optim.closure import (
 )
 from torchsparse.optim.groups import blocks_of, joined
 from torchsparse.optim.runs import Closure, ClosureRuns, mark_spent
-from torchsparse.optim.scheduling import Group
+from torchsparse.optim.scheduling import Group, warn_ignored
 from torchsparse.solvers.base import Solver
+from torchsparse.solvers.gradient.ista import ISTA
 from torchsparse.solvers.state import State
 
 # Steps are divided by, so a scheduler's rate of zero becomes one that moves nothing.
 _SMALLEST_RATE = 1e-30
 
 
-class SolverOptimizer(torch.optim.Optimizer):
+class PenalizedOptimizer(torch.optim.Optimizer):
+    """An optimiser whose parameter groups each have a ``penalty`` and a ``weight_decay``.
+
+    Penalties are settings, like the model: ``state_dict`` leaves them out, and so holds only
+    tensors and primitives.
+    """
+
+    def __init__(self, params: ParamsT, penalty: Penalty | None, **defaults: Any) -> None:
+        super().__init__(params, {"penalty": penalty, "weight_decay": 0.0, **defaults})
+
+    def _solver(self) -> Solver:
+        """The solver that takes the same penalties."""
+        return ISTA()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        options = {"lr": None} | self.defaults | param_group
+        if (penalty := options["penalty"]) is not None:
+            if not isinstance(penalty, Penalty):
+                raise TypeError(f"penalty must come from torchsparse.penalties, found {penalty!r}")
+            empty = torch.zeros(1, 1, device="cpu")
+            self._solver().check(Problem(torch.nn.Identity(), empty, penalty))
+        check_number("weight_decay", options["weight_decay"], allow_zero=True)
+        if (rate := options["lr"]) is not None:
+            check_number("lr", rate, allow_zero=True)
+        if (rate is None) != (self.defaults.get("lr") is None):
+            raise ValueError("lr must be given to the optimiser too, or to no parameter group")
+        warn_ignored(self, param_group)
+        # A scheduler reads lr before it notes it, so the greedy optimisers have the key too.
+        super().add_param_group(Group({"lr": rate} | param_group))
+
+    def state_dict(self) -> dict[str, Any]:
+        saved = super().state_dict()
+        for group in saved["param_groups"]:
+            del group["penalty"]
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        built = self.param_groups
+        super().load_state_dict({**state_dict, "state": {}})
+        self.param_groups = [
+            Group({"lr": None, "weight_decay": 0.0} | loaded, penalty=group["penalty"])
+            for loaded, group in zip(self.param_groups, built, strict=True)
+        ]
+        # The base class would cast masks, counters and moments to the parameter's floating type.
+        indices = [index for group in state_dict["param_groups"] for index in group["params"]]
+        owners = dict(zip(indices, self._parameters(), strict=True))
+        for index, saved in state_dict["state"].items():
+            self.state[owners[index]] = {
+                name: v.to(owners[index].device, copy=True) if isinstance(v, Tensor) else v
+                for name, v in saved.items()
+            }
+
+    def _parameters(self) -> list[Tensor]:
+        return [parameter for group in self.param_groups for parameter in group["params"]]
+
+
+class SolverOptimizer(PenalizedOptimizer):
     """One ``step`` is one iteration of a solver, on all parameters as a single unknown.
 
-    The closure returns the loss without the penalty. It may run several times in a step. A
-    parameter without a gradient is left as it is, and so are all if the closure returns None and
-    leaves no gradient. Penalties are settings, like the model: ``state_dict`` leaves them out, and
-    so holds only tensors and primitives.
+    The closure returns the loss without the penalty. It may run several times in a step. A group's
+    ``weight_decay`` adds ``weight_decay · ||w||² / 2`` to the loss. A parameter without a gradient
+    is left as it is, and so are all if the closure returns None and leaves no gradient.
     """
 
     _state_type: ClassVar[type[State]]
     #: Whether a step has no use for the gradient at the parameters, once there is a state.
     _extrapolates = False
 
-    def __init__(self, params: ParamsT, penalty: Penalty | None, **defaults: Any) -> None:
-        super().__init__(params, {"penalty": penalty, **defaults})
-
-    def _solver(self) -> Solver:
-        raise NotImplementedError
-
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        penalty = param_group.get("penalty", self.defaults["penalty"])
-        if penalty is not None:
-            if not isinstance(penalty, Penalty):
-                raise TypeError(f"penalty must come from torchsparse.penalties, found {penalty!r}")
-            empty = torch.zeros(1, 1, device="cpu")
-            self._solver().check(Problem(torch.nn.Identity(), empty, penalty))
-        rate = param_group.get("lr", self.defaults.get("lr"))
-        if rate is not None:
-            check_number("lr", rate, allow_zero=True)
-        if (rate is None) != (self.defaults.get("lr") is None):
-            raise ValueError("lr must be given to the optimiser too, or to no parameter group")
-        # A scheduler reads lr before it notes it, so the greedy optimisers have the key too.
-        super().add_param_group(Group({"lr": rate} | param_group))
+        super().add_param_group(param_group)
         self.state.clear()  # the unknown has grown
 
     @property
@@ -79,12 +117,12 @@ class SolverOptimizer(torch.optim.Optimizer):
 
     @property
     def _stored(self) -> dict[str, Any]:
-        return self.state[self.param_groups[0]["params"][0]]
+        return self.state[self._parameters()[0]]
 
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Any:
         """Make one iteration, and return the first loss that the closure gave."""
-        parameters = [p for g in self.param_groups for p in g["params"] if p.requires_grad]
+        parameters = [p for p in self._parameters() if p.requires_grad]
         if not parameters:
             return None
         if not self._fixed_steps and closure is None:
@@ -132,14 +170,20 @@ class SolverOptimizer(torch.optim.Optimizer):
         penalty = joined([block for g, own in groups for block in blocks_of(g["penalty"], own)])
         zero, rates, gradient = x.real.new_zeros(1, 1), None, None
         problem = _TEMPLATE.variant(penalty=penalty, y=zero, target=zero)
+
+        def by_entry(key: str) -> Tensor:
+            parts = [zero.expand(1, sum(map(torch.numel, own))) + g[key] for g, own in groups]
+            return torch.cat(parts, 1)
+
+        decay = by_entry("weight_decay") if any(g.get("weight_decay") for g, _ in groups) else None
         if self._fixed_steps:
-            parts = [zero.expand(1, sum(map(torch.numel, own))) + g["lr"] for g, own in groups]
-            rates = torch.cat(parts, 1).clamp(min=_SMALLEST_RATE)
+            rates = by_entry("lr").clamp(min=_SMALLEST_RATE)
         if rates is not None and (runs is None or runs.accumulated or not self._extrapolates):
-            gradient = gradients(parameters)
-            _require_finite(gradient)
+            gradient = gradients(parameters, x, decay)
+            require_finite(gradient)
         elif runs is not None:
-            operator = ClosureOperator(parameters, runs, x if evaluated else None, rates is None)
+            latest = x if evaluated else None
+            operator = ClosureOperator(parameters, runs, latest, rates is None, decay)
             problem = problem.variant(operator=operator)
         try:
             x = self._advance(problem, x, rates, gradient)
@@ -170,27 +214,9 @@ class SolverOptimizer(torch.optim.Optimizer):
         return replace(state, x=x)
 
     def _keep(self, state: State) -> Tensor:
-        _require_finite(state.x.abs().sum().where(~state.error.isnan(), torch.nan))
+        require_finite(state.x.abs().sum().where(~state.error.isnan(), torch.nan))
         self._stored.update(vars(state))
         return state.x
-
-    def state_dict(self) -> dict[str, Any]:
-        saved = super().state_dict()
-        for group in saved["param_groups"]:
-            del group["penalty"]
-        return saved
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        penalties = [group["penalty"] for group in self.param_groups]
-        super().load_state_dict({**state_dict, "state": {}})
-        pairs = zip(self.param_groups, penalties, strict=True)
-        self.param_groups = [Group({"lr": None} | g, penalty=penalty) for g, penalty in pairs]
-        # The base class would cast masks and counters to the parameter's floating type.
-        device = self.param_groups[0]["params"][0].device
-        for saved in state_dict["state"].values():
-            for name, value in saved.items():
-                is_tensor = isinstance(value, Tensor)
-                self._stored[name] = value.to(device, copy=True) if is_tensor else value
 
 
 _TEMPLATE = Problem(torch.sum, torch.zeros(1, 1, device="cpu"), loss=Identity())
@@ -207,7 +233,8 @@ def _like(value: Any, x: Tensor) -> Any:
     return cast(value, x) if value.is_floating_point() or value.is_complex() else value.to(x.device)
 
 
-def _require_finite(values: Tensor) -> None:
+def require_finite(values: Tensor) -> None:
+    """Refuse to take a step from a loss or a gradient that has overflowed."""
     if not values.isfinite().all():
         raise FloatingPointError(
             "the loss or its gradient is not finite; the parameters are left as they were. "

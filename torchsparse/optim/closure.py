@@ -32,11 +32,10 @@ def assign(parameters: Sequence[Tensor], x: Tensor) -> None:
         parameter.copy_((part if parameter.is_complex() else part.real).view(parameter.shape))
 
 
-def gradients(parameters: Sequence[Tensor]) -> Tensor:
-    """The parameters' ``grad`` as one vector, with zero where there is none."""
-    return flatten(
-        [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in parameters]
-    )
+def gradients(parameters: Sequence[Tensor], x: Tensor, decay: Tensor | None) -> Tensor:
+    """The parameters' ``grad`` as one vector, with zero where there is none, plus ``decay · x``."""
+    parts = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in parameters]
+    return flatten(parts) if decay is None else flatten(parts) + decay * x
 
 
 class Identity(Loss):
@@ -89,12 +88,18 @@ class ClosureOperator(BareLoss):
         runs: The closure.
         x: The point of its latest run, if it has run.
         valued: Whether the method looks at the loss, and not only at its gradient.
+        decay: Each entry's weight decay, if any has one.
     """
 
     def __init__(
-        self, parameters: Sequence[Tensor], runs: ClosureRuns, x: Tensor | None, valued: bool
+        self,
+        parameters: Sequence[Tensor],
+        runs: ClosureRuns,
+        x: Tensor | None,
+        valued: bool,
+        decay: Tensor | None,
     ) -> None:
-        self._parameters, self._runs, self._valued = parameters, runs, valued
+        self._parameters, self._runs, self._valued, self._decay = parameters, runs, valued, decay
         self._latest = None if x is None else self._read(x)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -113,7 +118,9 @@ class ClosureOperator(BareLoss):
 
     def _read(self, x: Tensor) -> _Evaluation:
         value = self._runs.shared_loss(x)[None] if self._valued else x.real.new_zeros(1, 1)
-        return _Evaluation(x, value, gradients(self._parameters))
+        if self._valued and self._decay is not None:
+            value = value + dot(x, self._decay * x) / 2
+        return _Evaluation(x, value, gradients(self._parameters, x, self._decay))
 
     def local_model(self, problem: Problem, x: Tensor) -> Model:
         """A bare loss has no residuals to linearise, so its curvature comes from differences."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsparse.core.checks import check_count, check_number
 from torchsparse.core.runtime.precision import full_precision
 from torchsparse.optim.runs import Closure, ClosureRuns, mark_spent
-from torchsparse.optim.scheduling import Group
+from torchsparse.optim.scheduling import Group, warn_ignored
 from torchsparse.spikes.descent.alternation import Lengths, alternate
 from torchsparse.spikes.spike_set import MERGE_SHARE, SpikeSet, merge_once
 
@@ -62,6 +62,7 @@ class ProjectedDescent(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(Group({"lr": None} | param_group))
         group = self.param_groups.pop()  # it returns only if it passes the checks
+        warn_ignored(self, group)
         shapes = [tuple(parameter.shape) for parameter in group["params"]]
         if len(shapes) != 2 or len(shapes[0]) < 2 or shapes[0][:-1] != shapes[1]:
             raise ValueError(

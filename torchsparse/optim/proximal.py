@@ -21,9 +21,14 @@ class _Thresholding(SolverOptimizer):
     """With ``lr``, a step is one proximal update from one gradient, and keeps no state."""
 
     def __init__(
-        self, params: ParamsT, penalty: Penalty | None = None, lr: float | None = None
+        self,
+        params: ParamsT,
+        penalty: Penalty | None = None,
+        lr: float | None = None,
+        *,
+        weight_decay: float = 0.0,
     ) -> None:
-        super().__init__(params, penalty, lr=lr)
+        super().__init__(params, penalty, lr=lr, weight_decay=weight_decay)
 
     def _advance(
         self, problem: Problem, x: Tensor, rates: Tensor | None, gradient: Tensor | None
@@ -42,6 +47,7 @@ class ISTA(_Thresholding):
         lr: A fixed step, which suits minibatches, accumulated gradients, mixed precision and
             schedulers, and needs no closure. By default the step adapts itself, at two runs of
             the closure.
+        weight_decay: Adds ``weight_decay · ||w||² / 2`` to the loss, as in ``torch.optim.SGD``.
 
     Example:
         >>> import torch, torchsparse as ts
@@ -92,9 +98,14 @@ class FISTA(SolverOptimizer):
     _extrapolates = True
 
     def __init__(
-        self, params: ParamsT, penalty: Penalty | None = None, lr: float | None = None
+        self,
+        params: ParamsT,
+        penalty: Penalty | None = None,
+        lr: float | None = None,
+        *,
+        weight_decay: float = 0.0,
     ) -> None:
-        super().__init__(params, penalty, lr=lr)
+        super().__init__(params, penalty, lr=lr, weight_decay=weight_decay)
 
     def _solver(self) -> solvers.Solver:
         return solvers.FISTA(step_size=None if self.defaults["lr"] is None else 1.0)

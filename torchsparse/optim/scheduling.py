@@ -1,6 +1,22 @@
-"""Parameter groups that refuse a scheduler if they have no learning rate for it to set."""
+"""Parameter groups that speak up about a scheduler or an option that would have no effect."""
 
+import warnings
 from typing import Any
+
+import torch
+
+# What groups carry for torch's own optimisers.
+_OPTIONS = ("momentum", "dampening", "nesterov", "betas", "amsgrad", "maximize", "weight_decay")
+
+
+def warn_ignored(optimizer: torch.optim.Optimizer, group: dict[str, Any]) -> None:
+    """Name the options of a group that the optimiser does not have."""
+    if found := [key for key in _OPTIONS if group.get(key) and key not in optimizer.defaults]:
+        warnings.warn(
+            f"{type(optimizer).__name__} ignores a parameter group's {' and '.join(found)}; "
+            "FISTA sets its own momentum, and optim.Adam takes betas",
+            stacklevel=3,
+        )
 
 
 class Group(dict):
