@@ -205,7 +205,9 @@ class Problem(Objective):
         problem, penalty = self._snapshot(), self.penalty
         if self._posed or penalty is None or type(penalty)._at_start is Penalty._at_start:
             return problem
-        return problem.variant(penalty=penalty._at_start(problem, problem.start(x0)))
+        penalty = penalty._at_start(problem, problem.start(x0))
+        guess = getattr(penalty, "_guess", None) if x0 is None else None
+        return problem.variant(penalty=penalty, _start=guess)
 
     def _snapshot(self) -> Self:
         if self._frozen:

@@ -13,15 +13,18 @@ from torchsparse.core.result import Result
 from torchsparse.core.runtime.precision import full_precision
 from torchsparse.core.trial import trial_points
 from torchsparse.learned.eager import eager
-from torchsparse.solvers import PrimalDual, Solver
+from torchsparse.penalties import Denoiser
+from torchsparse.solvers import PlugAndPlay, PrimalDual, Solver
 from torchsparse.solvers.automatic import solve
 from torchsparse.solvers.base import check_problem
 from torchsparse.solvers.convex.splitting.blocks import Splitting
 from torchsparse.solvers.convex.splitting.system import is_direct
+from torchsparse.solvers.equilibrium import at_equilibrium
 from torchsparse.solvers.implicit.gradient import ImplicitGradient
 
 # Under penalised terms: the gap that tells the flat regions well enough for gradients within 1%.
 _GAP = 1e-6
+_RESIDUAL = 2e-3  # of a denoiser's fixed point
 _REMEDY = "If the solution is not unique, give damping; otherwise raise max_iter or use float64."
 
 
@@ -84,7 +87,11 @@ class Implicit(nn.Module):
             result = self.classical(problem, problem.start(x0) if problem.space else x0)
         linear_solver = getattr(self.solver, "linear_solver", None)
         settings = self.max_iter, self.tol, self.damping, linear_solver
-        x = ImplicitGradient("Implicit", _REMEDY, *settings)(problem, result)
+        if isinstance(problem.penalty, Denoiser):
+            with trial_points(), full_precision(problem.y):
+                x = at_equilibrium(problem, result.x, self.max_iter, self.tol)
+        else:
+            x = ImplicitGradient("Implicit", _REMEDY, *settings)(problem, result)
         if x is not result.x:
             with trial_points(), full_precision(x):
                 result = replace(result, x=x, objective=problem.objective(x))
@@ -100,6 +107,8 @@ class Implicit(nn.Module):
 
 
 def _default_solver(problem: Problem, x0: Tensor | None) -> Callable[..., Result]:
+    if isinstance(problem.penalty, Denoiser):
+        return PlugAndPlay(tol=_RESIDUAL, max_iter=1000)
     if not (problem.penalized_terms and Splitting(problem).has_dual):
         return solve
     x = problem.start(x0)

@@ -1,6 +1,7 @@
 """A fixed number of a solver's own steps, as a trainable network."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -23,7 +24,7 @@ from torchsparse.learned.layers import LISTA, Dictionary
 from torchsparse.learned.recomputation import check_recomputable, recomputed
 from torchsparse.learned.tracking import tracked
 from torchsparse.penalties import L0
-from torchsparse.solvers import FISTA, IHT, ISTA, GaussNewton, PrimalDual, Solver
+from torchsparse.solvers import FISTA, IHT, ISTA, GaussNewton, PlugAndPlay, PrimalDual, Solver
 from torchsparse.solvers.base import check_problem, renumbered
 from torchsparse.solvers.gradient.proximal import ProximalState
 from torchsparse.solvers.loop import iterate
@@ -50,7 +51,8 @@ class Unrolled(nn.Module):
     autocast only the ``prox`` networks run at reduced precision.
 
     Args:
-        solver: ``ISTA``, ``FISTA``, ``IHT``, ``ReweightedL1``, ``GaussNewton`` or ``PrimalDual``.
+        solver: ``ISTA``, ``FISTA``, ``IHT``, ``ReweightedL1``, ``GaussNewton``, ``PrimalDual`` or
+            ``PlugAndPlay``.
             With a fixed ``step_size`` no step is rejected, which suits training.
         depth: The number of layers.
         learn: Among ``"step"`` (a factor within 100 of one), ``"threshold"`` (10⁶),
@@ -95,15 +97,21 @@ class Unrolled(nn.Module):
     ) -> None:
         super().__init__()
         name = type(solver).__name__
-        if not isinstance(solver, ISTA | FISTA | IHT | GaussNewton | PrimalDual):
+        if not isinstance(solver, ISTA | FISTA | IHT | GaussNewton | PrimalDual | PlugAndPlay):
             raise TypeError(
-                "solver must be an instance of ISTA, FISTA, IHT, ReweightedL1, GaussNewton or "
-                f"PrimalDual, found {name}; Implicit differentiates the others"
+                "solver must be an instance of ISTA, FISTA, IHT, ReweightedL1, GaussNewton, "
+                f"PrimalDual or PlugAndPlay, found {name}; Implicit differentiates the others"
             )
         if matrices is not None and isinstance(solver, GaussNewton):
             raise ValueError("GaussNewton takes no gradient step; leave out matrices")
         if dictionary is not None and not isinstance(dictionary, Dictionary):
             raise TypeError("dictionary must be a learned.Dictionary; use Dictionary.of(operator)")
+        if prox is not None and blend and isinstance(solver, PrimalDual):
+            warnings.warn(
+                "PrimalDual's steps do not match the noise level of a trained denoiser; use "
+                "penalties.Denoiser with solvers.PlugAndPlay, or start from blend=0",
+                stacklevel=2,
+            )
         extrapolates = isinstance(solver, FISTA | PrimalDual)
         offered = [key for key in _LIMITS if key != "momentum" or extrapolates]
         self.learn = tuple(

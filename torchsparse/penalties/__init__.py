@@ -5,6 +5,7 @@ A weight is a number, a tensor that broadcasts against the unknown, or a paramet
 
 from torchsparse.core.penalty import Penalty
 from torchsparse.penalties.convex import L1, L2
+from torchsparse.penalties.denoiser import Denoiser
 from torchsparse.penalties.group import GroupL1
 from torchsparse.penalties.nonconvex import L0, GemanMcClure, LogSum
 from torchsparse.penalties.simplex import Simplex
@@ -16,6 +17,7 @@ __all__ = [
     "L1",
     "L2",
     "TV",
+    "Denoiser",
     "GemanMcClure",
     "GroupL1",
     "LogSum",

@@ -24,6 +24,7 @@ from torchsparse.solvers.newton.linear_solvers import (
     Direct,
     LinearSolver,
 )
+from torchsparse.solvers.plug_and_play import PlugAndPlay
 from torchsparse.solvers.regularization.selection import Selection, discrepancy
 from torchsparse.solvers.regularization.validation import held_out
 from torchsparse.solvers.regularization.weights import WeightPath, weight_max, weight_path
@@ -47,6 +48,7 @@ __all__ = [
     "GaussNewton",
     "LinearSolver",
     "MatchingPursuit",
+    "PlugAndPlay",
     "Posterior",
     "PrimalDual",
     "ReweightedL1",

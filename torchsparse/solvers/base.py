@@ -65,6 +65,7 @@ class Solver(nn.Module, Generic[S]):
 
     def admit(self, problem: Problem) -> None:
         """Refuse terms that the algorithm would ignore, and whatever ``check`` refuses."""
+        check_valued(type(self).__name__, problem)
         if problem.penalized_terms and not self.takes_penalized_terms:
             raise ValueError(
                 f"{type(self).__name__} does not take terms with a penalty, or TV; use PrimalDual"
@@ -161,6 +162,16 @@ def check_problem(problem: object, method: str | None = None) -> None:
         raise TypeError(f"problem must be a torchsparse.Problem, found {type(problem).__name__}")
     if method is not None and (problem.unknowns or problem.space):
         raise ValueError(f"{method} does not take named unknowns; use torchsparse.solve")
+
+
+def check_valued(method: str, problem: Problem) -> None:
+    """Refuse a denoiser, which has no value to minimise."""
+    penalties = [p for p in (problem.penalty, *(t.penalty for t in problem.terms)) if p is not None]
+    if not all(getattr(part, "has_value", True) for p in penalties for part in p.modules()):
+        raise ValueError(
+            f"{method} needs a penalty with a value; a Denoiser can be the penalty of a problem "
+            "with one unknown, for PlugAndPlay. Otherwise use learned.pretrained('ridge')"
+        )
 
 
 def renumbered(callback: Callback | None, problem: Problem, like: Tensor) -> Callback | None:

@@ -10,7 +10,7 @@ from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.loss import BARE
 from torchsparse.core.numerics.batch import as_real
 from torchsparse.core.problem import Problem
-from torchsparse.penalties import L0, L1, Sparsity
+from torchsparse.penalties import L0, L1, Denoiser, Sparsity
 from torchsparse.solvers.base import Solver, check_problem
 from torchsparse.solvers.consistency import matches
 from torchsparse.solvers.convex.active_set import ActiveSet
@@ -23,6 +23,7 @@ from torchsparse.solvers.gradient.lbfgs import LBFGS
 from torchsparse.solvers.newton.gauss_newton import GaussNewton
 from torchsparse.solvers.newton.linear_solvers import suits_direct
 from torchsparse.solvers.newton.quadratic import is_small
+from torchsparse.solvers.plug_and_play import PlugAndPlay
 
 # A solution with no zeros and no bounds needs the whole Gram matrix, which pays up to this size.
 _DENSE_UNKNOWNS = 512
@@ -66,6 +67,8 @@ def _default(kind: Callable[..., Solver], progress: bool) -> Solver:
 
 
 def _best_kind(problem: Problem, x0: Any) -> type[Solver]:
+    if isinstance(problem.penalty, Denoiser):
+        return PlugAndPlay
     if problem.penalized_terms:
         return PrimalDual
     penalty, x = problem.regularizer, problem.start(x0)

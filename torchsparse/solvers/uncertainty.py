@@ -17,7 +17,7 @@ from torchsparse.core.result import Result
 from torchsparse.core.runtime.notices import warn
 from torchsparse.core.trial import solving
 from torchsparse.core.unknown import Unpacking
-from torchsparse.solvers.base import check_problem
+from torchsparse.solvers.base import check_problem, check_valued
 from torchsparse.solvers.newton.background import background_term
 from torchsparse.solvers.newton.explicit import ExplicitModel, SupportModel
 from torchsparse.solvers.newton.linear_solvers import ConjugateGradient, LinearSolver, rows_of
@@ -239,6 +239,7 @@ def posterior(
     x0 = result.x if isinstance(result, Result) else result
     with solving(problem.y):
         problem = problem.posed(x0)
+        check_valued("posterior", problem)
         sums = any(
             part.convex and part.constraint
             for part in problem.regularizer.modules()

@@ -1,0 +1,145 @@
+"""The base of priors that take their level from the problem: its noise and its operator's gain."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchsparse.core.checks import check_number
+from torchsparse.core.derivatives.linearization import Operator
+from torchsparse.core.modules import variant
+from torchsparse.core.numerics.batch import cast, choose, dot, from_real, per_item, ratio, real_size
+from torchsparse.core.numerics.linalg import conjugate_gradient
+from torchsparse.core.penalty import Penalty, clip
+from torchsparse.core.problem import Problem
+from torchsparse.core.trial import trial_points
+
+# Gauss-Newton steps towards the best constant, and conjugate-gradient steps from there.
+_CONSTANT_STEPS, _ROUGH_STEPS = 8, 3
+_HALVINGS = 4  # of a Gauss-Newton step, before it is given up
+
+
+def local_model(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor, Operator]:
+    """The data's cost at ``x``, its gradient, and products with its Gauss-Newton matrix ``H``."""
+    local = problem.linearize(x)
+    curvature = problem.curvature(local.value)
+    gradient = local.vjp(problem.slope(local.value))
+    return problem.cost(local.value), gradient, lambda d: local.vjp(curvature * local.jvp(d))
+
+
+def shortened(
+    problem: Problem, x: Tensor, step: Tensor, cost: Tensor, added: Operator | None = None
+) -> Tensor:
+    """``step``, halved until it lowers ``cost`` plus ``added``. The model stays within bounds."""
+    if problem.quadratic:
+        return step
+    with torch.no_grad():
+        length = torch.ones_like(cost)
+        for _ in range(_HALVINGS):
+            point = clip(x + per_item(length, x) * step, problem.bounds)
+            found = problem.cost(problem.predict(point))
+            lower = found <= cost if added is None else found + added(point) <= cost + added(x)
+            length = length.where(lower, length / 2)
+    return choose(lower, per_item(length, x) * step, torch.zeros_like(step))
+
+
+def best_constant(problem: Problem, x: Tensor) -> Tensor:
+    """The flat image that fits the data best, found from ``x``."""
+    ones = torch.ones_like(x)
+    for _ in range(1 if problem.quadratic else _CONSTANT_STEPS):
+        cost, gradient, hessian = local_model(problem, x)
+        bend = dot(ones, hessian(ones))
+        # An operator that is blind to constants still gives them a curvature, by rounding.
+        seen = bend > torch.finfo(bend.dtype).eps * _spectrum(hessian, x)[0] * real_size(x)
+        step = -per_item(ratio(gradient.flatten(1).sum(1), bend * seen), x) * ones
+        x = clip(x + shortened(problem, x, step, cost), problem.bounds)
+    return x
+
+
+def _spectrum(hessian: Operator, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean eigenvalue of ``H`` and its mean square, from the same random signs every time."""
+    size, generator = real_size(like), torch.Generator().manual_seed(0)
+    signs = 2 * torch.randint(2, (1, size), generator=generator, device="cpu") - 1
+    probe = from_real(signs.to(like.real).expand(len(like), -1), like)
+    image = hessian(probe)
+    return dot(probe, image) / size, dot(image, image) / size
+
+
+def survey(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Each item's ``noise``, ``share`` and ``contrast``, as ``(batch, 3)``, and a rough estimate.
+
+    With ``H`` the Gauss-Newton matrix at the best constant, the noise as the unknown sees it is
+    ``√(2 n / tr H)``: the data's noise over the operator's gain. The share of the ``n`` directions
+    that the data measure is ``(tr H)² / (n tr H²)``. The contrast is the RMS of the estimate
+    about that constant.
+    """
+    x = best_constant(problem, x)
+    cost, gradient, hessian = local_model(problem, x)
+    mean, square = _spectrum(hessian, x)
+    # Damping by the typical eigenvalue keeps amplified noise out of the contrast.
+    damping = per_item(ratio(square, 10 * mean), x)
+    rough = conjugate_gradient(
+        lambda d: hessian(d) + damping * d, gradient, iterations=_ROUGH_STEPS
+    )
+    noise = (2 / mean).sqrt()
+    contrast = (dot(rough, rough) / real_size(x) + (1e-3 * noise) ** 2).sqrt()
+    found = torch.stack([noise, ratio(mean.square(), square).clamp(max=1), contrast], 1)
+    return found, clip(x + shortened(problem, x, -rough, cost), problem.bounds)
+
+
+class Levelled(Penalty):
+    """A prior with a ``weight`` and a ``level``, which is taken from the problem unless given."""
+
+    separable = False
+    #: What :func:`survey` found. It is set only on the copy that serves one solve.
+    surveyed: Tensor | None
+
+    def __init__(self, weight: float, level: float | None) -> None:
+        super().__init__()
+        self.weight = check_number("weight", weight)
+        self.level = None if level is None else check_number("level", level)
+        self.register_buffer("surveyed", None, persistent=False)
+        self.register_buffer("_guess", None, persistent=False)
+
+    def _at_start(self, problem: Problem, x: Tensor) -> Self:
+        if self.surveyed is not None:
+            return self
+        told = problem.covariance is not None or problem.weights is not None
+        if not told and problem.data_loss.of_residual:
+            raise ValueError(
+                f"{type(self).__name__} is weighed against the noise of the data; give "
+                "Problem(..., noise=...), the standard deviation of y"
+            )
+        # The level must not depend on the start, unless the model has no slope at zero.
+        found, guess = self._survey(problem, clip(torch.zeros_like(x), problem.bounds))
+        if not (usable := found.isfinite().all(1)).all():
+            found, guess = choose(usable, found, self._survey(problem, x.detach())[0]), x
+            if not found.isfinite().all():
+                raise ValueError(
+                    f"{type(self).__name__} finds no level, since the data of an item say nothing "
+                    "about its unknown at the start; give a nonzero x0, or leave the item out"
+                )
+        return variant(self, surveyed=found, _guess=guess)
+
+    @staticmethod
+    def _survey(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+        with trial_points():
+            # The level follows the data and the operator, and so must its gradient.
+            tracked = problem.cost(problem.predict(x)).requires_grad
+            with torch.set_grad_enabled(tracked):
+                return survey(problem, x)
+
+    def _found(self, like: Tensor) -> tuple[Tensor, ...]:
+        """The ``noise``, ``share`` and ``contrast`` of each item."""
+        if self.surveyed is None:
+            raise ValueError(
+                f"{type(self).__name__} takes its level from a problem of which it is the penalty; "
+                "elsewhere give it a level"
+            )
+        return cast(self.surveyed, like).unbind(1)
+
+    def select(self, index: Tensor, ndim: int) -> Self:
+        return self if self.surveyed is None else variant(self, surveyed=self.surveyed[index])
+
+    def extra_repr(self) -> str:
+        return f"weight={self.weight:g}, level={self.level}"
