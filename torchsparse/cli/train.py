@@ -16,12 +16,14 @@ from torchsparse import learned
 from torchsparse.cli.flags.options import show_progress
 from torchsparse.cli.flags.threads import add_threads_option, limited_threads
 from torchsparse.cli.train_checkpoints import find_best, find_last, run_folder, with_checkpoints
-from torchsparse.cli.train_config import inline_configs, reworded
+from torchsparse.cli.train_config import inline_configs, register_tensors, reworded
 from torchsparse.io.atomic import check_outputs, same_file
-from torchsparse.learned.checkpoints import load, read_checkpoint
+from torchsparse.learned.checkpoints import is_url, load, read_checkpoint
 from torchsparse.learned.data.base import InverseData
+from torchsparse.learned.data.images import ImageData
 from torchsparse.learned.training.estimator import Estimator
-from torchsparse.learned.training.writer import PredictionWriter
+from torchsparse.learned.training.models import Inversion
+from torchsparse.learned.training.writer import ImageWriter, PredictionWriter
 
 # Lightning's advice on matters that these data modules and defaults settle on purpose.
 _ADVICE = (
@@ -72,6 +74,7 @@ class _Command(LightningCLI):
         self._name = words[0]
         for name in learned.__all__:  # the parser knows a class by its short name once it is loaded
             getattr(learned, name)
+        register_tensors()
         super().__init__(
             Estimator,
             InverseData,
@@ -101,14 +104,17 @@ class _Command(LightningCLI):
             parser.link_arguments(f"data.{name}", f"model.init_args.{name}", apply_on="instantiate")
         add_threads_option(parser)
         if self._name == "predict":
-            text = "the .npy file to write; predictions.npy in default_root_dir by default"
+            text = (
+                "the .npy file to write, or the folder for a folder of images; "
+                "predictions.npy or predictions/ in default_root_dir by default"
+            )
             parser.add_argument("-o", "--output", type=str | None, default=None, help=text)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         self.config = parser.parse_args(args)
         options = self.config[self._name]
         self._cleanup.enter_context(limited_threads(options.threads))
-        self._root = Path(options.trainer.default_root_dir or ".")
+        self._root = str(options.trainer.default_root_dir or ".")
         # Kept from LightningCLI, which would build whatever classes the file names.
         self._checkpoint = self._find_checkpoint(options.ckpt_path, run_folder(options.trainer))
         options.ckpt_path = None
@@ -116,10 +122,10 @@ class _Command(LightningCLI):
             missing = "data" if options.get("data") is None else "model"
             raise ValueError(f"no {missing} is given; use for example --config lista.yaml")
 
-    def _find_checkpoint(self, given: object, folder: Path) -> Path | None:
+    def _find_checkpoint(self, given: object, folder: str) -> str | None:
         if given is None:
             return None
-        path = Path(str(given))
+        path = str(given)
         if str(given) in ("last", "best"):
             last = find_last(folder)
             if last is None and (self._name, str(given)) == ("fit", "last"):
@@ -139,15 +145,25 @@ class _Command(LightningCLI):
         if settings.enable_checkpointing is not False and self._name == "fit":
             callbacks = with_checkpoints(callbacks)
         if self._name == "predict":
-            callbacks.append(PredictionWriter(self._output()))
+            writer = ImageWriter if self._writes_images else PredictionWriter
+            callbacks.append(writer(self._output()))
         return super().instantiate_trainer(callbacks=callbacks, **kwargs)
+
+    @property
+    def _writes_images(self) -> bool:
+        return isinstance(self.datamodule, ImageData) and bool(self.datamodule.files)
 
     def _output(self) -> Path:
         options = self.config[self._name]
+        if is_url(options.output or self._root):
+            raise ValueError("predict writes to a local disk; give -o")
+        if self._writes_images:
+            return Path(options.output or Path(self._root, "predictions"))
         if options.output is None:
-            self._root.mkdir(parents=True, exist_ok=True)
-        output = Path(options.output or self._root / "predictions.npy")
-        files = [v for v in options.data.get("init_args", {}).values() if isinstance(v, str)]
+            Path(self._root).mkdir(parents=True, exist_ok=True)
+        output = Path(options.output or Path(self._root, "predictions.npy"))
+        given = [getattr(v, "setting", v) for v in options.data.get("init_args", {}).values()]
+        files = [value for value in given if isinstance(value, str)]
         check_outputs([output], [*files, *self._sources, self._checkpoint])
         return output
 
@@ -157,6 +173,8 @@ class _Command(LightningCLI):
             if not isinstance(self.model, Estimator):
                 raise ValueError(f"{self._checkpoint} holds no Lightning module; give --config")
             self.datamodule.operator = getattr(self.model, "operator", None)
+            if self.datamodule.shape is not None and isinstance(self.model, Inversion):
+                self.model.shape = tuple(self.datamodule.shape)
 
     def fit(self, **arguments: Any) -> None:
         self._call(self.trainer.fit, arguments)

@@ -2,11 +2,17 @@
 
 import re
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+import torch
 import yaml
+from jsonargparse.typing import register_type
 
 from torchsparse.cli.flags.config import MAX_CONFIG_BYTES, entries
+from torchsparse.io.tables import read_array
 from torchsparse.io.text import read_text, reading
 
 _PACKAGE = Path(__file__).parent.parent
@@ -20,6 +26,24 @@ _FILLER = (
 _UNIFIED = re.compile(r"(?<![\w./])lightning\.pytorch\.")
 # Far more than any model's settings. It also ends a chain of aliases that refer to each other.
 _MOST_VALUES = 10_000
+
+
+@cache
+def register_tensors() -> None:
+    """Let a config give a tensor as a file's name, ``{file: ..., key: ...}`` or nested lists."""
+    register_type(torch.Tensor, lambda t: getattr(t, "setting", None) or t.tolist(), _tensor)
+
+
+def _tensor(setting: Any) -> torch.Tensor:
+    source = {"file": setting} if isinstance(setting, str) else setting
+    if isinstance(source, dict) and source.keys() - {"key"} == {"file"}:
+        array = read_array(source["file"], source.get("key"), flag="{file: ..., key: ...}")
+    elif (array := np.array(setting)).ndim < 2 or array.dtype == object:
+        # Numbers and flat lists stay as they are, for the arguments that take them too.
+        raise ValueError("a tensor is given by a .npy, .npz or .mat file, or by nested lists")
+    tensor = torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+    tensor.setting = setting  # type: ignore[attr-defined]
+    return tensor
 
 
 def find_config(name: str) -> Path:

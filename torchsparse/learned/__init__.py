@@ -14,14 +14,18 @@ _HOMES = {
     "LISTA": "layers",
     "ConvProx": "layers",
     "Dictionary": "layers",
+    "UNet": "denoiser",
+    "Ridge": "ridge",
     "save": "checkpoints",
     "load": "checkpoints",
     "Inversion": "training.models",
     "RelaxedInversion": "training.models",
     "SpikeRefinement": "training.models",
+    "Denoising": "training.denoising",
     "Assimilation": "training.assimilation",
     "InverseData": "data.base",
     "ArrayData": "data.arrays",
+    "ImageData": "data.images",
     "LinearData": "data.experiments",
     "SQGData": "data.experiments",
     "DeconvolutionData": "data.experiments",
@@ -30,6 +34,7 @@ _HOMES = {
     "TrajectoryData": "data.trajectories",
     "Lorenz96Data": "data.trajectories",
     "PredictionWriter": "training.writer",
+    "ImageWriter": "training.writer",
 }
 __all__ = [*_HOMES]
 

@@ -1,18 +1,21 @@
 """Files that hold a model as tensors and primitives. Reading one never runs code from it."""
 
+import io
+import os
 import pickle
 import warnings
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
+import fsspec
 import torch
 from torch import Tensor, nn
 
 from torchsparse import __version__
 from torchsparse.core.checks import check_memory
 from torchsparse.io.atomic import PathLike, atomic_path
-from torchsparse.io.text import reading
 from torchsparse.learned.description import describe, differences, rebuild
 
 FORMAT = 1
@@ -28,7 +31,7 @@ def load(path: PathLike, *, classes: Iterable[type] = (), into: nn.Module | None
     """Rebuild the model of a checkpoint from :func:`save` or ``torchsparse fit``, on the CPU.
 
     Args:
-        path: The file.
+        path: The file, or its URL.
         classes: Your own modules in the model. Each must keep its constructor's arguments as
             attributes of the same names. Those of ``torch.nn`` and this library need no mention.
         into: A model that you built, to take the tensors in place of a rebuilt one.
@@ -42,7 +45,7 @@ def load(path: PathLike, *, classes: Iterable[type] = (), into: nn.Module | None
         8
     """
     checkpoint = read_checkpoint(path)
-    with reading(path):
+    with _named(path):
         if into is not None:
             check_fit(checkpoint, into)
             into.load_state_dict(checkpoint["state_dict"])
@@ -52,7 +55,10 @@ def load(path: PathLike, *, classes: Iterable[type] = (), into: nn.Module | None
                 model = rebuild(checkpoint[KEY]["model"], {c.__name__: c for c in classes})
             model.load_state_dict(checkpoint["state_dict"], assign=True)
         except (TypeError, LookupError, AttributeError, RuntimeError) as error:
-            raise ValueError(f"its model cannot be rebuilt ({error!s:.300})") from error
+            raise ValueError(
+                f"its model cannot be rebuilt ({error!s:.300}); build it yourself and use "
+                "learned.load(path, into=model)"
+            ) from error
     return model.eval()
 
 
@@ -63,17 +69,44 @@ def header(model: nn.Module) -> dict[str, Any]:
 
 def write_checkpoint(checkpoint: Mapping[str, Any], path: PathLike) -> None:
     """Replace ``path`` in one step, so that a killed run leaves the previous file."""
+    if is_url(path):
+        content, (files, name) = io.BytesIO(), fsspec.url_to_fs(str(path))
+        torch.save(checkpoint, content)
+        with files.transaction, files.open(name, "wb") as stream:
+            stream.write(content.getbuffer())
+        return
     with atomic_path(path) as partial, partial.open("wb") as stream:
         torch.save(checkpoint, stream)
 
 
+def is_url(path: PathLike) -> bool:
+    """Whether it names a file system of fsspec, as ``s3://bucket/run`` does."""
+    return "://" in str(path)
+
+
+@contextmanager
+def _named(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _opened(path: PathLike) -> Any:
+    files, name = fsspec.url_to_fs(str(path)) if is_url(path) else (None, path)
+    if not (files.isfile(name) if files else os.path.isfile(name)):
+        raise ValueError("not a regular file" if os.path.exists(path) else "no such file")
+    return files.open(name) if files else open(name, "rb")
+
+
 def read_checkpoint(path: PathLike) -> dict[str, Any]:
     """The content of a checkpoint in a format that this version knows, on the CPU."""
-    with reading(path) as file:
+    with _named(path), _opened(path) as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 size = sum(member.file_size for member in archive.infolist())
             check_memory("loading it", size, "use a larger machine")
+            file.seek(0)
             checkpoint = torch.load(file, map_location="cpu", weights_only=True)
         except pickle.UnpicklingError as error:
             raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import gelu, relu
 
 from torchsparse.core.runtime.torch_private import child_table
 
@@ -26,7 +27,6 @@ _SAME = 1e-4
 
 # The arguments that these classes do not keep under their own name.
 _RENAMED: dict[tuple[str, str], Callable[[Any], Any]] = {
-    ("Blur", "boundary"): lambda m: "circular" if m._circular else "zero",
     ("Downsample", "factor"): lambda m: m.factor[0] if m._every_axis else m.factor,
     ("GroupL1", "groups"): lambda m: m.size if m.labels is None else m.labels,
     ("Lorenz96", "size"): lambda m: m.input_shape and m.input_shape[0],
@@ -35,6 +35,47 @@ _RENAMED: dict[tuple[str, str], Callable[[Any], Any]] = {
         for name in ("Fourier", "GaussianPSF", "Kernel", "Lines", "Sinusoids")
     },
 }
+_TRANSFORMER_LAYER: dict[str, Callable[[Any], Any]] = {
+    "d_model": lambda m: m.self_attn.embed_dim,
+    "nhead": lambda m: m.self_attn.num_heads,
+    "batch_first": lambda m: m.self_attn.batch_first,
+    "dim_feedforward": lambda m: m.linear1.out_features,
+    "dropout": lambda m: m.dropout.p,
+    "activation": lambda m: {relu: "relu", gelu: "gelu"}.get(m.activation, m.activation),
+    "layer_norm_eps": lambda m: m.norm1.eps,
+    "bias": lambda m: m.linear1.bias is not None,
+}
+# The same for torch's layers.
+_IN_TORCH: dict[type, dict[str, Callable[[Any], Any]]] = {
+    nn.MultiheadAttention: {
+        "bias": lambda m: m.in_proj_bias is not None,
+        "add_bias_kv": lambda m: m.bias_k is not None,
+    },
+    nn.Embedding: {"_weight": lambda m: None, "_freeze": lambda m: not m.weight.requires_grad},
+    nn.TransformerEncoderLayer: _TRANSFORMER_LAYER,
+    nn.TransformerDecoderLayer: _TRANSFORMER_LAYER,
+    nn.TransformerEncoder: {"encoder_layer": lambda m: m.layers[0]},
+    nn.TransformerDecoder: {"decoder_layer": lambda m: m.layers[0]},
+}
+
+
+def _argument_names(module: nn.Module) -> list[str]:
+    if type(module) in (nn.RNN, nn.GRU, nn.LSTM):  # their signatures are (*args, **kwargs)
+        own = {nn.RNN: ["nonlinearity"], nn.LSTM: ["proj_size"]}.get(type(module), [])
+        return [
+            *[
+                "input_size",
+                "hidden_size",
+                "num_layers",
+                "bias",
+                "batch_first",
+                "dropout",
+                "bidirectional",
+            ],
+            *own,
+        ]
+    parameters = inspect.signature(type(module)).parameters.values()
+    return [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
 
 
 def class_name(kind: type) -> str:
@@ -59,11 +100,13 @@ def describe(value: Any) -> Any:
     name, arguments = class_name(type(value)), {}
     if name == "torchsparse.dynamics.Wrapped":
         return {"opaque": "a function"}
-    for key, parameter in inspect.signature(type(value)).parameters.items():
-        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
-            continue
-        if name.startswith("torch.nn.") and key in ("device", "dtype", "bias"):
-            arguments[key] = value.bias is not None if key == "bias" else None
+    for key in _argument_names(value):
+        if key in _IN_TORCH.get(type(value), ()):
+            arguments[key] = describe(_IN_TORCH[type(value)][key](value))
+        elif name.startswith("torch.nn.") and key in ("device", "dtype"):
+            arguments[key] = None
+        elif name.startswith("torch.nn.") and key == "bias" and hasattr(value, key):
+            arguments[key] = value.bias is not None and value.bias is not False
         elif name.startswith("torchsparse.") and (type(value).__name__, key) in _RENAMED:
             arguments[key] = describe(_RENAMED[type(value).__name__, key](value))
         elif hasattr(value, key):

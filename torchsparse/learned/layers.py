@@ -94,7 +94,10 @@ def _check_square(size: int) -> None:
 
 
 class ConvProx(nn.Sequential):
-    """A small convolutional network from real ``(batch, *shape)`` to the same shape.
+    """A small convolutional network from ``(batch, *shape)`` to the same shape.
+
+    The unknown may be complex, and an image or a volume may have an axis of channels, such as
+    colours, before its own.
 
     Args:
         dimension: The axes of one unknown: 1, 2 or 3.
@@ -103,6 +106,8 @@ class ConvProx(nn.Sequential):
         layers: The number of convolutions.
         residual: Add the input to the output. The network then starts as the identity.
         dilations: The spacing of each convolution's taps, to see further at the same cost.
+        planes: How many channels and parts it takes together: 2 for a complex image and 3 for
+            colour. By default it treats each alone, and so takes any number.
 
     Example:
         >>> ConvProx(dimension=2)(torch.zeros(3, 8, 5)).shape
@@ -110,7 +115,7 @@ class ConvProx(nn.Sequential):
     """
 
     # What a network that was pickled without these settings has.
-    residual = False
+    residual, planes = False, 1
     dilations: tuple[int, ...] | None = None
 
     def __init__(
@@ -121,6 +126,7 @@ class ConvProx(nn.Sequential):
         layers: int = 3,
         residual: bool = False,
         dilations: Sequence[int] | None = None,
+        planes: int = 1,
     ) -> None:
         kinds = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
         if dimension not in kinds:
@@ -130,11 +136,11 @@ class ConvProx(nn.Sequential):
         super().__init__()
         self.dimension, self.channels = dimension, check_count("channels", channels)
         self.kernel_size, self.layers = kernel_size, check_count("layers", layers)
-        self.residual = residual
+        self.residual, self.planes = residual, check_count("planes", planes)
         self.dilations = None if dilations is None else check_shape("dilations", dilations)
         if len(spacings := self.dilations or (1,) * layers) != layers:
             raise ValueError(f"dilations lists {len(spacings)} values for {layers} layers")
-        widths = [1, *[channels] * (layers - 1), 1]
+        widths = [planes, *[channels] * (layers - 1), planes]
         for index, spacing in enumerate(spacings):
             if index:
                 self.append(nn.ReLU())
@@ -150,14 +156,24 @@ class ConvProx(nn.Sequential):
                 nn.init.zeros_(parameter)
 
     def forward(self, x: Tensor) -> Tensor:
-        if x.ndim != 1 + self.dimension or x.is_complex():
+        parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x[..., None]
+        channels = x.ndim - 1 - self.dimension
+        count = parts.shape[-1] * x.shape[1 : 1 + channels].numel()
+        if channels not in (0, self.dimension > 1) or self.planes not in (1, count):
             raise ValueError(
-                f"ConvProx(dimension={self.dimension}) needs a real unknown with as many axes, "
-                f"found {x.dtype} {tuple(x.shape[1:])}"
+                f"ConvProx(dimension={self.dimension}, planes={self.planes}) needs an unknown with "
+                f"as many axes and planes, found {x.dtype} {tuple(x.shape[1:])}"
             )
-        dtype = next(self.parameters()).dtype
+        parts = parts.movedim(-1, 1)
+        planes = parts.reshape(-1, self.planes, *x.shape[-self.dimension :])
         # With the channel last in memory, the CPU's convolutions reorder nothing between layers.
-        output = super().forward(x.to(dtype)[..., None].movedim(-1, 1))[:, 0].to(x.dtype)
+        planes = (
+            planes.to(next(self.parameters()).dtype)
+            .movedim(1, -1)
+            .clone(memory_format=torch.contiguous_format)
+        )
+        parts = super().forward(planes.movedim(-1, 1)).to(parts.dtype).reshape(parts.shape)
+        output = torch.complex(*parts.unbind(1)) if x.is_complex() else parts[:, 0]
         return x + output if self.residual else output
 
 
@@ -165,7 +181,8 @@ class Dictionary(SharedOperator):
     """``Σ_i x_i atoms_i`` with trainable atoms.
 
     Args:
-        atoms: Their starting values, ``(count, *signal shape)``, which are copied.
+        atoms: Their starting values, ``(count, *signal shape)``, which are copied. A
+            parameter is kept as it is.
         shape: One unknown's shape; ``(count,)`` by default.
 
     Example:
@@ -186,7 +203,9 @@ class Dictionary(SharedOperator):
             raise ValueError(
                 f"shape {shape} does not hold one entry for each of {len(atoms)} atoms"
             )
-        self.atoms = nn.Parameter(atoms.detach().clone(memory_format=torch.contiguous_format))
+        if not isinstance(atoms, nn.Parameter):
+            atoms = nn.Parameter(atoms.detach().clone(memory_format=torch.contiguous_format))
+        self.atoms = atoms
 
     @classmethod
     def of(cls, operator: Operator, shape: int | Sequence[int] | None = None) -> "Dictionary":

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from torchsparse.core.checks import check_number, check_tensor
+from torchsparse.core.checks import check_number, check_shape, check_tensor
+from torchsparse.core.derivatives.structure import input_shape
 from torchsparse.io.tables import read_array
 from torchsparse.learned.data.base import InverseData
+from torchsparse.learned.data.operators import tensors_by_item
 from torchsparse.learned.training.estimator import Batch
 from torchsparse.operators import Matrix
 
@@ -26,8 +28,9 @@ class ArrayData(InverseData):
         y: The data, ``(items, ...)``, with NaN where nothing was observed.
         x: The truth, ``(items, *shape)``. Without it, training is self-supervised.
         x0: Starting points, ``(items, *shape)``.
-        matrix: The forward model as a matrix, ``(measurements, unknowns)``.
-        operator: Any forward model. Together with ``matrix``, it is applied after it.
+        matrix: The forward model as a matrix, ``(measurements, unknowns)``, or one for each item.
+        operator: Any forward model. Together with ``matrix``, it is applied after it. Its
+            tensors that have a row for each item, such as coil maps, follow the items into batches.
         y_key: The variable, if the file of ``y`` holds several.
         x_key: The same for ``x``.
         x0_key: The same for ``x0``.
@@ -86,11 +89,19 @@ class ArrayData(InverseData):
         self.operator, self.shape, self.bounds = operator, shape, bounds
         if matrix is not None:
             first = Matrix(read_items("matrix", matrix, matrix_key))
-            if first.A.ndim != 2:
-                raise ValueError(f"matrix must have two axes, found shape {tuple(first.A.shape)}")
+            if first.A.shape[:-2] not in ((), (count,)):
+                raise ValueError(
+                    f"matrix must have two axes, after one for the {count} items if each has its "
+                    f"own, found shape {tuple(first.A.shape)}"
+                )
             self.operator = first if operator is None else nn.Sequential(first, operator)
         if shape is None and x is not None:
             self.shape = tuple(self._arrays["x"].shape[1:])
+        if isinstance(self.operator, nn.Module):
+            data = self._arrays["y"]
+            if known := self.shape or input_shape(self.operator, data):
+                one = self._arrays.get("x", data).new_zeros(1, *check_shape("shape", known))
+                self._arrays |= tensors_by_item(self.operator, count, one)
 
         shares = {"val": val_share, "test": test_share}
         sizes = {

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, SequentialSampler
 
 from torchsparse.core.checks import check_count, check_number
+from torchsparse.learned.data.operators import PREFIX, operator_of
 from torchsparse.learned.training.estimator import Batch
 from torchsparse.learned.training.frameworks import LightningDataModule
 
@@ -57,8 +58,16 @@ class InverseData(LightningDataModule):
         self.sizes = {split: check_count(f"{split}_size", count) for split, count in counts}
 
     def draw(self, count: int, seed: int) -> Batch:
-        """``count`` items: data ``y``, and where they exist the truth ``x`` and a start ``x0``."""
+        """``count`` items: data ``y``, and where they exist the truth ``x`` and a start ``x0``.
+
+        They may also have their own ``noise``, and their own tensors of the operator, each under
+        ``"operator."`` and its name there.
+        """
         raise NotImplementedError
+
+    def operator_of(self, batch: Batch) -> nn.Module | None:
+        """The operator that the items of a batch meet."""
+        return None if self.operator is None else operator_of(self.operator, batch)
 
     def items(self, split: str, epoch: int = 0) -> Batch:
         """All of ``"train"``, ``"val"``, ``"test"`` or ``"predict"``, as a model receives them."""
@@ -71,9 +80,17 @@ class InverseData(LightningDataModule):
             hidden = self._hidden(y, random)
             items.pop("x", None)
             items.update(y=y.masked_fill(hidden, torch.nan), held=y.masked_fill(~hidden, torch.nan))
+        return self._rounded(items)
+
+    def _rounded(self, items: Batch) -> Batch:
         double = self.trainer is not None and str(self.trainer.precision).startswith("64")
         real = torch.float64 if double else torch.float32
-        return {k: v.to(real.to_complex() if v.is_complex() else real) for k, v in items.items()}
+        return {
+            name: values
+            if name.startswith(PREFIX) and not (values.is_floating_point() or values.is_complex())
+            else values.to(real.to_complex() if values.is_complex() else real)
+            for name, values in items.items()
+        }
 
     def _hidden(self, y: Tensor, random: np.random.Generator) -> Tensor:
         return torch.from_numpy(random.random(y.shape) < self.holdout).to(y.device)
@@ -81,12 +98,16 @@ class InverseData(LightningDataModule):
     def _source(self, split: str, random: np.random.Generator) -> Batch:
         return self.draw(self.sizes[split], int(random.integers(2**63)))
 
+    def _dataset(self, split: str, renewed: bool) -> tuple["Split", int]:
+        """The items of a split, and how many make a batch."""
+        return Split(self, split, renewed), self.batch_size
+
     def _loader(self, split: str) -> DataLoader:
         trainer = self.trainer
         place = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
         renewed = split == "train" and not getattr(trainer, "overfit_batches", 0)
-        items = _Split(self, split, renewed)
-        shards = _Shards(items, self.batch_size, *place)
+        items, size = self._dataset(split, renewed)
+        shards = _Shards(items, size, *place)
         return _Loader(items, batch_size=None, sampler=shards, num_workers=self.num_workers)
 
     def train_dataloader(self) -> DataLoader:
@@ -102,7 +123,7 @@ class InverseData(LightningDataModule):
         return self._loader("predict")
 
 
-class _Split(Dataset):
+class Split(Dataset):
     """Maps a list of indices to a batch of one epoch's items."""
 
     def __init__(self, data: InverseData, split: str, renewed: bool) -> None:
@@ -135,7 +156,7 @@ class _Loader(DataLoader):
     Any sooner would be before a resumed trainer has set the sampler's epoch.
     """
 
-    dataset: _Split
+    dataset: Split
     sampler: "_Shards"
 
     def __iter__(self) -> Iterator[Batch]:  # type: ignore[override]
@@ -150,7 +171,7 @@ class _Shards(DistributedSampler, SequentialSampler):
     It leaves this one in place because it is distributed, and under ``overfit_batches`` sequential.
     """
 
-    def __init__(self, items: _Split, batch_size: int, rank: int, processes: int) -> None:
+    def __init__(self, items: Split, batch_size: int, rank: int, processes: int) -> None:
         super().__init__(items, processes, rank, shuffle=False)
         self._count, self._batch_size = len(items), batch_size
 

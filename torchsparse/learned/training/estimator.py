@@ -1,13 +1,15 @@
 """What the Lightning modules share: the loss, the scores, the optimiser and the checkpoints."""
 
 import math
+import posixpath
 import warnings
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
+import fsspec
 import torch
 from pytorch_lightning.plugins.io import TorchCheckpointIO
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsparse.core.checks import check_number
 from torchsparse.core.numerics.batch import ratio
@@ -24,10 +26,11 @@ _PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 
 
 class _CheckpointIO(TorchCheckpointIO):
-    """Local files, written in one step and read without unpickling."""
+    """Files or URLs, written in one step and read without unpickling."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        files, name = fsspec.url_to_fs(str(path))
+        files.makedirs(posixpath.dirname(name), exist_ok=True)
         checkpoints.write_checkpoint(checkpoint, path)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
@@ -65,15 +68,19 @@ class Estimator(LightningModule):
         """Each item's share of the squared error that counts as 0 dB."""
         raise NotImplementedError
 
+    def _estimate(self, batch: Batch, trained: bool = True) -> Tensor:
+        return (self if trained else self.untrained)(batch["y"], batch.get("x0"))
+
     def _total(self, batch: Batch, *values: Tensor) -> Tensor:
         """The sum of each of ``values`` over this process's items, without the padding."""
-        return torch.stack(values).where(batch["index"] >= 0, 0).sum(1)
+        sums = torch.stack(values)
+        return (sums.where(batch["index"] >= 0, 0) if "index" in batch else sums).sum(1)
 
     def _summed_over_processes(self, sums: Tensor) -> Tensor:
         return self.trainer.strategy.reduce(sums.detach().clone(), reduce_op="sum")
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        estimate = self(batch["y"], batch.get("x0"))
+        estimate = self._estimate(batch := _named(batch))
         with full_precision(estimate):
             sums = self._total(batch, self.squared_error(estimate, batch), self.reference(batch))
         whole, reference = self._summed_over_processes(sums)
@@ -96,20 +103,20 @@ class Estimator(LightningModule):
 
     def _scored(self, batch: Batch) -> Tensor:
         """The estimate of a batch that validates or tests."""
-        return self(batch["y"], batch.get("x0"))
+        return self._estimate(batch)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        y, x0, estimate = batch["y"], batch.get("x0"), self._scored(batch)
-        with full_precision(y):
+        estimate = self._scored(batch := _named(batch))
+        with full_precision(batch["y"]):
             trained = self.squared_error(estimate, batch)
-            untrained = self.squared_error(self.untrained(y, x0), batch, trained=False)
+            untrained = self.squared_error(self._estimate(batch, False), batch, trained=False)
             self._sums.append(self._total(batch, trained, untrained, self.reference(batch)))
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
 
     def predict_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        return self(batch["y"], batch.get("x0"))
+        return self._estimate(_named(batch, scored=False))
 
     def on_validation_epoch_end(self) -> None:
         self._report("val")
@@ -127,21 +134,24 @@ class Estimator(LightningModule):
         }
         self.log_dict(scores, prog_bar=True, sync_dist=True)
 
-    def configure_optimizers(self) -> Any:
+    def _optimizer(self, trainable: list[nn.Parameter]) -> torch.optim.Optimizer:
         factors: set[object] = {
             p for m in self.modules() if isinstance(m, Factors) for p in m.parameters()
         }
         factors |= {m.w for m in self.modules() if isinstance(m, LISTA)}
         factors |= {m.shares for m in self.modules() if isinstance(m, Unrolled)}
-        trainable = [p for p in self.parameters() if p.requires_grad]
-        if not trainable:
-            raise ValueError("the model has nothing to train; set learn_weight or learn_dictionary")
-        optimizer = torch.optim.Adam(
+        return torch.optim.Adam(
             [
                 {"params": [p for p in trainable if p in factors], "lr": self.learning_rate},
                 {"params": [p for p in trainable if p not in factors], "lr": self.network_rate},
             ]
         )
+
+    def configure_optimizers(self) -> Any:
+        trainable = [p for p in self.parameters() if p.requires_grad]
+        if not trainable:
+            raise ValueError("the model has nothing to train; set learn_weight or learn_dictionary")
+        optimizer = self._optimizer(trainable)
         steps = max(self.trainer.estimated_stepping_batches, 0) or math.inf
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2
@@ -171,6 +181,18 @@ class Estimator(LightningModule):
         """The same as :func:`torchsparse.learned.load`."""
         model = checkpoints.load(checkpoint_path, classes=[cls])
         return model if map_location is None else model.to(map_location)
+
+
+def _named(batch: Any, scored: bool = True) -> Batch:
+    """An ordinary ``DataLoader`` may give ``y``, a pair ``(y, x)``, or a dict with those keys."""
+    batch = [batch] if isinstance(batch, Tensor) else batch
+    if isinstance(batch, list | tuple) and len(batch) <= 2:
+        batch = dict(zip("yx", batch, strict=False))
+    if not isinstance(batch, Mapping) or "y" not in batch:
+        raise ValueError("a batch must be a pair (y, x), or a dict with the data under 'y'")
+    if scored and not {"x", "held"} & batch.keys():
+        raise ValueError("a batch needs the truth x; without it, use ArrayData and its holdout")
+    return dict(batch)
 
 
 def like_estimate(truth: Tensor, estimate: Tensor) -> Tensor:

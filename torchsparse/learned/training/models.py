@@ -5,23 +5,27 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchsparse.core.checks import check_number, check_shape
+from torchsparse.core.checks import as_data, check_number, check_shape
 from torchsparse.core.derivatives.linearization import stages
 from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.loss import Loss
-from torchsparse.core.numerics.batch import energy, total
+from torchsparse.core.numerics.batch import energy, per_item, total
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
 from torchsparse.core.runtime.precision import full_precision
 from torchsparse.core.trial import trial_points
+from torchsparse.learned.checkpoints import KEY
+from torchsparse.learned.data.operators import PREFIX, operator_of
 from torchsparse.learned.eager import eager
 from torchsparse.learned.factors import Factors
 from torchsparse.learned.implicit import Implicit
 from torchsparse.learned.layers import LISTA, Dictionary
 from torchsparse.learned.refinement import UnrolledRefinement
 from torchsparse.learned.training.estimator import Batch, Estimator, like_estimate
+from torchsparse.learned.training.holdout import held_out_estimate
 from torchsparse.learned.unrolled import Unrolled
-from torchsparse.operators import FIR, Saturation
+from torchsparse.operators import FIR, Downsample, Saturation
+from torchsparse.penalties.levelled import Levelled
 from torchsparse.penalties.weighted import Weighted
 from torchsparse.spikes import SpikeOperator, refine_step
 from torchsparse.spikes.domain import shortest
@@ -35,15 +39,14 @@ class _Recovery(Estimator):
 
     operator: nn.Module
 
-    def _model(self) -> Any:
-        return self.operator
+    def _model(self, batch: Batch, trained: bool = True) -> Any:
+        return operator_of(self.operator, batch)
 
     def squared_error(self, estimate: Tensor, batch: Batch, trained: bool = True) -> Tensor:
         if "x" in batch:
             return total(energy(estimate - like_estimate(batch["x"], estimate)))
         with trial_points():
-            model = self._model() if trained else self.operator
-            return Problem(model, batch["held"]).misfit(estimate)
+            return Problem(self._model(batch, trained), batch["held"]).misfit(estimate)
 
     def reference(self, batch: Batch) -> Tensor:
         return total(energy(batch["x"] if "x" in batch else batch["held"].nan_to_num()))
@@ -60,6 +63,10 @@ class Inversion(_Recovery):
         shape: One unknown's shape, if the operator does not tell it.
         bounds: The lowest and the highest value of the unknown.
         loss: Replaces least squares in the problem.
+        noise: The problem's ``noise``. Under a learned prior, an item's own replaces it.
+        holdout: The share of the observations that was hidden in training. A network that never saw
+            them all does not see them all later: it runs once for each part that it must predict.
+            ``fit`` sets this from its data module.
         learn_weight: Learn a factor on the penalty's weight.
         learn_dictionary: Learn the atoms of the operator's first stage.
         learn_matrices: Give an ``Unrolled`` solver ``LISTA.of`` the operator.
@@ -75,6 +82,10 @@ class Inversion(_Recovery):
         tensor([[2.5000, 0.0000]])
     """
 
+    # What a model that was pickled without these settings has.
+    noise: float | None = None
+    holdout = 0.0
+
     def __init__(
         self,
         solver: Unrolled | Implicit,
@@ -84,6 +95,8 @@ class Inversion(_Recovery):
         shape: Sequence[int] | None = None,
         bounds: Sequence[float | None] | None = None,
         loss: Loss | None = None,
+        noise: float | None = None,
+        holdout: float = 0.0,
         learn_weight: bool = False,
         learn_dictionary: bool = False,
         learn_matrices: bool = False,
@@ -99,6 +112,8 @@ class Inversion(_Recovery):
             raise ValueError(f"learn_weight needs a penalty with a weight, found {penalty!r}")
         self.solver, self.operator, self.penalty, self.loss = solver, operator, penalty, loss
         self.shape, self.bounds = None if shape is None else check_shape("shape", shape), bounds
+        self.noise = None if noise is None else check_number("noise", noise)
+        self.holdout = check_number("holdout", holdout, allow_zero=True)
         self.learn_weight, self.learn_dictionary = learn_weight, learn_dictionary
         self.learn_matrices = learn_matrices
         self.factor = Factors(1, _WEIGHT_LIMIT, tied=True) if learn_weight else None
@@ -108,25 +123,68 @@ class Inversion(_Recovery):
         if learn_matrices and solver.matrices is None:
             solver.matrices = LISTA.of(operator, self.shape)
 
-    def _model(self) -> Any:
-        return self.operator if self.dictionary is None else self.dictionary.within(self.operator)
+    def _model(self, batch: Batch, trained: bool = True) -> Any:
+        operator = super()._model(batch)
+        return self.dictionary.within(operator) if trained and self.dictionary else operator
 
     def problem(self, y: Tensor) -> Problem:
         """The problem of the data ``y``, with the learned weight and dictionary."""
-        penalty = self.penalty
-        if self.factor is not None and isinstance(penalty, Weighted):
-            penalty = penalty.with_weight(penalty.weight * self.factor()[0])
-        return self._problem_with(self._model(), y, penalty)
+        return self._problem({"y": y})
 
-    def _problem_with(self, operator: Any, y: Tensor, penalty: Penalty | None) -> Problem:
-        return Problem(operator, y, penalty, shape=self.shape, bounds=self.bounds, loss=self.loss)
+    def _problem(self, batch: Batch, trained: bool = True) -> Problem:
+        y, penalty, model = as_data("y", batch["y"]), self.penalty, self._model(batch, trained)
+        if trained and self.factor is not None and isinstance(penalty, Weighted):
+            penalty = penalty.with_weight(penalty.weight * self.factor()[0])
+        noise: Any = self.noise
+        # Any other penalty has a weight that was chosen for the plain sum of squares.
+        if "noise" in batch and isinstance(penalty, Levelled) and self.loss is None:
+            noise = per_item(batch["noise"], y)
+        shape = _shape_behind(model, y) or self.shape
+        return Problem(
+            model, y, penalty, shape=shape, bounds=self.bounds, loss=self.loss, noise=noise
+        )
 
     @eager
-    def forward(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
-        return self.solver(self.problem(y), x0).x
+    def _solved(self, batch: Batch, x0: Tensor | None) -> Tensor:
+        def solve(y: Tensor) -> Tensor:
+            return self.solver(self._problem(batch | {"y": y}), x0).x
 
-    def untrained(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
-        return self.solver.classical(self._problem_with(self.operator, y, self.penalty), x0).x
+        if not self.holdout or "held" in batch:
+            return solve(batch["y"])
+        return held_out_estimate(solve, self._problem(batch), self.holdout)
+
+    def forward(self, y: Tensor, x0: Tensor | None = None, **others: Tensor) -> Tensor:
+        """``others`` are the further entries of a batch, such as ``noise``."""
+        return self._solved({"y": y, **others}, x0)
+
+    def untrained(self, y: Tensor, x0: Tensor | None = None, **others: Tensor) -> Tensor:
+        return self.solver.classical(self._problem({"y": y, **others}, False), x0).x
+
+    def _estimate(self, batch: Batch, trained: bool = True) -> Tensor:
+        wanted = ("noise", PREFIX, *["held"] * bool(self.holdout))
+        others = {key: value for key, value in batch.items() if key.startswith(wanted)}
+        return (self if trained else self.untrained)(batch["y"], batch.get("x0"), **others)
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        parts = (getattr(self.solver, "prox", None), getattr(self.penalty, "network", None))
+        if stage == "fit" and any(isinstance(part, nn.Module) for part in parts):
+            self.holdout = getattr(self.trainer.datamodule, "holdout", self.holdout)  # type: ignore[attr-defined]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint.get(KEY, {}).get("model", {}).get("arguments", {})
+        self.holdout = saved.get("holdout") or self.holdout
+        super().on_load_checkpoint(checkpoint)
+
+
+def _shape_behind(operator: nn.Module, y: Tensor) -> tuple[int, ...] | None:
+    """The unknown's shape, if the operator takes any size, so that ``y`` decides it."""
+    for stage in reversed(stages(operator)):
+        if is_plain(stage, Downsample):
+            y = stage.adjoint(y[:1])
+        elif not (getattr(stage, "keeps_shape", False) or is_plain(stage, nn.Identity)):
+            return None
+    return tuple(y.shape[1:])
 
 
 class RelaxedInversion(_Recovery):
