@@ -29,10 +29,9 @@ class Poisson(Loss):
 
     def forward(self, prediction: Tensor, y: Tensor) -> Tensor:
         mean, divisor, curvature = self._pieces(prediction, y)
-        below = prediction - mean
-        excess = ((mean - y) / y.where(y > 0, 1.0)).where(y > 0, 0.0)
-        deviance = 2 * (mean - y - y * excess.log1p())
-        return deviance + below * (2 * (1 - y / divisor) + curvature * below / 2)
+        below, excess = prediction - mean, mean - y
+        deviance = excess - y * (excess / (y + (1 - y.sign()))).log1p()
+        return 2 * deviance.addcmul(below, (1 - y / divisor).addcmul(curvature, below, value=0.25))
 
     def slope(self, prediction: Tensor, y: Tensor) -> Tensor:
         mean, divisor, curvature = self._pieces(prediction, y)
@@ -73,7 +72,8 @@ class Poisson(Loss):
     @staticmethod
     def _pieces(prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean held above the floor, the same safe to divide by, and the curvature below it."""
-        mean = prediction.maximum(_FLOOR * y)
+        # Arithmetic on the mask of empty counts is several times faster than selecting by it.
+        mean, empty = prediction.maximum(_FLOOR * y), 1 - y.sign()
         largest = per_item(y.flatten(1).amax(1), y)
-        empty = _FLOOR * largest.where(largest > 0, 1.0)
-        return mean, mean.where(y > 0, 1.0), 2 / (_FLOOR**2 * y).where(y > 0, empty)
+        width = _FLOOR * largest.where(largest > 0, 1.0)
+        return mean, mean + empty, 2 / (_FLOOR**2 * y).addcmul(empty, width)
