@@ -1,5 +1,6 @@
 """The one loop: stopping, history and progress for every iterative solver."""
 
+import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from typing import TypeVar
@@ -20,6 +21,8 @@ _STATUS = (Status.MAX_ITER, Status.STALLED, Status.CONVERGED, Status.DIVERGED)
 _CONVERGED, _DIVERGED = 2, 3
 # Dropping rows copies the state, which pays once only this share of them is still open.
 _OPEN_SHARE = 0.9
+# The figures of a progress bar cost a further synchronisation, so they are read this seldom.
+_SECONDS_BETWEEN_FIGURES = 0.5
 
 
 class _Outcomes:
@@ -94,6 +97,16 @@ def _read(state: S, tol: float) -> tuple[list[int], S]:
     return found, state.with_size(size)
 
 
+def _figures(state: State, outcomes: _Outcomes, tol: float) -> str:
+    """The open items' mean objective, and their largest error if that is known."""
+    rows = torch.stack([state.objective, state.error]).tolist()
+    objectives, errors = ([row[i] for i in outcomes.open] for row in rows)
+    text = f"objective {sum(objectives) / len(objectives):.6g}"
+    if max(errors) < torch.inf:
+        text += f", error {max(errors):.0e} (stops at {tol:.0e})"
+    return text + f", {len(errors)} unfinished" * (len(outcomes.verdicts) > 1)
+
+
 def iterate(
     step: Callable[[Problem, S], S],
     problem: Problem,
@@ -113,7 +126,9 @@ def iterate(
     outcomes, most = _Outcomes(state, limits), max(limits)
     verdicts, state = _read(state, tol)
     outcomes.close(verdicts, 0)
-    with nullcontext() if label is None else progress_bar(label, True, total=most) as bar:
+    shown = -torch.inf
+    # Few solves come near their limit, so the bar has no total and promises no time.
+    with nullcontext() if label is None else progress_bar(label, True) as bar:
         for iteration in range(1, most + 1):
             if not outcomes.open:
                 break
@@ -129,6 +144,8 @@ def iterate(
             if callback is not None:
                 callback(iteration, outcomes.x, outcomes.history[-1])
             if bar is not None:
-                bar.set_postfix(unfinished=len(outcomes.open), refresh=False)
+                if outcomes.open and time.monotonic() - shown >= _SECONDS_BETWEEN_FIGURES:
+                    bar.set_postfix_str(_figures(state, outcomes, tol))
+                    shown = time.monotonic()
                 bar.update()
     return outcomes.result()
