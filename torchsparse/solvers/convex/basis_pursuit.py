@@ -12,6 +12,7 @@ from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, relative_gap, warn_unconverged
 from torchsparse.core.runtime.precision import numerical
 from torchsparse.core.runtime.progress import progress_bar
+from torchsparse.core.runtime.spelling import also_spelled
 from torchsparse.penalties import L1, GroupL1
 from torchsparse.penalties.weighted import Weighted
 from torchsparse.solvers.automatic import best_solver
@@ -45,6 +46,7 @@ class _Search:
     last_misfit: Tensor
 
 
+@also_spelled(misfit="epsilon")
 @numerical
 def basis_pursuit(
     problem: Problem,
