@@ -94,6 +94,7 @@ CASES = [
     Case("ReweightedL1", solvers.ReweightedL1, log_sum, {"inner_iter": 10}),
     Case("GaussNewton", solvers.GaussNewton, log_sum, {}),
     Case("GaussNewton-cg", solvers.GaussNewton, l1, {"explicit": False, "cg_iter": 5}),
+    Case("LBFGS", solvers.LBFGS, log_sum, {}),
     Case("IHT", solvers.IHT, sparsity, {}),
     Case("IHT-plain", solvers.IHT, sparsity, {"refit": False}),
     Case("IHT-L0", solvers.IHT, l0, {}),

@@ -208,7 +208,7 @@ def test_bounds_hold_and_are_met_where_they_bind(case):
 
 
 @pytest.mark.parametrize("kind", KINDS[:2])
-@pytest.mark.parametrize("case", CASES[:-1], ids=lambda case: case.name)
+@pytest.mark.parametrize("case", [c for c in CASES[:-1] if c.name != "LBFGS"], ids=lambda c: c.name)
 def test_complex_unknowns(case, kind):
     A, x = draw()
     phases = torch.exp(1j * torch.arange(36, device=x.device))

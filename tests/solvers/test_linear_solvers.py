@@ -180,7 +180,7 @@ def test_linear_solvers_refuse_what_they_cannot_solve():
     with pytest.raises(ValueError, match="needs a background"):
         solvers.GaussNewton(linear_solver=solvers.ConjugateGradient(space="data"))(problem)
     with pytest.raises(ValueError, match="LBFGS needs a smooth"):
-        solvers.LBFGS()(problem.replace(penalty=penalties.L1(1.0)))
+        solvers.LBFGS()(problem.replace(penalty=penalties.L0(1.0)))
     with pytest.raises(ValueError, match="posterior does not take terms with a penalty"):
         ts.posterior(
             problem.replace(terms=[ts.Term(torch.sin, penalty=penalties.L1(1))]), problem.y

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.loss import BARE
-from torchsparse.core.numerics.batch import as_real
+from torchsparse.core.numerics.batch import as_real, real_size
 from torchsparse.core.problem import Problem
 from torchsparse.penalties import L0, L1, Denoiser, Sparsity
 from torchsparse.solvers.base import Solver, check_problem
@@ -20,6 +20,7 @@ from torchsparse.solvers.convex.splitting.primal_dual import PrimalDual
 from torchsparse.solvers.gradient.fista import FISTA
 from torchsparse.solvers.gradient.iht import IHT
 from torchsparse.solvers.gradient.lbfgs import LBFGS
+from torchsparse.solvers.newton.background import background_term
 from torchsparse.solvers.newton.gauss_newton import GaussNewton
 from torchsparse.solvers.newton.linear_solvers import suits_direct
 from torchsparse.solvers.newton.quadratic import is_small
@@ -46,6 +47,21 @@ def _prefers_coordinates(problem: Problem, x: Tensor) -> bool:
         if not one_matrix or problem.data_weights is not None:
             return False
     return CoordinateDescent.suits(problem, x)
+
+
+def _prefers_gradients(problem: Problem, x: Tensor) -> bool:
+    """Whether the problem is large, and a Gauss-Newton model holds over too short a step.
+
+    Kinks, bounds and a loss of a nonlinear model all cut that step short, and the conjugate
+    gradients that found it are then wasted. Terms with a structure of their own repay them.
+    """
+    if real_size(x) <= _DENSE_UNKNOWNS or not LBFGS.takes(problem, x.is_complex()):
+        return False
+    rough = not problem.linear and (problem.bounds is not None or not problem.squares)
+    if problem.regularizer._is_ridge() and not rough:
+        return False
+    trajectory = any(getattr(term.operator, "time_blocks", None) for term in problem.terms)
+    return not (trajectory or background_term(problem) or suits_direct(problem, x))
 
 
 def best_solver(problem: Problem, x0: Any = None, *, progress: bool = False) -> Solver:
@@ -82,7 +98,9 @@ def _best_kind(problem: Problem, x0: Any) -> type[Solver]:
     elif not (penalty.has_majorizer and matches(problem, "majorizer")):
         kind = FISTA
     elif any(term.loss is BARE for term in problem.terms) and not suits_direct(problem, x):
-        kind = LBFGS if penalty._is_ridge() else FISTA
+        kind = LBFGS if LBFGS.takes(problem, x.is_complex()) else FISTA
     elif problem.penalty is not None and penalty.convex and problem.linear:
         kind = GaussNewton if is_small(as_real(problem.y).shape[1], as_real(x).shape[1]) else FISTA
+    elif _prefers_gradients(problem, x):
+        kind = LBFGS
     return kind
