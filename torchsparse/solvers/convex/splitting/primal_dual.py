@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -16,12 +17,20 @@ from torchsparse.core.result import Result, Status, relative_gap
 from torchsparse.penalties import TV
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.consistency import require_match
-from torchsparse.solvers.convex.splitting import admm, denoising, review
+from torchsparse.solvers.convex.splitting import (
+    admm,
+    denoising,
+    forward_backward,
+    multipliers,
+    review,
+)
 from torchsparse.solvers.convex.splitting.admm import SplitState
 from torchsparse.solvers.convex.splitting.blocks import Splitting
 from torchsparse.solvers.convex.splitting.conic import interior_point
 from torchsparse.solvers.convex.splitting.denoising import DenoisingState
 from torchsparse.solvers.convex.splitting.flat import flattened
+from torchsparse.solvers.convex.splitting.forward_backward import ForwardState
+from torchsparse.solvers.convex.splitting.multipliers import MultiplierState
 from torchsparse.solvers.convex.splitting.system import is_direct
 from torchsparse.solvers.loop import iterate
 from torchsparse.solvers.state import CLASSICAL, Tuning
@@ -36,14 +45,14 @@ _BEFORE_CONIC = 1024
 # A start moves to the level of the data if that leaves less than this share of its objective.
 _FAR_LEVEL = 0.01
 
-AnyState = SplitState | DenoisingState
+AnyState = SplitState | DenoisingState | ForwardState | MultiplierState
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SplitResult(Result):
     """A result with the last multipliers and ``ρ``, from which ``x`` can be differentiated.
 
-    They are laid out as in ``SplitState``. An item that ended while denoising has ``ρ = 0``.
+    They are laid out as in ``SplitState``. An item that ADMM never reached has ``ρ = 0``.
     """
 
     multipliers: Tensor = field(repr=False)
@@ -62,9 +71,11 @@ class PrimalDual(Solver[AnyState]):
         p ← p + ρ (r(x) - z)
 
     The first line is one Gauss-Newton step, damped if the model is nonlinear. Each item adapts
-    its own ``ρ``. Plain denoising starts with FISTA on the dual. A convex problem stops on its
-    duality gap, and any other on its first-order conditions. If a convex one of up to 512 unknowns
-    is still open after 1,024 iterations, Clarabel's interior-point method finishes it on the CPU.
+    its own ``ρ``. Plain denoising starts with FISTA on the dual, and a large linear reconstruction
+    under ``TV`` with FISTA on the unknown. For a large nonlinear model, L-BFGS minimises over ``x``
+    and ``z`` together between the updates of ``p``. A convex problem stops on its duality gap, and
+    any other on its first-order conditions. If a convex one of up to 512 unknowns is still open
+    after 1,024 iterations, Clarabel's interior-point method finishes it on the CPU.
 
     Args:
         cg_iter: Preconditioned conjugate-gradient steps in each update of ``x``.
@@ -107,14 +118,25 @@ class PrimalDual(Solver[AnyState]):
         return admm.first_state(problem, x)
 
     def first_state(self, problem: Problem, x: Tensor, tol: float) -> AnyState:
-        if tol > 0 and denoising.suits(problem):
+        if tol == 0 or not problem.penalized_terms:
+            return self.init(problem, _levelled(problem, x) if tol and problem.quadratic else x)
+        if denoising.suits(problem):
             return denoising.first_state(problem, x)
-        return self.init(problem, _levelled(problem, x) if tol > 0 and problem.quadratic else x)
+        if multipliers.suits(problem, x):
+            return multipliers.first_state(problem, x, tol)
+        x = _levelled(problem, x) if problem.quadratic else x
+        if forward_backward.suits(problem, x):
+            return forward_backward.first_state(problem, x)
+        return self.init(problem, x)
 
     def step(self, problem: Problem, state: AnyState, tuning: Tuning = CLASSICAL) -> AnyState:
-        if isinstance(state, DenoisingState):
-            if state.count < denoising.MOST_STEPS:
-                return denoising.step(problem, state)
+        if isinstance(state, MultiplierState):
+            return multipliers.step(problem, state)
+        if isinstance(state, DenoisingState) and state.count < denoising.MOST_STEPS:
+            return denoising.step(problem, state)
+        if isinstance(state, ForwardState) and state.count < forward_backward.MOST_STEPS:
+            return forward_backward.step(problem, state)
+        if not isinstance(state, SplitState):
             dual = Splitting(problem).pack_first(state.dual, state.x)
             state = replace(admm.first_state(problem, state.x, dual), item=state.item)
         state = admm.advance(problem, state, tuning, self.cg_iter)
@@ -170,14 +192,14 @@ class PrimalDual(Solver[AnyState]):
             callback=callback,
         )
         splitting, states = Splitting(problem), ends.states()
-        bound, dual, multipliers, rho = _gathered(states, splitting)
+        bound, dual, last, rho = _gathered(states, splitting, result.x)
         for index, block in enumerate(splitting.blocks):
             if block.counts and block.gradient is not None:
                 z = _by_item([(s.item, s.z) for s in states if isinstance(s, SplitState)])
                 slopes = splitting.unpack(z, splitting.linearize(result.x))[index]
                 level = flattened(result.x, slopes, block.gradient.axes)
                 result = replace(result, x=level, objective=problem.objective(level))
-        result = SplitResult(**vars(result), multipliers=multipliers, rho=rho)
+        result = SplitResult(**vars(result), multipliers=last, rho=rho)
         if not splitting.has_dual:
             return result
         enough = gap_tolerance(result.x.dtype, tol) if self.tol is None else tol
@@ -223,16 +245,21 @@ def _by_item(parts: list[tuple[Tensor, Tensor]]) -> Tensor:
     return values[0] if len(parts) == 1 else torch.cat(values)[torch.cat(items).argsort()]
 
 
-def _gathered(states: list[AnyState], splitting: Splitting) -> list[Tensor]:
+def _gathered(states: list[AnyState], splitting: Splitting, x: Tensor) -> list[Tensor]:
     """Each item's bound, the dual point behind it, its last multipliers and its ``ρ``."""
+    fits = cache(lambda: multipliers.fit_slopes(splitting, x))
 
     def ends(state: AnyState) -> list[tuple[Tensor, Tensor]]:
         if isinstance(state, SplitState):
             found = [state.certificate, state.dual, state.rho]
         else:
-            dual = splitting.pack_first(state.dual, state.x)
+            if isinstance(state, MultiplierState):
+                dual = multipliers.packed(splitting, state, fits())
+            else:
+                dual = splitting.pack_first(state.dual, state.x)
             found = [dual, dual, dual.new_zeros(len(dual), len(splitting.blocks))]
-        return [(state.item, values) for values in (state.bound, *found)]
+        bound = getattr(state, "bound", torch.zeros_like(state.objective))
+        return [(state.item, values) for values in (bound, *found)]
 
     return [_by_item([*parts]) for parts in zip(*map(ends, states), strict=True)]
 
