@@ -66,7 +66,7 @@ class Search:
         """The peaks of the gain, and the best place to which each present shock could move."""
         if not self.allowed.any():
             return solution.at.places[:0]
-        gains, moves = _gains(solution, self.fixed)
+        gains, moves = shock_gains(solution, self.fixed)
         times, width = solution.record.y.shape[1], len(gains) // solution.record.y.shape[1]
         grid = (gains * self.allowed).view(times, width)
         peaks = grid >= max_pool1d(grid.T, 2 * _REACH + 1, 1, _REACH).T
@@ -158,7 +158,7 @@ def _key(estimate: Estimate) -> tuple:
     return tuple(estimate.places.tolist()), tuple(estimate.free[0].tolist())
 
 
-def _gains(solution: Solution, fixed: int) -> tuple[Tensor, Tensor]:
+def shock_gains(solution: Solution, fixed: int) -> tuple[Tensor, Tensor]:
     """The fall of the objective for one more shock at each place, and with each present one gone.
 
     They are ``(places,)`` and ``(places, shocks)``.
@@ -184,7 +184,7 @@ def _gains(solution: Solution, fixed: int) -> tuple[Tensor, Tensor]:
 def plausible_times(solution: Solution, fixed: int) -> Tensor:
     """``(shocks, 2)``: the first and last time to which each could move, and fit about as well."""
     places, times = solution.at.places[fixed:], solution.record.y.shape[1]
-    moves = _gains(solution, fixed)[1]
+    moves = shock_gains(solution, fixed)[1]
     width, own = len(moves) // times, torch.arange(len(places))
     gains = moves.view(times, width, -1)[:, places % width, own]
     close = gains >= moves[places, own] - _PLAUSIBLE

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 # A variance added to a vague first state changes no result, and keeps the columns of an unstable
 # model from growing without bound. It is that of this share of the resolution.
-_STABILISER = 1e-3
+STABILISER = 1e-3
 # A first state's prior that is this many resolutions wide would lose digits in the sweeps, and
 # becomes a column too.
 _WIDE = 1e2
@@ -99,7 +99,7 @@ class Smoother:
         batch, times, m, _ = system.observers.shape
         n, p, places = system.first.shape[1], len(system.prior), system.places
         self.M, self.H = (v[..., :n].contiguous() for v in (system.steps, system.observers))
-        new, small = self.H.new_zeros, (_STABILISER * system.resolution).square()
+        new, small = self.H.new_zeros, (STABILISER * system.resolution).square()
 
         first = system.first.expand(batch, n, n)
         own = first.diagonal(dim1=1, dim2=2)
