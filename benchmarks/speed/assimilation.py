@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from contextlib import suppress
 from functools import partial
 
 import dapper
@@ -93,26 +94,34 @@ class Fitting:
     def __init__(self, name):
         self.equations, truth, first, length, self.steps = OSCILLATORS[name]
         self.truth, self.times = np.array(truth), np.linspace(0, length, SAMPLES)
-        clean = self.run(np.array([*truth, *first]), 1e-10)
+        clean = self.run(truth, first, 1e-10)
         self.noise = 0.1 * clean.std(0)
         self.y = clean + self.noise * np.random.default_rng(0).normal(size=clean.shape)
 
-    def run(self, unknown, rtol=1e-6):
-        theta, first = np.split(unknown, [len(self.truth)])
-        theta, span = theta.tolist(), (0, self.times[-1])
-        return solve_ivp(
-            lambda t, state: self.equations(*state.tolist(), *theta),
-            span, first, "LSODA", self.times, rtol=rtol, atol=rtol / 100,
-        ).y.T  # fmt: skip
+    def run(self, theta, first, rtol=1e-6):
+        def rhs(t, state):
+            state = state.tolist()
+            if abs(state[0]) > 1e6:
+                raise OverflowError
+            return self.equations(*state, *theta)
+
+        span = 0, self.times[-1]
+        return solve_ivp(rhs, span, first, "LSODA", self.times, rtol=rtol, atol=rtol / 100).y.T
 
     def scipy(self, theta):
-        def residuals(unknown):
-            found = self.run(unknown) if np.abs(unknown).max() < 1e3 else []
-            return (found - self.y) / self.noise if len(found) == SAMPLES else 1e3 + self.y
+        """It is told that the constants are positive. The first state is scaled to be near one."""
+        count = len(theta)
 
-        start = np.array([*theta, *self.y[0]])
+        def residuals(unknown):
+            first = self.y[0] + 10 * self.noise * (unknown[count:] - 1)
+            with suppress(OverflowError, ValueError):
+                return ((self.run(unknown[:count].tolist(), first) - self.y) / self.noise).ravel()
+            return np.full(self.y.size, 1e6)
+
+        start = np.array([*theta, *np.ones_like(self.noise)])
+        bounds = np.where(np.arange(len(start)) < count, 0, -np.inf), np.inf
         options = {"x_scale": "jac", "diff_step": 1e-4, "ftol": 1e-6, "max_nfev": 50}
-        return least_squares(lambda x: residuals(x).ravel(), start, **options).x[: len(theta)]
+        return least_squares(residuals, start, bounds=bounds, **options).x[:count]
 
     def ours(self, theta):
         rhs = Oscillator(self.equations, theta)
