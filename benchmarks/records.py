@@ -130,41 +130,48 @@ def covid(folder):
     return "\n".join([str(analysis), *_jumps(analysis, list(cases.index))])
 
 
-def _tanks(m, levels, pump):
-    """Torricelli's law for two tanks that overflow at 10 V, with an optional correction."""
-    ramp = nn.Softplus(20)
-    top, low = ramp(levels).sqrt().unbind(1)
-    upper = levels[:, 0] + 4 * (m.k[3] * pump[:, 0] - m.k[0] * top)
-    lower = levels[:, 1] + 4 * (m.k[1] * top - m.k[2] * low) + m.k[4] * ramp(upper - 10)
-    if hasattr(m, "weights"):
-        bumps = (-((levels[..., None] - torch.linspace(1, 10, 7)) / 1.5).square() / 2).exp()
-        change = bumps.flatten(1) @ m.weights
-        upper, lower = upper + change[:, 0], lower + change[:, 1]
-    return torch.stack([upper - ramp(upper - 10), lower - ramp(lower - 10 - m.k[5])], 1)
+class Tanks(nn.Module):
+    """Torricelli's law for two tanks that overflow, and a pump with a dead band.
+
+    The sensor has an offset, and the ``weights`` of some bumps in the levels are a correction.
+    """
+
+    def __init__(self, k=(0.05, 0.05, 0.05, 0.04, 0.5, 0.0), offset=0.0):
+        super().__init__()
+        self.k, self.offset = torch.as_tensor(k, dtype=F64), torch.as_tensor(offset, dtype=F64)
+        self.weights = None
+
+    def forward(self, levels, pump):
+        k, ramp = self.k, nn.Softplus(20)
+        top, low = ramp(levels).sqrt().unbind(1)
+        upper = levels[:, 0] + 4 * (k[3] * (pump[:, 0] - k[5]) - k[0] * top)
+        lower = levels[:, 1] + 4 * (k[1] * top - k[2] * low) + k[4] * ramp(upper - 10)
+        if self.weights is not None:
+            bumps = (-((levels[..., None] - torch.linspace(1, 10, 7)) / 1.5).square() / 2).exp()
+            change = bumps.flatten(1) @ self.weights
+            upper, lower = upper + change[:, 0], lower + change[:, 1]
+        return torch.stack([upper - ramp(upper - 10), lower - ramp(lower + self.offset - 10)], 1)
 
 
 def tanks(folder):
+    """Both records start from the same unknown state, and the test is a free run."""
     table = torch.tensor(pd.read_csv(folder / "cascaded_tanks.csv").to_numpy()).T[:, None, :, None]
     (pump, later_pump, level, later_level), lines = table, []
-    constants, start = {"k": [0.05, 0.05, 0.05, 0.04, 0.5, 0.0]}, None
-    for name, priors in ("physical", {}), ("corrected", {"weights": 0.02}):
+    step, start = Tanks(), None
+    for name, priors in ("physical", {}), ("corrected", {"weights": 0.01}):
         method = FourDVar(
-            Model(_tanks, **constants),
-            lambda levels: levels[:, 1:],
-            model_error=[0.02, 0.02],
+            step,
+            Model(lambda m, levels: levels[:, 1:] + m.offset, offset=step.offset),
             background=[[5.0, 5.0]],
             background_error=3.0,
-            parameters={"k": None, "model_error": None} | priors,
-            tol=0.05,
+            parameters={"k": None, "offset": None} | priors,
         )
         analysis = method(level, start, inputs=pump[:, :-1])
         run = method.forecast(analysis, start=analysis.states[:, 0], inputs=later_pump[:, :-1])
         error = (run.readings - later_level).square().mean().sqrt()
         lines.append(f"{analysis}\n{name} model: test RMSE {error:.3f} V")
-        constants, start = (
-            {"k": analysis.parameters["k"][0], "weights": torch.zeros(14, 2)},
-            analysis.states,
-        )
+        step = Tanks(analysis.parameters["k"][0], analysis.parameters["offset"][0])
+        step.weights, start = torch.zeros(14, 2, dtype=F64), analysis.states
     return "\n".join(lines)
 
 
