@@ -59,6 +59,13 @@ def test_a_bad_reading_is_left_out_and_makes_no_jump(options):
         assert_close(method.problem(y).objective(x[..., None]), analysis.objective)
 
 
+def test_a_bad_reading_that_is_taken_for_two_jumps_is_reported():
+    y = nile()
+    y[0, 60] = 9999
+    with pytest.warns(UserWarning, match="outliers=True"):
+        FourDVar(nn.Identity(), noise=125.0, jumps=True)(y)
+
+
 def test_a_small_step_in_a_long_record_is_found_and_calm_ones_have_none():
     y = torch.randn(20, 1000, dtype=F64)
     y[:10, 500:] += 0.5

@@ -164,3 +164,22 @@ def test_irregular_times_and_observers_of_different_sizes():
 def test_bad_input_is_refused_with_its_cause(options, y, message):
     with pytest.raises(ValueError, match=message):
         FourDVar(**{"step": Lorenz96(12), "noise": 1.0} | options)(y)
+
+
+def test_the_block_factor_of_wide_states_gives_the_smoothers_analysis(monkeypatch):
+    step = Lorenz96(12)
+    y = run(step, 8) + torch.randn(1, 8, 12)
+    y[..., 1::3] = torch.nan
+    prior = {
+        "background": y[:, 0].nan_to_num(),
+        "background_error": ts.covariances.Matern(12, 2.0, 3.0),
+    }
+    method = FourDVar(step, noise=1.0, model_error=0.1, **prior)
+    expected = method(y)
+    for module in "inputs", "first_guess", "large.weak":
+        monkeypatch.setattr(f"torchsparse.assimilation.{module}.SWEPT", 4)
+    monkeypatch.setattr("torchsparse.assimilation.large.blocks._STEPS", 4)
+    found = method(y)
+    assert found.converged.all()
+    assert_close(found.states, expected.states, atol=1e-3, rtol=0)
+    assert_close(found.std, expected.std, atol=0, rtol=1e-3)

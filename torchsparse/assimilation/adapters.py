@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchsparse.core.modules import variant
 from torchsparse.core.numerics.batch import cast
+from torchsparse.core.space import Space
 from torchsparse.losses import Likelihood
 
 # What a module raises when it is given a batch size, or is traced in a way, that it cannot take.
@@ -169,30 +170,28 @@ def with_attribute(module: Any, name: str, value: Tensor) -> nn.Module:
     return other
 
 
-class Augmented(Adapter):
-    """A module on flat frames: states that end with the values of the unknown parameters.
+class Parametrised(Adapter):
+    """A module on flat frames, each a state followed by its own values of the parameters.
 
     Args:
         module: A step or an observer.
         shape: Of a state.
-        parameters: The shape of each unknown, by name. Those that the module lacks are skipped.
+        parameters: A batch of each unknown, by name. Those that the module lacks are skipped.
     """
 
     def __init__(
-        self, module: nn.Module, shape: tuple[int, ...], parameters: Mapping[str, torch.Size]
+        self, module: nn.Module, shape: tuple[int, ...], parameters: Mapping[str, Tensor]
     ) -> None:
         super().__init__(module)
-        self.shape, self.unknowns = shape, parameters
-        self._own = {name for name in parameters if attribute(module, name) is not None}
-        self._sizes = [torch.Size(shape).numel(), *(size.numel() for size in parameters.values())]
+        self.space = Space({"": torch.empty(0, *shape, device="meta"), **parameters})
+        self._own = [name for name in parameters if attribute(module, name) is not None]
         self._vectorised = True
 
     def _one(self, frame: Tensor, *arguments: Tensor) -> Tensor:
-        (state, *values), module = frame.split(self._sizes), self.module
-        for (name, size), value in zip(self.unknowns.items(), values, strict=True):
-            if name in self._own:
-                module = with_attribute(module, name, value.reshape(size))
-        output = module(state.reshape(1, *self.shape).clone(), *(v[None] for v in arguments))
+        parts, module = self.space.unpack(frame), self.module
+        for name in self._own:
+            module = with_attribute(module, name, parts[name])
+        output = module(parts[""][None].clone(), *(v[None] for v in arguments))
         if len(output) != 1:
             raise ValueError(
                 "a module with unknown parameters cannot also hold constants for each item; "
@@ -202,9 +201,7 @@ class Augmented(Adapter):
 
     def forward(self, frames: Tensor, *arguments: Tensor) -> Tensor:
         if not self._own:
-            return self.module(
-                frames[:, : self._sizes[0]].unflatten(1, self.shape).clone(), *arguments
-            )
+            return self.module(self.space.unpack(frames)[""].clone(), *arguments)
         if self._vectorised and len(frames) > 1:
             with suppress(*_REFUSALS):
                 return _over(self._one, [frames, *arguments], 0, True)

@@ -1,9 +1,7 @@
 """What an assimilation returns, and the tests of its misfit."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NoReturn
@@ -16,7 +14,7 @@ from torchsparse.assimilation.labels import Labels
 from torchsparse.assimilation.parameters import named
 from torchsparse.core.checks import check_count
 from torchsparse.core.derivatives.linear_map import refusing
-from torchsparse.core.numerics.batch import cast, norm, per_item, ratio, standard_normal
+from torchsparse.core.numerics.batch import cast, ratio
 from torchsparse.core.result import Status
 
 # The chance that a right fit is called a poor one, and the factor by which the stated variances may
@@ -26,8 +24,6 @@ _FALSE_ALARM, _LENIENCE = 1e-4, 1.3
 _STRETCH = 5
 # A correlation of successive residuals that is allowed beside chance, in standard errors of that.
 _CORRELATION, _CHANCE = 0.1, 4.0
-# A backward pass that autograd cannot follow loses whole terms, far more than differences err by.
-_AGREEMENT = 2e-3
 SECOND_ORDER = (
     "the gradient of an analysis needs second derivatives of the step and the observer, and "
 )
@@ -35,22 +31,6 @@ REMEDY = (
     "The fit may not have converged, or the data leave a variable undetermined; give a background "
     "or a larger model_error."
 )
-_QUIET = ContextVar("torchsparse_quiet_analysis", default=False)
-
-
-@contextmanager
-def tolerating_poor_fits() -> Iterator[None]:
-    """Analyses made by this thread in the block report through their status alone."""
-    token = _QUIET.set(True)
-    try:
-        yield
-    finally:
-        _QUIET.reset(token)
-
-
-def is_quiet() -> bool:
-    """Whether that holds now."""
-    return _QUIET.get()
 
 
 class Uncertainty:
@@ -214,29 +194,6 @@ class Analysis:
 def with_graph(value: Tensor, tracked: Tensor) -> Tensor:
     """``value`` to the last digit, with the graph of ``tracked``."""
     return value.detach() + (tracked - tracked.detach()).nan_to_num(0.0)
-
-
-def check_second_derivative(cost: Callable[[Tensor], Tensor], x: Tensor) -> None:
-    """Autograd silently drops what a hand-written backward pass computes outside torch."""
-
-    def gradient(point: Tensor, again: bool = False) -> Tensor:
-        return torch.autograd.grad(cost(point.requires_grad_()).sum(), point, create_graph=again)[0]
-
-    v, share = (
-        standard_normal(x, torch.Generator().manual_seed(0)),
-        torch.finfo(x.dtype).eps ** (1 / 3),
-    )
-    length = per_item(share * ratio(norm(x), norm(v)), x)
-    length, found, point = length.where(length > 0, share), torch.zeros_like(x), x.clone()
-    with torch.enable_grad():
-        expected = (gradient(x + length * v) - gradient(x - length * v)) / (2 * length)
-        if (slope := gradient(point, True)).requires_grad:
-            (found,) = torch.autograd.grad(slope, point, v, materialize_grads=True)
-    if (norm(found - expected) > max(_AGREEMENT, 4 * share) * norm(expected)).any():
-        raise RuntimeError(
-            f"{SECOND_ORDER}autograd's disagree with finite differences; write the backward pass "
-            "of your autograd.Function in differentiable torch operations"
-        )
 
 
 def is_implausible(objective: Tensor, freedom: Tensor, costs: Tensor, counts: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchsparse.assimilation.errors import diagonal, floored
 from torchsparse.assimilation.trajectory import Parts
-from torchsparse.assimilation.window import Window
+from torchsparse.assimilation.window import SWEPT, Window
 from torchsparse.core.numerics.batch import median, ratio, standard_normal, total
 from torchsparse.core.numerics.linalg import cholesky
 from torchsparse.core.term import Term
@@ -23,6 +23,8 @@ _FIT_ITERATIONS, _FIT_TOL = 15, 0.1
 _ROUNDINGS, _CURVATURE = 1e3, 1e-9
 # Intervals over which an unobserved variable may take to reach an observed one.
 _REACH = 4
+# The entries of the Jacobians that show it.
+_COUPLINGS = 2**17
 # An ensemble needs several members for each variable to do without localisation.
 _MEMBERS_PER_VARIABLE, _MEMBERS = 10, (100, 1000)
 # Earlier times that each observation updates, and the model noise that keeps the ensemble from
@@ -140,7 +142,8 @@ def _resolution(window: Window, states: Tensor, precision: Tensor) -> Tensor:
     precision = _mean(precision, precision > 0, (1,), 0.0)
     if window.steps and window.dense and not precision.all():
         # An unobserved variable is resolved through the observed ones that it drives.
-        steps = window.model_errors().linearize(unknown(window, states)).steps
+        part = window.part(0, min(states.shape[1], 2 + _COUPLINGS // window.layout.size**2))
+        steps = part.model_errors().linearize(unknown(part, states[:, : part.layout.times])).steps
         coupling = steps.matrices[..., : window.layout.size].nan_to_num(0, 0, 0).square().mean(1)
         for _ in range(_REACH):
             precision = precision.where(precision > 0, precision @ coupling)
@@ -302,7 +305,7 @@ def ensemble_smoother(window: Window, found: Climate, seed: int) -> Tensor:
     else:
         drawn = window.background_error.factor(window.background).color(white(*shape))
         members = (window.background + drawn).flatten(2).transpose(0, 1)
-    means, recent = [], members.new_zeros(batch, count, 0)
+    means, recent = [], []
     for time in range(window.layout.times):
         if time:
             members = _finite(_run(window.steps[time - 1], window, members).flatten(2)[..., :size])
@@ -321,28 +324,29 @@ def ensemble_smoother(window: Window, found: Climate, seed: int) -> Tensor:
         if time and widening.any():
             members = members + widening
             misses = innovations(term, members, time)
-        recent = torch.cat([recent, members], 2)
+        recent.append(members.contiguous())
         perturbed = misses + white(misses.shape[2]).transpose(0, 1)
-        recent = recent - _increments(recent, misses, perturbed)
-        members = recent[..., -size:]
-        if recent.shape[2] > _SMOOTHER_LAG * size:
-            means.append(recent[..., :size].mean(1, keepdim=True))
-            recent = recent[..., size:]
-    states = _within(window, torch.cat([*means, recent.mean(1).unflatten(1, (-1, size))], 1))
+        rows = observed.flatten(1).any(0)
+        members = _updated(recent, misses[..., rows], perturbed[..., rows])
+        if len(recent) > _SMOOTHER_LAG:
+            means.append(recent.pop(0).mean(1))
+    states = _within(window, torch.stack([*means, *(v.mean(1) for v in recent)], 1))
     seen = window.observations()(unknown(window, states)).where(window.y.isfinite(), 0.0)
     return states.where(seen.flatten(2).sum(2, keepdim=True).isfinite(), found.states)
 
 
-def _increments(members: Tensor, misses: Tensor, perturbed: Tensor) -> Tensor:
-    """The Kalman gain of the ensemble times each member's whitened innovation."""
+def _updated(recent: list[Tensor], misses: Tensor, perturbed: Tensor) -> Tensor:
+    """Subtract the Kalman gain times each member's whitened innovation; return the newest time."""
     count, rows = misses.shape[1:]
-    seen, states = ((v - v.mean(1, keepdim=True)) / (count - 1) ** 0.5 for v in (misses, members))
+    seen = (misses - misses.mean(1, keepdim=True)) / (count - 1) ** 0.5
     # The gain has a form in the space of the observations and one in that of the members.
     gram = seen.mT @ seen if rows <= count else seen @ seen.mT
     lower, _ = cholesky(gram + torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device))
-    if rows <= count:
-        return perturbed @ torch.cholesky_solve(seen.mT @ states, lower)
-    return (perturbed @ seen.mT) @ torch.cholesky_solve(states, lower)
+    weights = torch.cholesky_solve(perturbed.mT if rows <= count else seen @ perturbed.mT, lower).mT
+    for members in recent:
+        states = (members - members.mean(1, keepdim=True)) / (count - 1) ** 0.5
+        members -= weights @ (seen.mT @ states if rows <= count else states)
+    return recent[-1]
 
 
 def inserted(window: Window, found: Climate) -> Tensor:
@@ -362,4 +366,6 @@ def first_guess(window: Window, found: Climate, seed: int) -> Tensor:
         return found.states
     if not window.dense:
         return inserted(window, found)
+    if not seed and window.layout.size > SWEPT:  # an ensemble has too few members to do better
+        return found.states
     return ensemble_smoother(window, found, seed)

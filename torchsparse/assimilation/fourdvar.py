@@ -1,6 +1,5 @@
 """Four-dimensional variational assimilation."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse.assimilation import cycling, forecast
-from torchsparse.assimilation.analysis import Analysis, Fit, Uncertainty, is_quiet
+from torchsparse.assimilation.analysis import Analysis, Fit, Uncertainty
 from torchsparse.assimilation.errors import as_error
-from torchsparse.assimilation.first_guess import climate
+from torchsparse.assimilation.first_guess import Climate, climate
 from torchsparse.assimilation.inputs import Known, as_modules, make_window
 from torchsparse.assimilation.labels import Labels, as_record, as_series, as_times, unlabelled
 from torchsparse.assimilation.large.gradient import differentiable
@@ -19,7 +18,6 @@ from torchsparse.assimilation.large.posterior import Joint
 from torchsparse.assimilation.large.smoothing import joint, smooth
 from torchsparse.assimilation.large.weak import Settings
 from torchsparse.assimilation.parameters import as_priors
-from torchsparse.assimilation.penalized import joint_problem
 from torchsparse.assimilation.selection import threshold
 from torchsparse.assimilation.small.results import analyse, warn_of_bias
 from torchsparse.assimilation.window import Window
@@ -34,12 +32,15 @@ from torchsparse.core.numerics.batch import cast
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Status, warn_unconverged
+from torchsparse.core.runtime import notices
 from torchsparse.core.runtime.devices import Portable
 from torchsparse.core.runtime.precision import full_precision
 from torchsparse.core.trial import solving, trial_points
 from torchsparse.penalties import L0
 
 Error = Covariance | Tensor | float | Sequence[float]
+# A jump is undone if the next leaves less than this share of it.
+_UNDONE = 0.25
 
 
 class FourDVar(Portable):
@@ -76,7 +77,7 @@ class FourDVar(Portable):
         parameters: What to estimate for each item, from its present value: attributes of the step
             or observer such as ``"forcing"``, ``"noise"``, ``"model_error"``, and ``"loss.NAME"``.
             A mapping gives each a prior around that value: None, standard deviations or a
-            covariance. A ``ts.Unknown`` gives it bounds, or an ``L0`` penalty that selects entries.
+            covariance. A ``ts.Unknown`` gives it bounds or a penalty; ``L0`` selects its entries.
         shape: Of one state, if neither the modules, the data nor the background tell.
         max_iter: The most iterations of a solve.
         tol: A solve ends when its next step is this many standard errors long: by default 1e-5,
@@ -220,10 +221,10 @@ class FourDVar(Portable):
                 fit, solved, linear = smooth(window, self._penalty, start, settings)
             spread = Joint(solved, fit)
             if window.parameters.shape[1] and window.model_error is not None and not linear:
-                warn_of_bias("the state is too large or its jumps have a penalty")
+                warn_of_bias("the state is too large or the problem has a penalty")
             if tracking:
                 with trial_points():
-                    tracked = joint(window, lambda: _resolution(window, start), window.dense)
+                    tracked = joint(window, lambda: _climate(window, start), window.dense)
                     fit = differentiable(
                         tracked, fit, window.jumps is not None and (self._penalty or True)
                     )
@@ -294,10 +295,10 @@ class FourDVar(Portable):
             with torch.no_grad():
                 analysis = self(y, **known._asdict())
             window = window.fitted(analysis.parameters, analysis.outliers)
-        window = joint(window, lambda: _resolution(window, None))
+        window = joint(window, lambda: _climate(window, None))
         if window.jumps is None:
             return window.strong() if window.model_error is None else window.weak()
-        return joint_problem(window, self._penalty or L0(cost))
+        return window.penalized(self._penalty or L0(cost))
 
     def forecast(
         self,
@@ -364,9 +365,9 @@ def _as_jumps(jumps: Any) -> bool | Tensor | Penalty:
     return torch.as_tensor(jumps).cpu()
 
 
-def _resolution(window: Window, start: Tensor | None) -> Tensor:
+def _climate(window: Window, start: Tensor | None) -> Climate:
     with solving(window.y):
-        return climate(window, start).resolution
+        return climate(window, start)
 
 
 def _without_derivative(window: Window, fit: Fit) -> Fit:
@@ -406,7 +407,7 @@ def _warn(fit: Fit, linear: bool) -> None:
         "Otherwise the",
     )
     if count := int(fit.implausible.sum()):
-        warnings.warn(
+        notices.warn(
             f"The misfit is too large to be chance for {count} of {batch} items, over some or all "
             f"times ({fit.misfit[fit.implausible].max():.3g} times its expected value in all). "
             f"{'The' if linear else local} noise or model_error is too small, or jumps or outliers "
@@ -415,7 +416,7 @@ def _warn(fit: Fit, linear: bool) -> None:
             stacklevel=6,
         )
     if count := int((fit.patterned & ~fit.implausible).sum()):
-        warnings.warn(
+        notices.warn(
             f"Successive residuals are correlated for {count} of {batch} items. "
             f"{'The' if linear else local} model leaves a pattern unexplained, and the standard "
             "errors are too small: add a term, a model_error or jumps.",
@@ -424,12 +425,23 @@ def _warn(fit: Fit, linear: bool) -> None:
         )
 
 
+def _warn_of_spikes(jumps: Tensor) -> None:
+    there, back = jumps[:, :-1], jumps[:, 1:]
+    if count := int(((there + back).abs() < _UNDONE * there.abs()).flatten(1).any(1).sum()):
+        notices.warn(
+            f"A jump is undone one step later in {count} of {len(jumps)} items, which is how a bad "
+            "reading shows. Give outliers=True to leave such readings out.",
+            stacklevel=6,
+        )
+
+
 def _analysis(
     y: Tensor, labels: Labels | None, window: Window, fit: Fit, spread: Uncertainty, linear: bool
 ) -> Analysis:
     """The fit in the shape and precision of ``y``, with the warnings that it calls for."""
-    if not is_quiet():
-        _warn(fit, linear)
+    _warn(fit, linear)
+    if window.jumps is not None and not window.outliers:
+        _warn_of_spikes(fit.jumps.detach())
     pairs = zip(fit.implausible.tolist(), fit.status, strict=True)
     status = (
         Status.STALLED if bad and not linear and s is Status.CONVERGED else s for bad, s in pairs

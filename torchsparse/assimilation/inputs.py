@@ -12,7 +12,7 @@ from torchsparse.assimilation import adapters
 from torchsparse.assimilation.errors import as_covariance, scaled
 from torchsparse.assimilation.parameters import Part, Unknowns, find_unknowns, rough_noise
 from torchsparse.assimilation.timewise import Timewise
-from torchsparse.assimilation.window import Window, is_dense
+from torchsparse.assimilation.window import SWEPT, Window, is_dense
 from torchsparse.core.checks import check_broadcast
 from torchsparse.core.covariance import Diagonal
 from torchsparse.core.derivatives.shortcuts import is_plain
@@ -20,6 +20,7 @@ from torchsparse.core.numerics.batch import cast, standard_normal
 from torchsparse.core.runtime.devices import HOST, has_float64, moved
 from torchsparse.dynamics import ODEFlow
 from torchsparse.dynamics.levels import as_module, input_shape_of
+from torchsparse.penalties import L0
 from torchsparse.solvers.precision import promoted
 
 if TYPE_CHECKING:
@@ -30,8 +31,6 @@ if TYPE_CHECKING:
 _PROBES, _PROBE_SPREAD = 2, 0.1
 # Data whose mean is so many times their spread leave single precision too few digits.
 _FAR_FROM_ZERO = 30.0
-# Beyond this many variables, factorising the joint problem's blocks is quicker than the sweeps.
-_SWEPT = 256
 
 
 class Known(NamedTuple):
@@ -210,9 +209,7 @@ def _per_variable(name: str, value: Any, like: Tensor) -> Tensor:
 def _needs_sweeps(method: "FourDVar", unknowns: Unknowns) -> list[str]:
     """What was asked for that the smoother alone can do."""
     asked = [f"estimate {name}" for name, part in unknowns.parts.items() if part.role != "model"]
-    asked += [
-        f"penalise {name}" for name, part in unknowns.parts.items() if part.penalty is not None
-    ]
+    asked += [f"select in {k}" for k, p in unknowns.parts.items() if isinstance(p.penalty, L0)]
     asked += ["find outliers"] * method.outliers
     return asked + ["bound an exact model's states"] * (
         method.bounds is not None and method.model_error is None
@@ -249,21 +246,18 @@ def make_window(
             raise ValueError("a module's attribute is named noise; give the noise of the data too")
         noise = cast(rough_noise(y.detach().cpu()), y)[:, None]
         unknowns = Unknowns(unknowns.parts | {"noise": Part("error", noise[:, 0])})
-    names = {name: part.shape for name, part in unknowns.parts.items() if part.role == "model"}
-    size, count = torch.Size(shape).numel(), sum(shape.numel() for shape in names.values())
+    names = {name: part.start for name, part in unknowns.of_model.items()}
+    size, count = torch.Size(shape).numel(), sum(v[0].numel() for v in names.values())
     dense, asked = is_dense(span or times, size, count), _needs_sweeps(method, unknowns)
     penalised = isinstance(method.jumps, nn.Module)
-    small = (
-        promote
-        and dense
-        and not penalised
-        and (size <= _SWEPT or bool(asked) or method.jumps is not False)
-    )
+    joint = penalised or any(not isinstance(p.penalty, L0 | None) for p in unknowns.parts.values())
+    suited = size <= SWEPT or bool(asked) or method.jumps is not False
+    small = promote and dense and suited and not joint
     if promote and asked and not small:
         raise ValueError(
             f"FourDVar cannot {' or '.join(asked)} "
             + (
-                "under a penalty on the jumps"
+                "beside a penalty other than L0"
                 if dense
                 else f"for states of {size} entries with {count} parameters"
             )
@@ -286,7 +280,7 @@ def make_window(
         probes = _probes(y, shape, None if background is None else cast(background, y))
         if names:
             steps, observers = (
-                maps.map(lambda m: adapters.Augmented(m, shape, names))
+                maps.map(lambda m: adapters.Parametrised(m, shape, names))
                 for maps in (steps, observers)
             )
             values = unknowns.start(y)[:, None, :count].expand(-1, _PROBES, -1)

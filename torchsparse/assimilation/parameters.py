@@ -14,7 +14,10 @@ from torchsparse.assimilation.errors import as_matrices
 from torchsparse.core.checks import as_constant, check_broadcast
 from torchsparse.core.covariance import Covariance, Diagonal
 from torchsparse.core.numerics.batch import cast
-from torchsparse.core.penalty import Penalty
+from torchsparse.core.penalty import Penalty, is_smooth
+from torchsparse.core.space import Space
+from torchsparse.core.unknown import Unknown
+from torchsparse.penalties import L0
 
 _ROLES = "model", "loss", "error"
 # The median of |second differences| of white noise, in standard deviations.
@@ -47,9 +50,20 @@ class Unknowns:
         """Of each part."""
         return {name: part.shape for name, part in self.parts.items()}
 
+    @cached_property
+    def of_model(self) -> dict[str, Part]:
+        """Those of the step and the observer."""
+        return {name: part for name, part in self.parts.items() if part.role == "model"}
+
     def named(self, values: Tensor) -> dict[str, Tensor]:
         """The parts of ``(..., all)`` values."""
         return named(values, self.shapes)
+
+    def penalty(self, values: Tensor) -> Tensor:
+        """The sum of the penalties of ``(batch, all)`` values."""
+        pairs = zip(self.parts.values(), self.named(values).values(), strict=True)
+        costs = (p.penalty(v if p.shape else v[:, None]) for p, v in pairs if p.penalty is not None)
+        return sum(costs, values.new_zeros(len(values)))
 
     def flat(self, pieces: Sequence[Any]) -> Tensor:
         """``(all,)`` on the host, from a number or a tensor for each part."""
@@ -106,9 +120,8 @@ class Unknowns:
 
 def named(values: Tensor, shapes: Mapping[str, torch.Size]) -> dict[str, Tensor]:
     """The parts of ``(..., all)`` values."""
-    parts = values.split([shape.numel() for shape in shapes.values()], -1) if shapes else ()
-    pairs = zip(shapes.items(), parts, strict=True)
-    return {name: part.reshape(values.shape[:-1] + shape) for (name, shape), part in pairs}
+    examples = {name: values.new_empty(0, *shape) for name, shape in shapes.items()}
+    return Space(examples).unpack(values) if shapes else {}
 
 
 def as_priors(parameters: Any) -> dict[str, Any]:
@@ -118,7 +131,7 @@ def as_priors(parameters: Any) -> dict[str, Any]:
     if not all(isinstance(name, str) for name in parameters):
         raise TypeError("parameters must be names of attributes, such as ['forcing']")
     for name, prior in parameters.items():
-        plain = not (prior is None or isinstance(prior, Covariance) or hasattr(prior, "penalty"))
+        plain = not (prior is None or isinstance(prior, Covariance | Unknown))
         if plain and not (as_constant(f"the prior of {name}", prior) > 0).all():
             raise ValueError(f"the prior of {name} must be positive standard deviations")
     return dict(parameters)
@@ -134,6 +147,21 @@ def rough_noise(y: Tensor) -> Tensor:
         for better in (sizes.nanmean(1), sizes.nanmedian(1).values):
             found = better.where(better > 1e-9 * found, found)
     return found.where(found > 0, 1.0)
+
+
+def _check_unknown(name: str, given: Unknown, part: Part) -> None:
+    if given.shape not in (None, tuple(part.shape)):
+        raise ValueError(f"{name} has shape {tuple(part.shape)}, and its Unknown {given.shape}")
+    for side in given.bounds or ():
+        check_broadcast(f"a bound of {name}", side, "its value", part.start[0])
+    if (penalty := given.penalty) is None:
+        return
+    known = isinstance(penalty, L0) or is_smooth(penalty) or penalty.has_majorizer
+    if part.role != "model" or penalty.of_transform or not known:
+        raise ValueError(
+            f"{name} cannot have the penalty {type(penalty).__name__}; a parameter of the step or "
+            "the observer takes L0, a smooth penalty or one with a majoriser"
+        )
 
 
 def find_unknowns(
@@ -170,7 +198,8 @@ def find_unknowns(
             )
         start = cast(as_constant(name, value), y)
         part = Part(role, start.expand(len(y), *start.shape))
-        if hasattr(prior, "penalty"):
+        if isinstance(prior, Unknown):
+            _check_unknown(name, prior, part)
             part = part._replace(bounds=prior.bounds, penalty=prior.penalty)
         elif isinstance(prior, Covariance):
             part = part._replace(prior=prior)

@@ -1,6 +1,7 @@
 """Operators on a whole trajectory: the observations at each time, and the model's errors."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from torch.nn.functional import pad
 
 from torchsparse.assimilation.timewise import Framewise, FramewiseLinearization, Timewise
 from torchsparse.core.derivatives.linearization import Linearization
+from torchsparse.core.space import Space
 
 
 class Parts(NamedTuple):
@@ -180,35 +182,36 @@ class ErrorsLinearization(_FromMany):
         return layout.from_frames(frames, -pad(w, (0, 0, 1, 0)) if layout.jumps else None)
 
 
-class Entries(nn.Module):
-    """The entries ``start`` onwards of the flattened unknown, in a ``shape``."""
+class LayoutSpace(Space):
+    """A layout's parts by name, for the terms and the penalties of single ones.
 
-    linear = True
+    They are the ``first`` state and the ``later`` ones, the ``jumps`` and the ``unused`` one into
+    the first time, and each parameter under its name with a dot in front.
+    """
 
-    def __init__(self, start: int, shape: tuple[int, ...]) -> None:
-        super().__init__()
-        self.start, self.shape, self.count = start, shape, math.prod(shape)
+    def __init__(self, layout: Layout, parameters: Mapping[str, Tensor]) -> None:
+        self.layout, self._parameters = layout, Space({f".{k}": v for k, v in parameters.items()})
+        self._pairs = [("first", "later"), ("unused", "jumps")][: 1 + layout.jumps]
+        shapes = layout.state_shape, (layout.times - 1, *layout.state_shape)
+        own = {name: s for pair in self._pairs for name, s in zip(pair, shapes, strict=True)}
+        own = {name: shape for name, shape in own.items() if all(shape)}
+        self.shapes, self.paired = own | self._parameters.shapes, set()
 
-    def forward(self, x: Tensor) -> Tensor:
-        return x.flatten(1).narrow(1, self.start, self.count).unflatten(1, self.shape)
+    def unpack(self, x: Tensor) -> dict[str, Tensor]:
+        parts = self.layout.split(x)
+        found = self._parameters.unpack(parts.parameters) if self.layout.parameters else {}
+        for (first, later), values in zip(self._pairs, parts, strict=False):
+            values = values.unflatten(2, self.layout.state_shape)  # type: ignore[union-attr]
+            found[first], found[later] = values[:, 0], values[:, 1:]
+        return {name: found[name] for name in self.shapes}
 
-    def linearize(self, x: Tensor) -> Linearization:
-        """The map is its own derivative."""
-        return _EntriesLinearization(self, x)
+    def pack(self, parts: Mapping[str, Tensor]) -> Tensor:
+        chains = [
+            torch.cat([parts[a][:, None], parts.get(b, parts[a][:, None][:, :0])], 1).flatten(2)
+            for a, b in self._pairs
+        ]
+        values = self._parameters.pack(parts) if self.layout.parameters else chains[0][:, 0, :0]
+        return self.layout.join(chains[0], chains[-1], values)
 
-
-class _EntriesLinearization(_FromMany):
-    def __init__(self, operator: Entries, x: Tensor) -> None:
-        super().__init__(x, operator(x))
-        self._operator = operator
-
-    def jvp_many(self, v: Tensor) -> Tensor:
-        return self._operator(v.flatten(0, 1)).unflatten(0, v.shape[:2])
-
-    def vjp_many(self, w: Tensor) -> Tensor:
-        start, count = self._operator.start, self._operator.count
-        padded = pad(w.flatten(2), (start, self.x[0].numel() - start - count))
-        return padded.unflatten(2, self.x.shape[1:])
-
-    def column_energy(self, weights: Tensor) -> Tensor:
-        return self.vjp(weights.expand(self.value.shape))
+    def spread(self, values: Mapping[str, Tensor], like: Tensor) -> Tensor:
+        return self.pack({k: values[k].expand(len(like), *s) for k, s in self.shapes.items()})

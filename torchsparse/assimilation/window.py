@@ -1,6 +1,6 @@
 """A window of observations with its model, and the problems that it states."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,17 +11,22 @@ from torchsparse.assimilation.adapters import Carrying, with_attribute
 from torchsparse.assimilation.errors import scaled, times_of
 from torchsparse.assimilation.parameters import Unknowns
 from torchsparse.assimilation.timewise import Timewise
-from torchsparse.assimilation.trajectory import Entries, Layout, ModelErrors, Observations
+from torchsparse.assimilation.trajectory import Layout, LayoutSpace, ModelErrors, Observations
 from torchsparse.core.covariance import Covariance
+from torchsparse.core.derivatives.linearization import Operator
 from torchsparse.core.loss import Loss
 from torchsparse.core.numerics.batch import cast, ratio, total
+from torchsparse.core.penalty import Penalty, is_smooth
 from torchsparse.core.problem import Problem
+from torchsparse.core.space import Part, Parts
 from torchsparse.core.term import Term
 from torchsparse.dynamics import Nested
 
 # Jacobians are formed for states up to the first size, and up to the second if the window's blocks
 # have at most so many entries, which take about 2 GB.
 _ALWAYS_DENSE, _DENSE, _DENSE_ENTRIES = 128, 1024, 2**24
+#: Beyond this many variables, factorising the joint problem's blocks is quicker than the smoother.
+SWEPT = 256
 
 
 def is_dense(times: int, size: int, parameters: int) -> bool:
@@ -112,21 +117,29 @@ class Window:
         """The operator that gives what the model fails to predict of each state."""
         return ModelErrors(self.steps, layout or self.layout, self.dense, inflation)
 
-    def _priors(self, size: int, first: nn.Module) -> list[Term]:
-        """The background and the parameters' priors, for an unknown of ``size`` entries."""
-        terms, start = [], size - self.parameters.shape[1]
+    def space(self, layout: Layout) -> LayoutSpace:
+        """The parts of an unknown with this layout."""
+        return LayoutSpace(layout, {k: p.start for k, p in self.unknowns.of_model.items()})
+
+    def _priors(self, layout: Layout, first: Operator | None = None) -> list[Term]:
+        """The background, and the parameters' Gaussian priors and smooth penalties."""
+        terms, space = [], self.space(layout)
         if self.background is not None:
+            first = first or Part(space, "first")
             terms.append(Term(first, self.background, covariance=self.background_error))
-        for part in self.unknowns.parts.values():
-            if part.role == "model" and part.prior is not None:
-                shape = part.shape or (1,)
-                terms.append(
-                    Term(
-                        Entries(start, shape), part.start.reshape(-1, *shape), covariance=part.prior
-                    )
-                )
-            start += part.shape.numel()
+        for name, part in self.unknowns.of_model.items():
+            if part.prior is not None:
+                mean = part.start.reshape(-1, *(part.shape or (1,)))
+                terms.append(Term(Part(space, f".{name}"), mean, covariance=part.prior))
+            elif is_smooth(part.penalty):
+                terms.append(Term(Part(space, f".{name}"), penalty=part.penalty))
         return terms
+
+    def _kinks(self, layout: Layout, jumps: Penalty | None = None) -> Penalty | None:
+        """The other penalties of the parameters, and that of the jumps."""
+        own = {f".{k}": p.penalty for k, p in self.unknowns.of_model.items()} | {"jumps": jumps}
+        given = {k: v for k, v in own.items() if v is not None and not is_smooth(v)}
+        return Parts(self.space(layout), given) if given else None
 
     def limits(self, layout: Layout) -> tuple[Tensor, Tensor] | None:
         """The bounds of an unknown with this layout, if there are any."""
@@ -160,14 +173,33 @@ class Window:
             layout: Of the unknown, if it holds the jumps.
         """
         layout = layout or self.layout
-        terms = self._priors(torch.Size(layout.shape).numel(), Entries(0, self.state_shape))
+        terms = self._priors(layout)
         if self.steps:
             gaps = None
             if support is not None:
                 gaps = self.y.new_zeros(support.shape).masked_fill(support, torch.nan)
             errors = self.model_errors(layout, inflation)
             terms.insert(0, Term(errors, gaps, covariance=self.model_error))
-        return self.fitting(self.observations(layout), terms=terms, bounds=self.limits(layout))
+        options = {"terms": terms, "bounds": self.limits(layout), "penalty": self._kinks(layout)}
+        return self.fitting(self.observations(layout), **options)
+
+    def penalized(self, penalty: Penalty) -> Problem:
+        """The problem in the states and the jumps, which have this penalty."""
+        layout = replace(self.layout, jumps=True)
+        smooth, bounds = self.weak(layout=layout), self.limits(layout)
+        if self.jumps is not None and not self.jumps.all():
+            far = self.y.new_full((layout.times, layout.size), torch.inf)
+            room = layout.join(far, far.where(self.jumps, 0.0), far[0, 0].expand(layout.parameters))
+            low, high = bounds or (-room, room)
+            bounds = low.maximum(-room), high.minimum(room)
+        # No jump leads into the first time. A cost holds those at zero, for a unique minimum.
+        terms = [*smooth.terms, Term(Part(self.space(layout), "unused"))]
+        return smooth.replace(penalty=self._kinks(layout, penalty), terms=terms, bounds=bounds)
+
+    def with_jumps(self, x: Tensor, jumps: Tensor) -> Tensor:
+        """Its unknown, from that of the states and the ``(batch, times - 1, ...)`` jumps."""
+        parts, jumps = self.layout.split(x), nn.functional.pad(jumps.flatten(2), (0, 0, 1, 0))
+        return replace(self.layout, jumps=True).join(parts.states, jumps, parts.parameters)
 
     def run(self, observers: list[nn.Module] | None = None) -> Nested:
         """The model from the first frame on, seen by ``observers`` or as it is."""
@@ -177,21 +209,38 @@ class Window:
     def strong(self) -> Problem:
         """The problem in the first state, followed by the unknown parameters if there are any."""
         shape = self.layout.frame_shape
-        first = Entries(0, self.state_shape) if self.parameters.shape[1] else nn.Identity()
-        limits = self.limits(replace(self.layout, times=1))
+        layout = replace(self.layout, times=1)
+        limits = self.limits(layout)
         return self.fitting(
             nn.Sequential(self.run(list(self.observers)), nn.Unflatten(1, self.y.shape[1:])),
             shape=shape,
-            terms=self._priors(torch.Size(shape).numel(), first),
+            terms=self._priors(layout, None if layout.parameters else nn.Identity()),
+            penalty=self._kinks(layout),
             bounds=None if limits is None else tuple(side.reshape(shape) for side in limits),
         )
+
+    def levelled(self, first: Callable[[], Tensor]) -> Self:
+        """With each parameter's penalty adapted to what a run from the ``first()`` state shows."""
+        parts, given = dict(self.unknowns.parts), {}
+        for name, part in self.unknowns.of_model.items():
+            if part.penalty is None or type(part.penalty)._at_start is Penalty._at_start:
+                continue
+            run, space = self.strong().operator, self.space(replace(self.layout, times=1))
+            given = given or space.unpack(torch.cat([first().flatten(1), self.parameters], 1))
+            start = given[f".{name}"]
+            alone = self.fitting(
+                lambda v, k=f".{name}", run=run, s=space, given=given: run(s.pack(given | {k: v})),
+                shape=start.shape[1:],
+            )
+            parts[name] = part._replace(penalty=part.penalty._at_start(alone.frozen(), start))
+        return replace(self, unknowns=Unknowns(parts)) if given else self
 
     def freedom(self, jumps: Tensor | None = None) -> Tensor:
         """The expected minimum of the objective: observations less the unknowns without a prior."""
         vague = self.layout.size * (self.background is None) + sum(
             p.shape.numel()
-            for p in self.unknowns.parts.values()
-            if p.prior is None and p.role == "model"
+            for p in self.unknowns.of_model.values()
+            if p.prior is None and p.penalty is None
         )
         fitted = vague if jumps is None else vague + total(jumps != 0)
         return (total(self.y.isfinite()) - fitted).clamp(min=1)

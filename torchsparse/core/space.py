@@ -103,7 +103,7 @@ class Parts(Penalty):
 
     def _each(self, function: Callable[..., Any], x: Tensor, *reals: Tensor) -> dict[str, Any]:
         """``function(penalty, part, *its share of the reals)`` for each part."""
-        shares = [self.space.unpack(v.expand(len(x), x.shape[1])) for v in reals]
+        shares = [self.space.unpack(v.expand(x.shape)) for v in reals]
         found = {}
         for penalty, (name, part) in zip(self.members, self.space.unpack(x).items(), strict=True):
             own = [part, *(share[name].real for share in shares)]

@@ -12,7 +12,6 @@ from torchsparse.assimilation.analysis import (
 from torchsparse.assimilation.large.jumps import sizes
 from torchsparse.assimilation.large.smoothing import first_state_solver, frames_of
 from torchsparse.assimilation.large.weak import linear_solver
-from torchsparse.assimilation.penalized import OnJumps, joint_layout, joint_problem, joint_unknown
 from torchsparse.assimilation.window import Window
 from torchsparse.core.penalty import Penalty
 from torchsparse.solvers.implicit.gradient import ImplicitGradient
@@ -25,13 +24,13 @@ _TOL, _STEPS = {torch.float32: 1e-3, torch.float64: 1e-6}, {True: 128, False: 10
 def differentiable(window: Window, fit: Fit, jumps: bool | Penalty) -> Fit:
     """The same fit, with its derivative in whatever requires a gradient in the ``window``."""
     layout, found = window.layout, fit.jumps.unflatten(2, window.state_shape)
-    x, penalty = layout.of_frames(frames_of(fit)), fit.objective.new_zeros(())
+    x = layout.of_frames(frames_of(fit))
     if window.model_error is None:
         problem, x = window.strong(), frames_of(fit)[:, 0].unflatten(1, layout.frame_shape)
         solver = first_state_solver(window)
     elif isinstance(jumps, Penalty):
-        layout, x = joint_layout(window), joint_unknown(window, x, found)
-        problem, solver = joint_problem(window, jumps), linear_solver(window, layout)
+        layout, x = replace(layout, jumps=True), window.with_jumps(x, found)
+        problem, solver = window.penalized(jumps), linear_solver(window, layout)
     else:
         problem, solver = window.weak(1.0, found != 0 if jumps else None), linear_solver(window)
     gradient = ImplicitGradient(
@@ -44,8 +43,10 @@ def differentiable(window: Window, fit: Fit, jumps: bool | Penalty) -> Fit:
         frames = window.run()(x).unflatten(1, (layout.times, -1))
     else:
         frames = layout.split(x).frames()
-    if isinstance(problem.penalty, OnJumps):
-        found, penalty = problem.penalty.jumps(x), problem.penalty(x)
+    penalty = window.unknowns.penalty(frames[:, 0, layout.size :])
+    if isinstance(jumps, Penalty):
+        found = window.space(layout).unpack(x)["jumps"]
+        penalty = penalty + jumps(found)
     elif jumps:
         found = sizes(window, x, found != 0)
     return replace(

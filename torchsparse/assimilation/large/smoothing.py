@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import torch
 from torch import Tensor
 
-from torchsparse.assimilation.analysis import Fit, is_implausible, tolerating_poor_fits
+from torchsparse.assimilation.analysis import Fit, is_implausible
 from torchsparse.assimilation.first_guess import Climate, climate, first_guess, unknown, with_floor
 from torchsparse.assimilation.large import jumps as sparse
 from torchsparse.assimilation.large.footprints import has_few_readings, trace_jumps
@@ -17,13 +18,14 @@ from torchsparse.assimilation.large.weak import (
     linear_solver,
     solve_weak,
 )
-from torchsparse.assimilation.penalized import OnJumps, joint_layout, joint_problem, joint_unknown
+from torchsparse.assimilation.parameters import Unknowns
 from torchsparse.assimilation.small.results import analyse
 from torchsparse.assimilation.trajectory import Parts
 from torchsparse.assimilation.window import Window
 from torchsparse.core.numerics.batch import choose, total
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.result import Status
+from torchsparse.core.runtime import notices
 from torchsparse.core.term import Term
 from torchsparse.solvers import ConjugateGradient, Direct, LinearSolver
 
@@ -44,9 +46,12 @@ def frames_of(fit: Fit) -> Tensor:
     return Parts(fit.states, None, fit.values).frames()
 
 
-def joint(window: Window, resolution: Callable[[], Tensor], everywhere: bool = False) -> Window:
-    """The window with negligible errors in place of none, which its joint problem needs."""
-    return with_floor(window, resolution, _NEGLIGIBLE[window.dense], everywhere)
+def joint(window: Window, found: Callable[[], Climate], everywhere: bool = False) -> Window:
+    """The window as its joint problem needs it, with negligible errors in place of none."""
+    found = cache(found)
+    window = with_floor(window, lambda: found().resolution, _NEGLIGIBLE[window.dense], everywhere)
+    given = window.background
+    return window.levelled(lambda: found().states[:, 0] if given is None else given)
 
 
 def _judged(
@@ -59,17 +64,18 @@ def _judged(
     """The fit with the test of its misfit; ``costs`` are the smooth part and the penalty."""
     x = window.layout.of_frames(frames)
     residuals = Term(window.observations(), window.y, covariance=window.noise).residual(x)
-    freedom = window.freedom(jumps)
+    freedom, size = window.freedom(jumps), window.layout.size
+    squares = costs[0] - window.unknowns.penalty(frames[:, 0, size:])
     counts = window.y.isfinite().flatten(2).sum(2)
-    implausible = is_implausible(costs[0], freedom, residuals.flatten(2).square().sum(2), counts)
-    size, never = window.layout.size, torch.zeros_like(implausible)
+    implausible = is_implausible(squares, freedom, residuals.flatten(2).square().sum(2), counts)
+    never = torch.zeros_like(implausible)
     found = (
         frames[..., :size],
         frames[:, 0, size:],
         jumps.flatten(2),
         window.y.flatten(2) > torch.inf,
     )
-    misfit = costs[0] / freedom
+    misfit = squares / freedom
     if window.loss is not None:  # it has no expected value to compare with
         misfit, implausible = torch.full_like(misfit, torch.nan), never
     return Fit(*found, costs[0] + costs[1], misfit, implausible, never, status)
@@ -107,9 +113,10 @@ def _with_jumps(
 ) -> Fit:
     if window.dense and window.y.is_cpu and window.y.dtype == torch.float64:
         # A penalty's minimisation starts from the jumps that the smoother counts.
-        with tolerating_poor_fits():
+        parts = {k: part._replace(penalty=None) for k, part in window.unknowns.parts.items()}
+        with notices.collected():
             fit = analyse(
-                replace(window, small=True),
+                replace(window, small=True, unknowns=Unknowns(parts)),
                 window.layout.split(x).states,
                 _SHORT.max_iter,
                 _SHORT.tol,
@@ -129,12 +136,12 @@ def _with_jumps(
         status = tuple(Status.MAX_ITER if c else s for c, s in zip(cut, result.status, strict=True))
         costs = result.objective, sparse.threshold(window) * total(support).to(x)
         return _judged(window, window.layout.split(result.x).frames(), jumps, costs, status)
-    layout = joint_layout(window)
+    layout = replace(window.layout, jumps=True)
     solver = settings.solver(
         window.dense, linear_solver=linear_solver(window, layout), continuation=False
     )
-    result = solver.run(joint_problem(window, penalty), joint_unknown(window, result.x, jumps))
-    jumps = OnJumps(penalty, layout).jumps(result.x)
+    result = solver.run(window.penalized(penalty), window.with_jumps(result.x, jumps))
+    jumps = window.space(layout).unpack(result.x)["jumps"]
     costs = result.objective - penalty(jumps), penalty(jumps)
     return _judged(window, layout.split(result.x).frames(), jumps, costs, result.status)
 
@@ -151,7 +158,7 @@ def smooth(
 ) -> tuple[Fit, Window, bool]:
     """The fit, the window with the model error that it used, and whether the model is linear."""
     found = climate(window, start)
-    solved = joint(window, lambda: found.resolution, everywhere=window.dense)
+    solved = joint(window, lambda: found, everywhere=window.dense)
     if settings.tol is None and window.dense and not found.linear:
         settings = settings._replace(tol=_NONLINEAR_TOL)
 

@@ -1,14 +1,15 @@
 """The weak constraint: the states are the unknowns, and the model's errors have a cost."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsparse.assimilation.large.blocks import FactoredConjugateGradient, is_factorable
 from torchsparse.assimilation.trajectory import ErrorsLinearization, Layout
-from torchsparse.assimilation.window import Window
+from torchsparse.assimilation.window import SWEPT, Window
 from torchsparse.core.covariance import Covariance, Diagonal, Factor
 from torchsparse.core.derivatives.linearization import Linearization, Operator
 from torchsparse.core.numerics.batch import ratio, running_sum
@@ -119,13 +120,10 @@ def _with_priors(window: Window, model: Model) -> Operator:
 
     def precondition(v: Tensor) -> Tensor:
         found, count = ratio(v, diagonal), window.parameters.shape[1]
-        given, targets = (
-            (window.unknowns.named(u.flatten(1)[:, -count:]) for u in (v, found))
-            if fields
-            else ({}, {})
-        )
-        for name, prior in fields.items():
-            targets[name].copy_(prior(given[name]))
+        if fields:
+            given, targets = (window.unknowns.named(u.flatten(1)[:, -count:]) for u in (v, found))
+            for name, prior in fields.items():
+                targets[name].copy_(prior(given[name]))
         return found
 
     return precondition
@@ -171,14 +169,13 @@ def linear_solver(
     return ForcingConjugateGradient(window, layout, *effort)
 
 
+def _rough(dense: bool, inner: LinearSolver) -> GaussNewton:
+    return GaussNewton(linear_solver=inner, max_iter=_ROUGH_ITERATIONS[dense], tol=_ROUGH_TOL)
+
+
 def solve_roughly(window: Window, problem: Problem, x: Tensor) -> Result:
     """A few iterations, for a stage that another follows."""
-    solver = GaussNewton(
-        linear_solver=linear_solver(window),
-        max_iter=_ROUGH_ITERATIONS[window.dense],
-        tol=_ROUGH_TOL,
-    )
-    return solver.run(problem, x)
+    return _rough(window.dense, linear_solver(window)).run(problem, x)
 
 
 def whitened_size(window: Window, errors: Tensor) -> float:
@@ -196,9 +193,12 @@ def inflations(first: float, factor: float = STAGE) -> list[float]:
 
 def solve_weak(window: Window, x: Tensor, linear: bool, settings: Settings) -> Result:
     """Minimise from ``x``, tightening the model error from the size it has there."""
+    dense, lean = window.dense, replace(window, dense=False)
+    factored = dense and window.layout.size > SWEPT and window.steps and is_factorable(lean, x)
+    window = lean if factored else window
+    inner = FactoredConjugateGradient if factored else linear_solver
     if window.steps and not linear:
         first = whitened_size(window, window.model_errors()(x))
-        for inflation in inflations(first, STAGE if window.dense else STAGE**2):
-            x = solve_roughly(window, window.weak(inflation), x).x
-    solver = settings.solver(window.dense, linear_solver=linear_solver(window))
-    return solver.run(window.weak(), x)
+        for inflation in inflations(first, STAGE if dense else STAGE**2):
+            x = _rough(dense, inner(window)).run(window.weak(inflation), x).x
+    return settings.solver(dense, linear_solver=inner(window)).run(window.weak(), x)

@@ -1,6 +1,6 @@
 """The whole fit of a record: first guesses, the search, and the marginal likelihood in turn."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,7 +24,6 @@ from torchsparse.assimilation.small.shooting import (
 from torchsparse.assimilation.small.smoother import root
 from torchsparse.core.derivatives.linearization import has_foreign_backward
 from torchsparse.core.result import Status
-from torchsparse.penalties import L0
 
 # The default tolerances, in standard errors: for the states, and for the marginal likelihood.
 _TOL, _OUTER_TOL = 1e-5, 1e-3
@@ -196,11 +195,11 @@ class Fitter:
             )
         return implausible, patterned
 
-    def best(self, guesses: Iterable[Tensor]) -> Solution:
+    def best(self, guess: Callable[[int], Tensor], count: int) -> Solution:
         """The best fit from as many first guesses as it takes to find a plausible one."""
         best, doubted = None, torch.ones(len(self.record.y), dtype=torch.bool)
-        for states in guesses:
-            found, same = self.attempt(states), False
+        for index in range(count):
+            found, same = self.attempt(guess(index)), False
             if best is not None:
                 new, old = self.criterion(found), self.criterion(best)
                 same, better = (
@@ -214,6 +213,8 @@ class Fitter:
                         else best
                     )
             best = found
+            if index == count - 1:
+                break
             doubted = (
                 ~best.converged
                 | torch.stack(self.doubts(best)).any(0)
@@ -233,12 +234,7 @@ def candidates(record: Record) -> Search | None:
     if window.jumps is not None:
         jumps[1:] = window.jumps
     costs = []
-    for name, part in window.unknowns.parts.items():
-        if not (part.penalty is None or (isinstance(part.penalty, L0) and part.role == "model")):
-            raise ValueError(
-                f"the penalty on {name} must be L0, which selects entries of a parameter of the "
-                "model; for a Gaussian prior give a standard deviation or a covariance"
-            )
+    for part in window.unknowns.parts.values():
         ones = record.y.new_ones(1, *(part.shape or (1,)))
         costs.append(
             torch.nan

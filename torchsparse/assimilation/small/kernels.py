@@ -15,6 +15,8 @@ Array = np.ndarray
 _BLAS = 8
 # An exact reading whose variance has fallen to this share repeats those before it.
 _REDUNDANT = 1e-13
+# A response that has decayed to this is set to zero, since subnormal numbers are slow.
+_TINY = 1e-140
 
 
 @kernel(fastmath={"reassoc", "contract"})
@@ -97,7 +99,8 @@ def means(
                 _product(M[b, t - 1], a, other)
             for i in range(n):
                 for c in range(k):
-                    a[i, c] = s[b, t, i, c] = s[b, t, i, c] + other[i, c] if t else s[b, t, i, c]
+                    value = s[b, t, i, c] + other[i, c] if t else s[b, t, i, c]
+                    a[i, c] = s[b, t, i, c] = 0.0 if abs(value) < _TINY else value
             if forced:
                 _product(P[b, t], lam[b, t], other)
                 for i in range(n):

@@ -12,15 +12,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsparse.assimilation.analysis import REMEDY, SECOND_ORDER, check_second_derivative
+from torchsparse.assimilation.analysis import REMEDY, SECOND_ORDER
 from torchsparse.assimilation.small.record import Record
 from torchsparse.assimilation.small.shooting import Solution
 from torchsparse.assimilation.small.smoother import root
 from torchsparse.core.derivatives.linearization import has_foreign_backward
-from torchsparse.core.errors import ConvergenceWarning
-from torchsparse.core.numerics.batch import dot
+from torchsparse.core.errors import ConvergenceWarning, DerivativeError
+from torchsparse.core.loss import BARE
+from torchsparse.core.numerics.batch import dot, standard_normal
 from torchsparse.core.numerics.linalg import conjugate_gradient
+from torchsparse.core.problem import Problem
 from torchsparse.solvers.adjoint import attach
+from torchsparse.solvers.implicit.gradient import has_second_derivative
 
 # The relative residual of the adjoint solve, the one that earns a warning, and the most steps.
 _TOL, _INEXACT, _STEPS = 1e-6, 1e-4, 128
@@ -69,6 +72,18 @@ class Conditions:
         scores = scores[..., :m] * record.seen
         return total + dot(scores, 2 * (local.residuals - outliers) - local.variances * scores)
 
+    def _check_second_derivative(self) -> None:
+        """Along a random change of the states and the parameters."""
+        states, *others = self._split(self.point)
+        change = standard_normal(self.point, torch.Generator().manual_seed(0))
+        change[:, states[0].numel() + others[0][0].numel() :] = 0
+        problem = Problem(lambda x: self.lagrangian(x)[:, None], change[:, :1] * 0, loss=BARE)
+        if not has_second_derivative(problem.frozen(), self.point, change):
+            raise DerivativeError(
+                f"{SECOND_ORDER}autograd's disagree with finite differences; write the backward "
+                "pass of your autograd.Function in differentiable torch operations"
+            )
+
     def attached(self, warn: bool = True) -> Tensor:
         """The solution, with its derivative. ``RuntimeError`` if the model has no second one."""
         point = self.point.clone().requires_grad_()
@@ -104,7 +119,7 @@ class Conditions:
             if not seed.any():
                 return seed
             if foreign:
-                check_second_derivative(lambda x: self.lagrangian(x) / 2, self.point)
+                self._check_second_derivative()
             x = conjugate_gradient(
                 hessian,
                 seed,

@@ -1,7 +1,6 @@
 """The analysis of a window of small states, with its error bars and its derivatives."""
 
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 
@@ -18,6 +17,7 @@ from torchsparse.assimilation.small.shooting import ROUGH, Solution, minimise
 from torchsparse.assimilation.small.smoother import Root, root
 from torchsparse.assimilation.window import Window
 from torchsparse.core.derivatives.linear_map import refusing
+from torchsparse.core.runtime import notices
 from torchsparse.core.runtime.progress import progress_bar
 from torchsparse.core.trial import solving, trial_points
 
@@ -68,14 +68,11 @@ def analyse(
     items = [slice(i, i + 1) for i in range(len(window.y))] if alone else [slice(None)]
     fits, pieces = [], []
 
-    def guesses(item: slice) -> Iterator[Tensor]:
-        return (guess(index)[item] for index in range(count))
-
     for item in progress_bar("FourDVar", progress, items, total=len(items)):
         own = record.item(item.start) if alone else record
         fitter = Fitter(own, candidates(own) if alone else None, max_iter, tol)
         with solving():
-            solution = fitter.best(guesses(item))
+            solution = fitter.best(lambda index, item=item: guess(index)[item], count)  # type: ignore[misc]
         fit, piece = concluded(fitter, solution)
         fits.append(fit)
         pieces.append(piece)
@@ -86,7 +83,7 @@ def analyse(
 
 def warn_of_bias(cause: str) -> None:
     """Say that the parameters minimise the joint objective, which a model error biases."""
-    warnings.warn(
+    notices.warn(
         f"The states cannot be integrated out, since {cause}. With a model error the parameters "
         "are then biased, and their standard errors may be too small.",
         stacklevel=6,

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse.assimilation import Analysis, FourDVar
-from torchsparse.assimilation.analysis import tolerating_poor_fits
 from torchsparse.assimilation.inputs import make_window
 from torchsparse.core.checks import as_data
 from torchsparse.core.derivatives.snapshot import ParameterSnapshot
 from torchsparse.core.numerics.batch import cast, total
+from torchsparse.core.runtime import notices
 from torchsparse.core.term import Term
 from torchsparse.core.trial import trial_points
 from torchsparse.learned.eager import eager
@@ -135,7 +135,7 @@ class Assimilation(Estimator):
             yield
 
     def untrained(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
-        with self._as_given(), tolerating_poor_fits():
+        with self._as_given(), notices.collected():
             return self(y, x0)
 
     def squared_error(self, estimate: Tensor, batch: Batch, trained: bool = True) -> Tensor:
@@ -153,11 +153,11 @@ class Assimilation(Estimator):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         # A model that is still wrong fits poorly as a rule; the scores say how it ends.
-        with tolerating_poor_fits():
+        with notices.collected():
             return super().training_step(batch, batch_idx)
 
     def _scored(self, batch: Batch) -> Tensor:
-        with tolerating_poor_fits():
+        with notices.collected():
             analysis = self._analysis(batch["y"], batch.get("x0"))
         met, misfit = analysis.converged.to(analysis.misfit), analysis.misfit
         self._verdicts.append(self._total(batch, met, misfit, torch.ones_like(misfit)))

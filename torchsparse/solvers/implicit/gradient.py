@@ -162,7 +162,7 @@ class ImplicitGradient:
                 **options,
             )
             along = found if found.shape == x.shape else from_real(found[:, : real_size(x)], x)
-            if hand_written() and not _has_second_derivative(problem, x, along):
+            if hand_written() and not has_second_derivative(problem, x, along):
                 raise DerivativeError(
                     self._second_order(
                         "autograd's disagree with finite differences; write the backward pass of "
@@ -224,7 +224,7 @@ def _is_stationary(problem: Problem, x: Tensor) -> bool:
 
 
 @torch.enable_grad()
-def _has_second_derivative(problem: Problem, x: Tensor, v: Tensor) -> bool:
+def has_second_derivative(problem: Problem, x: Tensor, v: Tensor) -> bool:
     """Whether autograd's change of each gradient of the cost along ``v`` agrees with differences.
 
     Autograd silently drops what a hand-written backward pass computes outside torch.
