@@ -26,6 +26,8 @@ SUITES = (
     "ocean",
     "tables",
     "learned",
+    "ode",
+    "optimizers",
     "compilation",
 )
 

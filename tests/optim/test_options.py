@@ -52,6 +52,19 @@ def test_weight_decay_gives_ridge_regression(name, options):
     assert_close(w, torch.linalg.solve(A.T @ A + 2 * torch.eye(6), A.T @ Y), atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize("weight", [2.0, torch.full((3,), 2.0)], ids=["in place", "general"])
+def test_a_fixed_step_is_a_soft_threshold_or_leaves_all_as_it_was(weight):
+    w, b = nn.Parameter(torch.tensor([3.0, -0.5, -4])), nn.Parameter(torch.tensor([0.1]))
+    groups = [{"params": [w], "weight_decay": 0.4}, {"params": [b], "penalty": None, "lr": 0.1}]
+    optimizer = optim.ISTA(groups, penalties.L1(weight), lr=0.5)
+    w.grad, b.grad = torch.tensor([1.0, -1, -2]), torch.tensor([2.0])
+    optimizer.step()
+    b.grad = torch.tensor([torch.inf])
+    with pytest.raises(FloatingPointError):
+        optimizer.step()
+    assert [*w.tolist(), b.item()] == pytest.approx([0.9, 0, -1.2, -0.1])
+
+
 @pytest.mark.parametrize("kind", [optim.ISTA, optim.FISTA, optim.Adam])
 def test_an_ignored_momentum_is_named(kind):
     with pytest.warns(UserWarning, match="ignores a parameter group's momentum"):

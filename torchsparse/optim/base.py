@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchsparse.core.checks import check_number
+from torchsparse.core.checks import check_number, has_finite_sum
 from torchsparse.core.numerics.batch import cast
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
@@ -162,11 +162,15 @@ class SolverOptimizer(PenalizedOptimizer):
                 self._stored["unused"] = found
         return None
 
+    def _groups_of(self, parameters: list[Tensor]) -> list[tuple[dict[str, Any], list[Tensor]]]:
+        """Each group that holds some of ``parameters``, with those."""
+        chosen = set(parameters)
+        groups = [(g, [p for p in g["params"] if p in chosen]) for g in self.param_groups]
+        return [(group, own) for group, own in groups if own]
+
     def _update(self, parameters: list[Tensor], runs: ClosureRuns | None, evaluated: bool) -> None:
         """One iteration on ``parameters``, whose ``grad`` is current if they are ``evaluated``."""
-        x, chosen = flatten(parameters), set(parameters)
-        groups = [(g, [p for p in g["params"] if p in chosen]) for g in self.param_groups]
-        groups = [(group, own) for group, own in groups if own]
+        x, groups = flatten(parameters), self._groups_of(parameters)
         penalty = joined([block for g, own in groups for block in blocks_of(g["penalty"], own)])
         zero, rates, gradient = x.real.new_zeros(1, 1), None, None
         problem = _TEMPLATE.variant(penalty=penalty, y=zero, target=zero)
@@ -235,7 +239,7 @@ def _like(value: Any, x: Tensor) -> Any:
 
 def require_finite(values: Tensor) -> None:
     """Refuse to take a step from a loss or a gradient that has overflowed."""
-    if not values.isfinite().all():
+    if not (has_finite_sum(values) or values.isfinite().all()):
         raise FloatingPointError(
             "the loss or its gradient is not finite; the parameters are left as they were. "
             "Check the model and the data, or lower lr"

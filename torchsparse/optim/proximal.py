@@ -3,18 +3,28 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchsparse import solvers
+from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
 from torchsparse.optim.base import SolverOptimizer
-from torchsparse.optim.closure import ExtrapolatedGradient
+from torchsparse.optim.closure import ExtrapolatedGradient, flatten
+from torchsparse.optim.runs import ClosureRuns
+from torchsparse.penalties import L1
 from torchsparse.solvers.gradient.iht import ThresholdState
 from torchsparse.solvers.gradient.proximal import ProximalState, proximal_update
 from torchsparse.solvers.gradient.reweighted import tangent
 from torchsparse.solvers.state import State, Tuning
+
+_REAL = torch.float32, torch.float64
+
+
+def _is_uniform_l1(penalty: Penalty | None) -> bool:
+    return penalty is None or (is_plain(penalty, L1) and penalty.weight.ndim == 0)
 
 
 class _Thresholding(SolverOptimizer):
@@ -29,6 +39,24 @@ class _Thresholding(SolverOptimizer):
         weight_decay: float = 0.0,
     ) -> None:
         super().__init__(params, penalty, lr=lr, weight_decay=weight_decay)
+
+    def _update(self, parameters: list[Tensor], runs: ClosureRuns | None, evaluated: bool) -> None:
+        groups, gradients = self._groups_of(parameters), [p.grad for p in parameters]
+        soft = self._fixed_steps and all(_is_uniform_l1(group["penalty"]) for group, _ in groups)
+        sums = [
+            g.sum() for g in gradients if g is not None and g.dtype in _REAL and not g.is_sparse
+        ]
+        if not (soft and len(sums) == len(parameters) and flatten(sums).isfinite().all()):
+            return super()._update(parameters, runs, evaluated)
+        # In place, since on a large network the copies would take most of the time.
+        for group, own in groups:
+            rate, decay = float(group["lr"]), float(group["weight_decay"])
+            threshold = rate * group["penalty"].weight.item() if group["penalty"] else 0
+            for w in own:
+                (w.mul_(1 - rate * decay) if decay else w).sub_(w.grad, alpha=rate)
+                if threshold:
+                    torch.ops.aten.softshrink.out(w, threshold, out=w)
+        return None
 
     def _advance(
         self, problem: Problem, x: Tensor, rates: Tensor | None, gradient: Tensor | None
