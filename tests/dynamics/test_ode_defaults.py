@@ -38,6 +38,12 @@ def test_a_gradient_that_misses_the_promise_is_reported():
     assert warned
 
 
+def test_rounding_in_the_backward_pass_of_a_stiff_flow_is_reported():
+    state, gradient, warned = errors("Robertson, to 1e5", SINGLE, mixed=True)
+    assert state < 1e-4 < gradient
+    assert warned
+
+
 def test_a_state_that_misses_the_promise_is_reported():
     def unstable(t, s):  # sin(t) solves it, and every other solution leaves as exp(4 t)
         return 4 * (s - t.sin()) + t.cos()

@@ -16,10 +16,12 @@ from torchsparse.core.numerics.batch import cast, choose, per_item
 from torchsparse.core.runtime.notices import warn
 from torchsparse.dynamics.ode.adjoint import ContinuousAdjoint
 from torchsparse.dynamics.ode.captured import is_differentiated
-from torchsparse.dynamics.ode.derivatives import Derivatives
+from torchsparse.dynamics.ode.derivatives import Derivatives, vjp
 from torchsparse.dynamics.ode.field import Field, Segment, unwrapped
-from torchsparse.dynamics.ode.probing import ProbingStepper
+from torchsparse.dynamics.ode.methods import Extrapolation
+from torchsparse.dynamics.ode.probing import ProbingStepper, pattern
 from torchsparse.dynamics.ode.stepping import (
+    DECAYED,
     RowsInteractError,
     Settings,
     Stepper,
@@ -35,6 +37,8 @@ _PROMISED = 5e-4
 _HOPELESS = 0.5
 # Where rough estimates are below this, the gradient is not worth a check of its own.
 _HARMLESS = 1e-4
+# One entry's gradient may be this many times worse than that of a mix of them all.
+_MIXED = 4
 # Fewer steps than this cannot gather such an error.
 _FEW_STEPS = 12
 
@@ -75,9 +79,9 @@ class Integration:
         self.of_state = any(map(is_differentiated, [s, *(part.span for part in parts)]))
         self._probe: Probe | None = None
 
-    def replayed(self, shares: Sequence[Tensor] | None = None) -> Tensor:
+    def replayed(self, shares: Sequence[Tensor] | None = None, s: Tensor | None = None) -> Tensor:
         """The result of given steps, or of the fixed ones, in differentiable operations."""
-        s = self._s
+        s = self._s if s is None else s
         for part, steps in zip(self.parts, shares or self._even(), strict=True):
             s = replay(self.settings.method, part, steps, s)
         return s
@@ -186,16 +190,37 @@ class Integration:
         )
         if doubtful and errors.max() <= _PROMISED:
             wrong, errors = "gradient", self._errors(probed, self._probe)[1]
+        stiff = isinstance(self.settings.method, Extrapolation) and plain.s.dtype == torch.float32
+        if stiff and self._probe and errors.max() <= _PROMISED:
+            wrong, errors = "gradient", self._backward_rounding(self._probe[0], probed)
         if errors.max() <= _PROMISED:
             return
         remedy = "use float64" if plain.s.dtype == torch.float32 else "give a smaller rtol"
         warn(
             f"ODEFlow's item {int(errors.argmax())} may be wrong by {float(errors.max()):.2%} in "
-            f"its {wrong}, since the flow amplifies the errors of the "
-            f"steps; {remedy}, or shorten duration. Giving any rtol turns this check off",
+            f"its {wrong}, since the flow amplifies the errors of "
+            f"its steps; {remedy}, or shorten duration. Giving any rtol turns this check off",
             ConvergenceWarning,
             stacklevel=2,
         )
+
+    def _backward_rounding(self, derivatives: Derivatives, stepper: Stepper) -> Tensor:
+        """A generous estimate of what rounding does to the backward pass, which no tangent shows.
+
+        Large rates that cancel exactly on the way forwards need not do so on the way back. That
+        pass is linear, so the gradients of two multiples of a seed differ by rounding alone.
+        """
+        inputs = [self._s, *derivatives.parameters]
+        pull = vjp(derivatives.of(lambda s: [self.replayed(stepper.shares, s)]), inputs)[1]
+        size = stepper.s.abs().maximum(DECAYED * stepper.peak)
+        seed = pattern(size[0], 1) / size.where(size > 0, math.inf)
+        units = [self._s.detach().abs().maximum(size), *(p.detach() for p in inputs[1:])]
+        found = []
+        for factor in (1, math.pi):
+            first, *others = map(torch.mul, pull([factor * seed]), units)
+            shared = [part.to(first.device).reshape(1, -1).expand(len(seed), -1) for part in others]
+            found.append(torch.cat([first.flatten(1), *shared], 1) / factor)
+        return (_MIXED * largest(found[1] - found[0]) / largest(found[0])).nan_to_num(0, 0)
 
     def _errors(self, stepper: Stepper, probe: Probe | None) -> tuple[Tensor, Tensor]:
         """A generous estimate of each item's relative error, and the best one that is needed."""

@@ -28,7 +28,7 @@ _SLACK = 5
 _MOST_GAIN = 1e6
 
 
-def _pattern(like: Tensor, seed: int) -> Tensor:
+def pattern(like: Tensor, seed: int) -> Tensor:
     """Numbers with no regularity and none near zero. Random draws are not allowed under vmap."""
     index = torch.arange(seed, seed + like.numel(), device=like.device).view(like.shape)
     wave = (index.square() % 65521).to(like.real.dtype).cos()
@@ -51,13 +51,13 @@ class ProbingStepper(Stepper):
         self.failed = largest(states[1]).isnan()
         self._derivatives, self._twice = derivatives, not segments[0].field.foreign
         # Every item gets the same pattern, so that its steps do not depend on its place.
-        size, r = s.abs().maximum(states[1].abs().nan_to_num(0, 0)), _pattern(s[0], 1).expand_as(s)
+        size, r = s.abs().maximum(states[1].abs().nan_to_num(0, 0)), pattern(s[0], 1).expand_as(s)
         whole = per_item(largest(size), s)
         size = size.where(size > 0, whole.where(whole > 0, 1))
         values = [p.detach() for p in derivatives.parameters]
         self._tangents, self._directions = [r * size], [[torch.zeros_like(p) for p in values]]
         if values:
-            moves = [p.where(p != 0, 1) * _pattern(p, k) for k, p in enumerate(values, 2)]
+            moves = [p.where(p != 0, 1) * pattern(p, k) for k, p in enumerate(values, 2)]
             if len(moves) > 1:  # so that no tensor's effect hides behind another's
                 seed = r * (size.amin() / size)
                 found = derivatives.sensitivities(segments[0], seed, (s, states[1].nan_to_num()))
