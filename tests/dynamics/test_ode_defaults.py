@@ -39,9 +39,20 @@ def test_a_gradient_that_misses_the_promise_is_reported():
 
 
 def test_rounding_in_the_backward_pass_of_a_stiff_flow_is_reported():
-    state, gradient, warned = errors("Robertson, to 1e5", SINGLE, mixed=True)
-    assert state < 1e-4 < gradient
-    assert warned
+    k = torch.tensor(1.0, requires_grad=True)
+
+    def exchange(s):
+        flux = 1e6 * (k * s[:, 0] - 3 * s[:, 1])
+        return torch.stack([-flux, flux - s[:, 1]], 1)
+
+    def slope(dtype):
+        end = ODEFlow(exchange, 10.0, method="stiff")(torch.eye(2, dtype=dtype)[:1])
+        return torch.autograd.grad(end[0, 0], k)[0].item()
+
+    right = -34 / 16 * 0.75 * math.exp(-2.5)  # of 3 exp(-10 k / (3 + k)) / (3 + k)
+    assert slope(DOUBLE) == pytest.approx(right, rel=1e-4)
+    with pytest.warns(ConvergenceWarning, match="gradient.*use float64"):
+        assert slope(SINGLE) != pytest.approx(right, rel=1e-3)
 
 
 def test_a_state_that_misses_the_promise_is_reported():

@@ -42,6 +42,10 @@ def _is_unread(code: CodeType, position: int) -> bool:
     return not any(name in names if isinstance(names, tuple) else name == names for names in used)
 
 
+def _is_far(begin: Tensor, end: Tensor) -> bool:
+    return bool(unwrapped((begin.abs() > _FARTHEST * (end - begin).abs()) & (begin != end)).any())
+
+
 class _Once:
     """``functools.cached_property``, without the lock that all threads share in Python 3.11."""
 
@@ -77,13 +81,13 @@ class Field:
         self._by_rows: Rate | None = None
         self.first = (torch.view_as_real(s.resolve_conj()) if self._complex else s).detach()
         self.dtype, (begin, end) = self.first.dtype, (t.detach() for t in ends)
-        far = (begin.abs() > _FARTHEST * (end - begin).abs()) & (begin != end)
-        wide = timed and s.device == begin.device and bool(unwrapped(far).any())
+        wide = timed and s.device == begin.device and _is_far(begin, end)
         # It may need autograd, or fail on a time in double precision. Other errors recur.
         for dtype in (begin.dtype, self.dtype) if wide else (self.dtype,):
             for enables_grad in (False, True):
                 self.dtype, self._enables_grad = dtype, enables_grad
-                self.time = Segment(self, begin, end).times(0.0, 0.0, [0.0], read=True)[0][:1]
+                self.time = torch.zeros(1, dtype=dtype, device=s.device)  # if rhs ignores it
+                self.time = Segment(self, begin, end).times(0.0, 0.0, [0.0])[0][:1]
                 with suppress(RuntimeError), torch.no_grad():
                     self(self.time, self.first)
                     return
@@ -182,10 +186,10 @@ class Segment:
         self._limits: tuple[Tensor, Tensor] | None = None
 
     def times(
-        self, u: Tensor | float, du: Tensor | float, nodes: Sequence[float], read: bool = False
+        self, u: Tensor | float, du: Tensor | float, nodes: Sequence[float]
     ) -> Sequence[Tensor]:
         """The times at ``u + c du`` for each ``c`` in ``nodes``."""
-        if not (self.field.timed or read):
+        if not self.field.timed:
             return [self.field.time] * len(nodes)
         if self._limits is None:
             low, high = self.begin.minimum(self.end), self.begin.maximum(self.end)

@@ -1,7 +1,7 @@
 """One call of a flow: its segments, its steps, and the graph of its result."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
@@ -39,6 +39,8 @@ _HOPELESS = 0.5
 _HARMLESS = 1e-4
 # One entry's gradient may be this many times worse than that of a mix of them all.
 _MIXED = 4
+# Two draws of the rounding errors may agree by chance.
+_MULTIPLES = 1.0, math.pi, math.e, math.sqrt(2)
 # Fewer steps than this cannot gather such an error.
 _FEW_STEPS = 12
 
@@ -173,42 +175,42 @@ class Integration:
         return s.masked_fill(failed, math.nan)
 
     def check_accuracy(self) -> None:
-        """Warn if the errors of the steps have grown past what the defaults promise.
+        """Warn if the errors of the steps have grown past what the defaults promise."""
+        for wrong, errors in self._estimates():
+            if errors.max() > _PROMISED:
+                single = self._s.dtype == torch.float32
+                warn(
+                    f"ODEFlow's item {int(errors.argmax())} may be wrong by "
+                    f"{float(errors.max()):.2%} in its {wrong}, since the flow amplifies the "
+                    f"errors of its steps; {'use float64' if single else 'give a smaller rtol'}, "
+                    "or shorten duration. Giving any rtol turns this check off",
+                    ConvergenceWarning,
+                    stacklevel=2,
+                )
+                return
 
-        A run at ten times the tolerance usually shows that they have not. If it does not, one at
-        a tenth of the tolerance measures them.
-        """
-        if all(sum(map(len, stepper.shares)) <= _FEW_STEPS for stepper in self.steppers):
-            return
-        whole = len(self.steppers[0].shares) == len(self.parts)  # the adjoint's cover one each
-        plain = self.steppers[0] if whole else self._run(self.settings)[0]
-        first, errors = self._errors(plain, None)
-        wrong, probed = "state", self.steppers[-1]
-        doubtful = (
-            isinstance(probed, ProbingStepper)
-            and max(first.max(), probed.rough_error()) > _HARMLESS
-        )
-        if doubtful and errors.max() <= _PROMISED:
-            wrong, errors = "gradient", self._errors(probed, self._probe)[1]
-        stiff = isinstance(self.settings.method, Extrapolation) and plain.s.dtype == torch.float32
-        if stiff and self._probe and errors.max() <= _PROMISED:
-            wrong, errors = "gradient", self._backward_rounding(self._probe[0], probed)
-        if errors.max() <= _PROMISED:
-            return
-        remedy = "use float64" if plain.s.dtype == torch.float32 else "give a smaller rtol"
-        warn(
-            f"ODEFlow's item {int(errors.argmax())} may be wrong by {float(errors.max()):.2%} in "
-            f"its {wrong}, since the flow amplifies the errors of "
-            f"its steps; {remedy}, or shorten duration. Giving any rtol turns this check off",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+    def _estimates(self) -> Iterator[tuple[str, Tensor]]:
+        """What may be wrong, and each item's relative error in it."""
+        if any(sum(map(len, stepper.shares)) > _FEW_STEPS for stepper in self.steppers):
+            whole = len(self.steppers[0].shares) == len(self.parts)  # the adjoint's cover one each
+            plain = self.steppers[0] if whole else self._run(self.settings)[0]
+            first, errors = self._errors(plain, None)
+            yield "state", errors
+            probed = self.steppers[-1]
+            if (
+                isinstance(probed, ProbingStepper)
+                and max(first.max(), probed.rough_error()) > _HARMLESS
+            ):
+                yield "gradient", self._errors(probed, self._probe)[1]
+        stiff = isinstance(self.settings.method, Extrapolation)
+        if stiff and self._probe and self._s.dtype == torch.float32:
+            yield "gradient", self._backward_rounding(self._probe[0], self.steppers[-1])
 
     def _backward_rounding(self, derivatives: Derivatives, stepper: Stepper) -> Tensor:
         """A generous estimate of what rounding does to the backward pass, which no tangent shows.
 
         Large rates that cancel exactly on the way forwards need not do so on the way back. That
-        pass is linear, so the gradients of two multiples of a seed differ by rounding alone.
+        pass is linear, so the gradients of multiples of a seed differ by rounding alone.
         """
         inputs = [self._s, *derivatives.parameters]
         pull = vjp(derivatives.of(lambda s: [self.replayed(stepper.shares, s)]), inputs)[1]
@@ -216,14 +218,18 @@ class Integration:
         seed = pattern(size[0], 1) / size.where(size > 0, math.inf)
         units = [self._s.detach().abs().maximum(size), *(p.detach() for p in inputs[1:])]
         found = []
-        for factor in (1, math.pi):
+        for factor in _MULTIPLES:
             first, *others = map(torch.mul, pull([factor * seed]), units)
             shared = [part.to(first.device).reshape(1, -1).expand(len(seed), -1) for part in others]
             found.append(torch.cat([first.flatten(1), *shared], 1) / factor)
-        return (_MIXED * largest(found[1] - found[0]) / largest(found[0])).nan_to_num(0, 0)
+        low, high = torch.stack(found).aminmax(dim=0)
+        return (_MIXED * largest(high - low) / largest(high)).nan_to_num(0, 0)
 
     def _errors(self, stepper: Stepper, probe: Probe | None) -> tuple[Tensor, Tensor]:
-        """A generous estimate of each item's relative error, and the best one that is needed."""
+        """A generous estimate of each item's relative error, and the best one that is needed.
+
+        A run at ten times the tolerance usually settles it. If not, one at a tenth measures it.
+        """
         first = self._differences(stepper, probe, 10)
         if not _PROMISED < first.max() < _HOPELESS:
             return first, first

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.numerics.batch import choose, per_item
+from torchsparse.core.runtime.constants import constants
 from torchsparse.dynamics.ode.derivatives import Derivatives, Parts, Pull, vjp
 from torchsparse.dynamics.ode.field import Segment, unwrapped
 from torchsparse.dynamics.ode.methods import Step
@@ -26,13 +27,22 @@ from torchsparse.dynamics.ode.stepping import DECAYED, Settings, Stepper, larges
 _SLACK = 5
 # A parameter's direction is enlarged by at most this, lest it show nothing but rounding.
 _MOST_GAIN = 1e6
+_MOST_REMEMBERED = 2**16
 
 
 def pattern(like: Tensor, seed: int) -> Tensor:
     """Numbers with no regularity and none near zero. Random draws are not allowed under vmap."""
-    index = torch.arange(seed, seed + like.numel(), device=like.device).view(like.shape)
-    wave = (index.square() % 65521).to(like.real.dtype).cos()
-    return (wave + wave.sign()).to(like.dtype)
+    build = _remembered if like.numel() <= _MOST_REMEMBERED else _pattern
+    return build(like.shape, seed, like.dtype, like.device)
+
+
+def _pattern(shape: torch.Size, seed: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    index = torch.arange(seed, seed + shape.numel(), device=device).view(shape)
+    wave = (index.square() % 65521).to(dtype.to_real()).cos()
+    return (wave + wave.sign()).to(dtype)
+
+
+_remembered = constants(_pattern)
 
 
 class ProbingStepper(Stepper):
@@ -80,10 +90,8 @@ class ProbingStepper(Stepper):
         (value, error, reach), pull = vjp(advance, inputs, graph=True)
         step = Step(value, error, reach)
         allowed = self._allowed(step)
-        excess, weights = (
-            rms(error / allowed),
-            per_item(allowed.flatten(1).amin(1), value) / allowed,
-        )
+        excess = rms(error / allowed)
+        weights = per_item(allowed.flatten(1).amin(1), value) / allowed
         self._next = []
         if unwrapped(self.joined(excess) > 1).all():
             return step, excess
