@@ -95,9 +95,18 @@ def check_constant(name: str, value: Tensor, target_name: str, target: Tensor) -
         )
 
 
+def check_untrained(name: str, value: Any) -> None:
+    """Refuse a tensor, alone or in lists, that expects a gradient and would become a constant."""
+    for part in value if isinstance(value, list | tuple) else ():
+        check_untrained(name, part)
+    if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
+        raise ValueError(f"{name} cannot be trained, and would get no gradient; use .detach()")
+
+
 def check_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
     """Return a finite positive number (or zero, if allowed) as a float."""
     if isinstance(value, Tensor) and value.numel() == 1:
+        check_untrained(name, value)
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, found {value!r}")

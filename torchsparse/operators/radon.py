@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchsparse.core.checks import as_constant, check_batched, check_count, check_memory
+from torchsparse.core.checks import (
+    as_constant,
+    check_batched,
+    check_count,
+    check_memory,
+    check_untrained,
+)
 from torchsparse.operators.linear import SharedOperator
 from torchsparse.operators.sparse import SparseMatrix
 
@@ -50,6 +56,7 @@ class Radon(SharedOperator):
             raise ValueError(f"angles must be a list of fixed degrees, found {angles!r:.80}")
         self.angles = tuple(angles.tolist())
         self.detectors = self.size if detectors is None else check_count("detectors", detectors)
+        check_untrained("centre", centre)
         middle = (self.detectors - 1) / 2
         self.centre = middle if centre is None else float(as_constant("centre", centre))
         self.input_shape = (self.size, self.size)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse.core.checks import check_memory, check_number
+from torchsparse.core.checks import check_memory, check_number, check_untrained
 
 _WHOLE_TURN = 1 - 1e-9  # an axis that spans this share of the period spans it, up to rounding
 _GRID_COPIES = 12  # arrays of the grid's size that a search holds at once
@@ -17,6 +17,7 @@ def check_box(
     bounds: Any, dimension: int | None = None, name: str = "domain"
 ) -> list[tuple[float, float]]:
     """Return one finite ``(low, high)`` per axis."""
+    check_untrained(name, bounds)
     try:
         box = [(float(low), float(high)) for low, high in bounds]
     except (TypeError, ValueError) as error:
@@ -32,6 +33,7 @@ def check_box(
 
 def check_range(name: str, bounds: Any, *, allow_zero: bool) -> tuple[float, float]:
     """Return one ``(low, high)`` of positive numbers."""
+    check_untrained(name, bounds)
     try:
         ((low, high),) = check_box([bounds])
     except ValueError as error:

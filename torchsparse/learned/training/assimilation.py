@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchsparse.assimilation import Analysis, FourDVar
 from torchsparse.assimilation.inputs import make_window
-from torchsparse.core.checks import as_data
+from torchsparse.core.checks import as_data, check_untrained
 from torchsparse.core.derivatives.snapshot import ParameterSnapshot
 from torchsparse.core.numerics.batch import cast, total
 from torchsparse.core.runtime import notices
@@ -67,6 +67,7 @@ class Assimilation(Estimator):
         super().__init__(learning_rate, network_rate)
         if not (isinstance(step, nn.Module) and isinstance(observe, nn.Module | None)):
             raise TypeError("step and observe must be modules, so that their parameters are found")
+        check_untrained("model_error", model_error)  # learn_model_error trains it
         self.step, self.observe, self.state_shape = step, observe, state_shape
         self.noise, self.model_error = noise, model_error
         self.background, self.background_error = background, background_error

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsparse.core.checks import check_untrained
 from torchsparse.core.modules import store
 from torchsparse.core.numerics.batch import cast, energy
 from torchsparse.spikes.domain import check_box, check_range
@@ -60,6 +61,7 @@ class Sinusoids(Waves):
         background: Background = None,
     ) -> None:
         times = check_samples("times", times)
+        check_untrained("origin", origin)
         if origin is not None and not math.isfinite(origin):
             raise ValueError(f"origin must be a finite time, found {origin}")
         damping = None if damping is None else check_range("damping", damping, allow_zero=True)
