@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-device lint wheel bench docs gallery
+.PHONY: demo test test-device test-cuda lint wheel bench docs gallery
 
 demo: .venv/base.installed
 	$(BIN)/torchsparse demo
@@ -15,6 +15,15 @@ test: .venv/dev.installed
 # On a stand-in for a GPU, which needs a C++20 compiler and is built into build/standin.
 test-device: .venv/dev.installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 2 --dist loadfile tests/device
+
+# The same tests on a real GPU, then the main timings there and on the CPU, also if a test failed.
+test-cuda: .venv/base.installed
+	@$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit(f'make test-cuda needs a GPU, and torch {torch.__version__} finds none.')"
+	$(MAKE) .venv/bench.installed
+	export CUBLAS_WORKSPACE_CONFIG=:4096:8; status=0; \
+	TORCHSPARSE_TEST_DEVICE=cuda $(BIN)/python -m pytest -q tests/device || status=1; \
+	$(BIN)/python -m pytest -q -k "cuda or gpu" tests/solvers/test_contract.py tests/homotopy/test_conventions.py || status=1; \
+	unset CUBLAS_WORKSPACE_CONFIG; $(BIN)/python -m benchmarks.devices --device cuda $(ARGS) && exit $$status
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

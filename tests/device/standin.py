@@ -2,6 +2,9 @@
 
 It cannot be removed again, and torch then takes it for the machine's accelerator. So these tests
 have a process of their own. docs/devices.md says what the stand-in shows.
+
+If ``TORCHSPARSE_TEST_DEVICE`` names a real device, the tests run there instead, and those that need
+what only the stand-in can do are skipped.
 """
 
 import ctypes
@@ -14,6 +17,7 @@ from contextlib import contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
 
+import pytest
 import torch
 import torchgen
 import yaml
@@ -50,19 +54,25 @@ def _start():
     return compiled
 
 
-_compiled = _start()
-DEVICE = torch.device(_NAME, 0)
+_REAL = os.environ.get("TORCHSPARSE_TEST_DEVICE")
+SIMULATED = not _REAL
+_library = _start() if SIMULATED else None
+DEVICE = torch.empty(0, device=_REAL).device if _REAL else torch.device(_NAME, 0)
+
+
+def _standin():
+    return _library or pytest.skip("needs the stand-in")
 
 
 @contextmanager
 def without_float64():
     """Refuse float64 and complex128 with a `TypeError`, as Apple's MPS does."""
-    _compiled.standin_set_float64(False)
+    _standin().standin_set_float64(False)
     _adds_in_float64.cache_clear()
     try:
         yield
     finally:
-        _compiled.standin_set_float64(True)
+        _standin().standin_set_float64(True)
         _adds_in_float64.cache_clear()
 
 
@@ -89,12 +99,12 @@ def missing_on_mps():
 def strict_mps():
     """No float64, and a `NotImplementedError` for each operation that MPS lacks."""
     names = [name.encode() for name in missing_on_mps()]
-    _compiled.standin_set_lacking((ctypes.c_char_p * len(names))(*names), len(names))
+    _standin().standin_set_lacking((ctypes.c_char_p * len(names))(*names), len(names))
     try:
         with without_float64():
             yield
     finally:
-        _compiled.standin_set_lacking(None, 0)
+        _standin().standin_set_lacking(None, 0)
 
 
 @contextmanager
@@ -125,8 +135,8 @@ def count_transfers():
         line = frame and f"{frame.f_code.co_filename.removeprefix(_PACKAGE)}:{frame.f_lineno}"
         counts[kind.decode(), line] += 1
 
-    _compiled.standin_set_report(report)
+    _standin().standin_set_report(report)
     try:
         yield counts
     finally:
-        _compiled.standin_set_report(None)
+        _standin().standin_set_report(None)

@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ import xarray as xr
 
 from tests.cli.test_train import BRIEF, ROOT, SIZES, newest
 from tests.device.comparison import randn
-from tests.device.standin import DEVICE, count_transfers, strict_cuda, strict_mps
+from tests.device.standin import DEVICE, SIMULATED, count_transfers, strict_cuda, strict_mps
 from torchsparse import datasets, learned
 from torchsparse.cli.main import _COMMANDS, _TRAINING, main
 
@@ -31,7 +32,9 @@ class Accelerator(lightning.accelerators.CPUAccelerator):
         assert device == DEVICE
 
 
-lightning.accelerators.AcceleratorRegistry.register(DEVICE.type, Accelerator)
+if SIMULATED:
+    lightning.accelerators.AcceleratorRegistry.register(DEVICE.type, Accelerator)
+counting = count_transfers if SIMULATED else nullcontext
 ON_DEVICE = (
     f"--trainer.accelerator={DEVICE.type} --trainer.strategy=SingleDeviceStrategy "
     f"--trainer.strategy.device={DEVICE}"
@@ -76,11 +79,11 @@ def test_every_command_is_tried():
 @pytest.mark.parametrize("name", LINES)
 def test_a_command(name, rules):
     expected = output(name, "cpu", name)
-    with count_transfers() as counts:
+    with counting() as counts:
         found = output(name, DEVICE, f"{name}-{rules}")
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-3 * np.ptp(expected))
     # They work in float64, or in compiled kernels. The one transfer is the check of the flag.
-    assert (counts.total() > 1) == (rules == "cuda" and name != "localize")
+    assert not SIMULATED or (counts.total() > 1) == (rules == "cuda" and name != "localize")
 
 
 def test_the_demo(capsys):
@@ -101,9 +104,9 @@ def test_the_demo(capsys):
 def test_a_config_trains_and_its_checkpoint_serves_on_the_cpu(name, rules):
     root = f"{name}-{rules}"
     settings = f"--config={name}.yaml {BRIEF[name]} {SIZES} --trainer.default_root_dir={root}"
-    with count_transfers() as counts:
+    with counting() as counts:
         run(f"fit {settings} {ON_DEVICE}")
-    assert counts
+    assert not SIMULATED or counts
     state = torch.load(newest(root), "cpu", weights_only=True)["optimizer_states"][0]["state"]
     assert any(moments["exp_avg"].any() for moments in state.values())
     run(f"predict {settings} {ON_DEVICE} --ckpt_path=last -o {root}.npy")

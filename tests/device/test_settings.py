@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchsparse as ts
 from tests.device.comparison import assert_agree, randn
-from tests.device.standin import DEVICE, strict_cuda, strict_mps
+from tests.device.standin import DEVICE, SIMULATED, strict_cuda, strict_mps
 from torchsparse import dynamics, penalties, solvers
 from torchsparse import operators as ops
 from torchsparse.core.numerics.batch import running_sum
@@ -48,7 +48,7 @@ def test_tf32_is_off_within_and_as_before_afterwards(owner, name, on, off):
         with pytest.raises(KeyError), full_precision(a):  # noqa: PT012
             with full_precision(a):
                 assert not cudnn.allow_tf32  # which `cudnn.flags` reads, so it must not raise
-            assert_agree(a @ a, host @ host, tol=0)
+            assert_agree(a @ a, host @ host, tol=0 if SIMULATED else 1e-6)
             raise KeyError
         assert (flags(), getattr(owner, name), cudnn.allow_tf32) == (before, on, True)
     finally:

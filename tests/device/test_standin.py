@@ -8,10 +8,19 @@ from torch.nn.functional import pad
 
 from tests.device import build
 from tests.device.comparison import assert_agree, randn
-from tests.device.standin import DEVICE, count_transfers, strict_cuda, strict_mps, without_float64
+from tests.device.standin import (
+    DEVICE,
+    SIMULATED,
+    count_transfers,
+    strict_cuda,
+    strict_mps,
+    without_float64,
+)
 
 HOST = randn(8, 8)
 A = HOST.to(DEVICE)
+
+pytestmark = pytest.mark.skipif(not SIMULATED, reason="tests the stand-in itself")
 
 
 def test_it_computes_what_the_cpu_does():
