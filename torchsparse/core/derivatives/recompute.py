@@ -36,6 +36,12 @@ def recompute(run: Run, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
     return _Recompute.apply(again, *tensors)
 
 
+def _seed(output: Tensor | None) -> Tensor | None:
+    if output is None or not (output.is_floating_point() or output.is_complex()):
+        return None
+    return torch.zeros_like(output, requires_grad=True)
+
+
 def _product(ctx: Any, vectors: Sequence[Any], wanted: Sequence[bool], forward: bool) -> Any:
     """The product of the Jacobian in the inputs ``wanted``, or of its transpose, with vectors."""
     run, count = ctx.run, len(wanted)
@@ -51,9 +57,9 @@ def _product(ctx: Any, vectors: Sequence[Any], wanted: Sequence[bool], forward: 
             if not forward:
                 return pull(outputs, values[count:], inputs, graph)
             # The transposed product is linear in its seeds, so its own transpose is the product.
-            seeds = [torch.zeros_like(t, requires_grad=t.requires_grad) for t in outputs]
+            seeds = [_seed(output) for output in outputs]
             found = pull(pull(outputs, seeds, inputs, True), values[count:], seeds, graph)
-        return [s.detach() if t is None else t for t, s in zip(found, seeds, strict=True)]
+        return [s if t is None else t for t, s in zip(found, seeds, strict=True)]
 
     return _Recompute.apply(product, *ctx.saved_tensors, *vectors)
 

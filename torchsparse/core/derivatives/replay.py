@@ -23,7 +23,7 @@ def set_random_state(device: torch.device, states: Sequence[Tensor]) -> None:
 
 
 def pull(
-    outputs: Sequence[Gradient], seeds: Sequence[Gradient], inputs: Sequence[Tensor], graph: bool
+    outputs: Sequence[Gradient], seeds: Sequence[Gradient], inputs: Sequence[Gradient], graph: bool
 ) -> list[Gradient]:
     """``Σ D(output)ᵀ seed`` for each input; ``None`` stands for zero throughout."""
     pairs = [
@@ -34,9 +34,9 @@ def pull(
     if not pairs:
         return [None] * len(inputs)
     ends, weights = zip(*pairs, strict=True)
-    sources = [tensor for tensor in inputs if tensor.requires_grad]
+    sources = [tensor for tensor in inputs if tensor is not None and tensor.requires_grad]
     found = iter(torch.autograd.grad(ends, sources, weights, create_graph=graph, allow_unused=True))
-    return [next(found) if tensor.requires_grad else None for tensor in inputs]
+    return [next(found) if t is not None and t.requires_grad else None for t in inputs]
 
 
 def product(output: Tensor, source: Tensor, v: Tensor) -> Tensor:
