@@ -186,11 +186,15 @@ def _newton(
 
 @kernel(**INNER)
 def worst_violators(
-    local: np.ndarray, tol: float, noise: float, most: int, chosen: np.ndarray
+    entries: tuple[np.ndarray, ...],
+    tol: float,
+    noise: float,
+    chosen: np.ndarray,
+    scores: np.ndarray,
 ) -> tuple[int, bool]:
-    """List the ``most`` fixed entries that gain most; and say whether any entry violates."""
-    x, c, half, low, high, norms = local[0], local[1], local[2], local[3], local[4], local[5]
-    scores, count, violated = local[7], 0, False
+    """Fill ``chosen`` with the fixed entries that gain most; and say whether any entry violates."""
+    x, c, half, low, high, norms = entries
+    most, count, violated = len(chosen), 0, False
     for j in range(len(x)):
         if x[j] == 0 and abs(c[j]) <= half[j]:
             continue
@@ -246,14 +250,14 @@ def _descend(
 ) -> int:
     """Minimise one item over the working set. Each round ends at the best point of a face."""
     x, c, half, low, high, before = local[0], local[1], local[2], local[3], local[4], local[6]
-    width, block, idle = len(x), _BLOCK, 0
+    entries, width, block, idle = (x, c, half, low, high, local[5]), len(x), _BLOCK, 0
     chosen, slope = np.empty(width, np.int64), np.empty(width)
     for j in range(width):
         before[j] = x[j]
     for _ in range(_MOST_ROUNDS):
         if size > _LONG_ROUND:
             hear_signals()
-        count, violated = worst_violators(local, tol, noise, min(block, width), chosen)
+        count, violated = worst_violators(entries, tol, noise, chosen[:block], local[7])
         if not violated:
             break
         for j in chosen[:count]:

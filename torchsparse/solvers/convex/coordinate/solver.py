@@ -168,19 +168,18 @@ def _alone(problem: Problem, group: Group, x: Tensor, tol: float, limit: int) ->
         return None
     from torchsparse.solvers.convex.coordinate.single import minimise_single
 
-    start, data, by_rows = x.numpy(), np.ascontiguousarray(group.data[0]), not flags.f_contiguous
-    local, residual = np.empty((8, start.size)), data.copy()
-    local[0], local[2], local[3], local[4] = start.ravel(), group.half, group.low, group.high
-    stored = matrix if by_rows else matrix.T
-    history, found = minimise_single(stored, by_rows, data, local, residual, tol, limit)
+    start, data = x.numpy(), np.ascontiguousarray(group.data[0])
+    point = start.reshape(1, -1).astype(np.float64)
+    constants = group.half, group.low, group.high
+    history, residual, found = minimise_single(matrix, data, point, *constants, tol, limit)
     objective, error, lower, shrink = found[:, 0].tolist()
     if not (len(history) and error <= tol and math.isfinite(objective)):
         return None
-    point = local[0].astype(start.dtype)
+    point = point[0].astype(start.dtype)
     if start.dtype != np.float64:
         used = point.nonzero()[0]
         left = data - matrix[:, used] @ point[used]
-        objective = history[-1] = float(left @ left + 2 * local[2] @ abs(point))
+        objective = history[-1] = float(left @ left + 2 * group.half[0] @ abs(point))
     lower = min(lower, objective)
     scalars = np.array([objective, lower, (objective - lower) / (objective or 1)], start.dtype)
     bound: list[np.ndarray] = []
