@@ -78,6 +78,30 @@ def fit(path: Path, device: torch.device) -> tuple[ts.Result, torch.Tensor]:
     return result, -(result.x / table[2] - 1).abs().amax(1).log10()
 
 
+class Curve(torch.nn.Module):
+    """A model as a user would write it, with its parameters at a starting point."""
+
+    def __init__(self, model, start: torch.Tensor) -> None:
+        super().__init__()
+        self.model, self.b = model, torch.nn.Parameter(start.clone())
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return self.model(self.b, x)
+
+
+def module_digits(path: Path, device: torch.device) -> tuple[float, float]:
+    """The least correct digits of the parameters and of their standard errors, from both starts."""
+    table, y, x = read(path, device)
+    noise = float(re.search(r"Residual Standard Deviation:\s*(\S+)", path.read_text())[1])
+    errors = []
+    for start in table[:2]:
+        problem = ts.Problem.of_module(Curve(MODELS[path.stem], start), x, y[None], noise=noise)
+        result = ts.solve(problem)
+        found = torch.cat([result.x["b"], ts.posterior(problem, result).std["b"]])
+        errors.append((found / table[2:] - 1).abs().amax(1))
+    return tuple((-torch.stack(errors).amax(0).log10()).tolist())
+
+
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("folder", type=Path, help="holds the .dat files from NIST")
@@ -87,8 +111,10 @@ def main() -> None:
         result, digits = fit(args.folder / f"{name}.dat", args.device)
         runs = zip(digits.tolist(), result.iterations.tolist(), result.status, strict=True)
         rows.append([name, *(f"{d:.1f} ({n} iterations, {status})" for d, n, status in runs)])
+        rows[-1] += [f"{d:.1f}" for d in module_digits(args.folder / f"{name}.dat", args.device)]
         reached += int((digits >= 6).sum())
-    print(harness.table(["problem", "digits from start 1", "digits from start 2"], rows))
+    starts = ["digits from start 1", "digits from start 2"]
+    print(harness.table(["problem", *starts, "as a module", "its standard errors"], rows))
     print(f"\n{reached} of {2 * len(rows)} runs reach 6 digits in every parameter.")
 
 
