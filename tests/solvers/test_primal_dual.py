@@ -247,5 +247,7 @@ def test_a_wide_gap_in_data_far_from_zero_is_filled(dtype):
 def test_a_heavy_penalty_in_single_precision_is_not_taken_for_an_exact_fit():
     y = kelvin(100)
     bends = ts.Term(lambda x: x.diff(2, 1), penalty=L1(2000.0))
-    result = ts.solve(ts.Problem(nn.Identity(), y[None], terms=[bends]))
+    with pytest.warns(ts.ConvergenceWarning, match="float64"):
+        result = ts.solve(ts.Problem(nn.Identity(), y[None], terms=[bends]))
+    assert result.status == (ts.Status.STALLED,)
     assert_close(result.x[0].double(), filtered(y, 2, 2000.0)[0], atol=2e-3, rtol=0)
