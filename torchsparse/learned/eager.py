@@ -6,9 +6,9 @@ from typing import Any, TypeVar, cast
 
 import torch
 
+from torchsparse.core.problem import Problem
 from torchsparse.core.runtime.torch_private import transformed
 from torchsparse.learned.recomputation import check_recomputable, recomputed
-from torchsparse.solvers.base import check_problem
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,19 +17,23 @@ def eager(method: F) -> F:
     """Run a method as it is inside a compiled model or ``torch.func``, and refuse to export it."""
 
     @wraps(method)
-    def call(self: Any, problem: Any, x0: Any = None) -> Any:
+    def call(self: Any, *arguments: Any, **options: Any) -> Any:
         if torch.compiler.is_dynamo_compiling():
-            return torch.compiler.disable(method)(self, problem, x0)
+            return torch.compiler.disable(method)(self, *arguments, **options)
         if torch.compiler.is_compiling():
             raise ValueError(
                 f"{type(self).__name__} cannot be exported: it reads its data to find missing "
                 "values and diverged items, so no fixed graph describes it. Use learned.save and "
                 "learned.load, or export a prox network alone"
             )
-        if not transformed():
-            return method(self, problem, x0)
-        check_problem(problem)
-        check_recomputable(problem, x0, "torch.func")
-        return recomputed(method, self, problem, x0)
+        given = [*arguments, options.get("problem")]
+        if transformed() and any(isinstance(argument, Problem) for argument in given):
+            return _outside_transforms(method, self, *arguments, **options)
+        return method(self, *arguments, **options)
 
     return cast(F, call)
+
+
+def _outside_transforms(method: Any, solver: Any, problem: Problem, x0: Any = None) -> Any:
+    check_recomputable(problem, x0, "torch.func")
+    return recomputed(method, solver, problem, x0)
