@@ -25,6 +25,8 @@ _KNOWN = {"torch.nn", *(f"torchsparse.{name}" for name in _PACKAGES)}
 # Constants that differ by less than this are the same, computed at another precision.
 _SAME = 1e-4
 
+# Arguments that a module derives from its tensors unless they were given.
+_DERIVED = {"widths": ["Lines"], "origin": ["Sinusoids"], "domain": ["Lines", "Sinusoids"]}
 # The arguments that these classes do not keep under their own name.
 _RENAMED: dict[tuple[str, str], Callable[[Any], Any]] = {
     ("Downsample", "factor"): lambda m: m.factor[0] if m._every_axis else m.factor,
@@ -109,6 +111,8 @@ def describe(value: Any) -> Any:
             arguments[key] = value.bias is not None and value.bias is not False
         elif name.startswith("torchsparse.") and (type(value).__name__, key) in _RENAMED:
             arguments[key] = describe(_RENAMED[type(value).__name__, key](value))
+        elif type(value).__name__ in _DERIVED.get(key, ()):
+            arguments[key] = describe(vars(value).get(key))
         elif hasattr(value, key):
             arguments[key] = describe(getattr(value, key))
         elif key == "shape" and hasattr(value, "input_shape"):
@@ -164,6 +168,8 @@ def differences(old: Any, new: Any, name: str = "model") -> Iterator[str]:
     """The names of the settings and constants in which two descriptions differ."""
     if isinstance(old, dict) and isinstance(new, dict):
         for key in [key for key in old if key in new and key != "parameter"]:
+            if key in _DERIVED and new[key] is None:  # release 0.2 stored what it had derived
+                continue
             inner = name if key in ("arguments", "sequence") else f"{name}.{key}"
             yield from differences(old[key], new[key], inner)
     elif isinstance(old, list | tuple) and isinstance(new, list | tuple) and len(old) == len(new):
