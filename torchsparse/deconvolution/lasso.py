@@ -6,10 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from torchsparse.core.cost import Fit, Prior
+from torchsparse.core.loss import LEAST_SQUARES
 from torchsparse.core.problem import Problem
 from torchsparse.deconvolution.filters import RIDGE, Exponential, Filter, Solve, Taps
 from torchsparse.penalties import L1
 from torchsparse.solvers.automatic import best_solver
+from torchsparse.solvers.convex.duality import lower_bound
 
 #: Complementarity, beside the objective, at which the iteration ends: for an answer, and for a
 #: support that only guides an estimate.
@@ -23,6 +26,10 @@ _UNSETTLED = 0.02
 _STEP = 0.995
 # An objective below this share of the data's energy is an exact fit.
 ROUNDING = 1e-14
+
+
+def _row(values: np.ndarray | float) -> np.ndarray:
+    return np.ascontiguousarray(values, float).reshape(1, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,36 +48,34 @@ class Lasso:
             self.filter.weights @ (self.y - self.filter(x)) ** 2 + (self.weight * abs(x)).sum()
         )
 
-    def lower_bound(self, x: np.ndarray) -> float:
-        """The value of the dual at the residual ``r`` of ``x``, once that is made feasible.
+    def _quick_bound(self, x: np.ndarray) -> float:
+        """The compiled duality bound, which is tight at an exact minimiser."""
+        from torchsparse.solvers.convex.coordinate.kernels import assess
 
-        The dual is ``2 rᵀWy - rᵀWr - Σ max (2 (HᵀWr) x - λ |x|)``, maximised over the bounds.
-        On an open side it is finite only if ``2 |HᵀWr| ≤ λ``.
-        """
-        weights = self.filter.weights
-        residual = self.y - self.filter(x)
-        slope = 2 * self.filter.adjoint(weights * residual)
-        signs = [sign for sign, end in ((1, self.high), (-1, self.low)) if math.isinf(end)]
-        steepest = np.max([np.zeros_like(slope), *(sign * slope for sign in signs)], 0)
-        scale = self.weight / np.where(steepest > self.weight, steepest, np.nan)
-        scale = np.nanmin(scale, initial=1.0)
-        duals = [(scale * residual, scale * slope)]
-        if len(signs) == 1 and scale < 1:
+        h, found = self.filter, np.empty((4, 1))
+        weighted = h.weights * (residual := self.y - h(x))
+        constants = (np.full((1, len(x)), v, float) for v in (self.weight / 2, self.low, self.high))
+        state = _row(x), _row(h.adjoint(weighted)), np.array([weighted @ residual])
+        norms = np.full(len(x), math.sqrt(h.energy * h.weights.max()))
+        assess(*state, *constants, norms, np.empty((1, len(x))), found)
+        return float(found[2, 0])
+
+    def lower_bound(self, x: np.ndarray) -> float:
+        """The dual's value at the weighted residual of ``x``, once that is made feasible."""
+        if (quick := self._quick_bound(x)) >= (1 - EXACT) * self.objective(x):
+            return quick
+        h, output = self.filter, self.filter(x)
+        p = 2 * h.weights * (output - self.y)
+        if math.isinf(self.low) != math.isinf(self.high):
             # Scaling cannot help a weight of zero. A response of one sign allows a shift instead.
-            mass = 2 * self.filter.adjoint(weights)
-            excess = signs[0] * slope - self.weight
-            if (mass >= 0).all() and (mass[excess > 0] > 0).all():
-                shift = signs[0] * (excess[excess > 0] / mass[excess > 0]).max()
-                duals.append((residual - shift, slope - shift * mass))
-        corners = {
-            e for e in (self.low, self.high, min(max(0.0, self.low), self.high)) if math.isfinite(e)
-        }
-        values = (
-            weights @ (r * (2 * self.y - r))
-            - np.max([s * end - self.weight * abs(end) for end in corners], 0).sum()
-            for r, s in duals
-        )
-        return max(0.0, float(max(values)))
+            sign, mass = 1 if math.isinf(self.high) else -1, h.adjoint(h.weights)
+            excess = -sign * h.adjoint(p) - self.weight + ROUNDING * abs(h.adjoint(abs(p)))
+            if (over := excess > 0).any() and (mass >= 0).all() and (mass[over] > 0).all():
+                p += sign * (excess[over] / mass[over]).max() * h.weights
+        arrays = self.y, h.weights, self.weight, self.low, self.high, output, p, x, -h.adjoint(p)
+        y, weights, weight, low, high, r, dual, *own = (torch.from_numpy(_row(v)) for v in arrays)
+        fit, prior = Fit(LEAST_SQUARES, y, weights), Prior(L1(weight), (low, high))
+        return max(quick, lower_bound([(fit, r, dual)], prior, *own).value.item())
 
     def solve(self, tol: float = EXACT, guess: np.ndarray | None = None) -> tuple[np.ndarray, int]:
         """The minimiser, with exact zeros, and the iterations. ``guess`` is a likely support."""
@@ -90,7 +95,7 @@ class Lasso:
             if iterations and self.low <= x.min() and x.max() <= self.high:
                 return x, iterations
         resting = np.full(len(self.y), min(max(0.0, self.low), self.high))
-        if self.lower_bound(resting) >= (1 - ROUNDING) * self.objective(resting):
+        if self._quick_bound(resting) >= (1 - ROUNDING) * self.objective(resting):
             return resting, 0
         if isinstance(h, Taps) and not h.direct:
             return self._iterate(h)
