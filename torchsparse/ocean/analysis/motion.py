@@ -90,23 +90,23 @@ def descend(
     effects = grid.images(memory * whiten[1:] * transport.changes(first)).flatten(1)
     flow_scale = ratio(y.new_full((3,), _FLOW_FREEDOM), effects.norm(dim=1))
 
-    def states(x: Tensor) -> Tensor:
-        return first + scale * grid.spectra(x[0, :-3].view_as(y))
+    def states(x: dict[str, Tensor]) -> Tensor:
+        return first + scale * grid.spectra(x["states"][0])
 
-    def flow(x: Tensor) -> Tensor:
-        return start.flow + flow_scale * x[0, -3:]
+    def flow(x: dict[str, Tensor]) -> Tensor:
+        return start.flow + flow_scale * x["flow"][0]
 
-    def images(x: Tensor) -> Tensor:
+    def images(x: dict[str, Tensor]) -> Tensor:
         return grid.images(states(x) + transient)[None]
 
-    def coefficients(x: Tensor) -> Tensor:
+    def coefficients(x: dict[str, Tensor]) -> Tensor:
         now = states(x)
         carried = memory * (transport(now[:-1], flow(x), steps) - steady)
         return grid.images(
             whiten * (now - steady - nn.functional.pad(carried, (0, 0, 0, 0, 1, 0)))
         )[None]
 
-    zero = y.new_zeros(1, y.numel() + 3)
+    zero = {"states": torch.zeros_like(y)[None], "flow": y.new_zeros(1, 3)}
     initial = coefficients(zero).nan_to_num(0, 0, 0)
     cost = CoefficientCost.exceeded_by(initial[0, weights > 0], start.sparse_share)
     model = Term(lambda x: cost.root(coefficients(x)))
