@@ -15,6 +15,8 @@ from torchsparse.solvers.state import State, Tuning, starting
 
 # Eckstein and Bertsekas's over-relaxation, which must stay below 2, and the damping that ends it.
 _RELAXATION, _UNRELAXED = 1.7, 0.1
+# The preconditioner takes named unknowns one by one, so they get this many times the steps.
+_COUPLED = 4
 # An entry whose curvature is this many times the median is taken to be in other units.
 _OTHER_UNITS = 30.0
 # A block may bend this much more than its model says before the step is rejected.
@@ -176,6 +178,8 @@ def advance(problem: Problem, state: SplitState, tuning: Tuning, cg_iter: int) -
         gradient = tuning.gradient(problem, x, gradient)
     if system.direct and not _inexact(splitting) and x.dtype.to_real() == torch.float64:
         cg_iter = 1  # the preconditioner is the inverse
+    elif problem.space is not None and not system.direct:
+        cg_iter *= _COUPLED
     move = state.offset - tuning.step * system.solve(gradient, state.inverse, cg_iter)
 
     new_z, new_dual, estimate = {}, {}, x + move

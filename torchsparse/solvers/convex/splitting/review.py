@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.numerics.batch import choose, dot, energy, norm, ratio, standard_normal, total
+from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.runtime.constants import constants
 from torchsparse.solvers.convex.splitting.admm import SplitState, expansion, system_at
@@ -17,6 +18,9 @@ from torchsparse.solvers.convex.splitting.system import System
 _LARGEST_CHANGE, _RANGE = 10.0, 1e5
 # The gap waits for the multipliers, which settle faster under a ρ a little below the balance.
 _BIAS = 0.6
+# A nonlinear model is expanded at the estimate. Under less than this share of the data's curvature,
+# the iterate strays so far from that point that the objective oscillates.
+_LEAST_OWN = 0.2
 # An error has fallen if it is below this share of the least so far.
 _PROGRESS = 0.95
 _ROUNDING_UNITS = 8
@@ -53,6 +57,8 @@ def adapted(problem: Problem, state: SplitState) -> SplitState:
         if not block.cost.convex:
             factor = factor.clamp(min=1)
         rho[i] = rho[i] * factor
+    if splitting.own and not splitting.blocks[0].linear:
+        rho[-1] = rho[-1].clamp(min=_LEAST_OWN)
     state = replace(
         state,
         rho=torch.stack(rho, 1).clamp(state.first_rho / _RANGE, state.first_rho * _RANGE),
@@ -102,7 +108,7 @@ def fits_to_rounding(problem: Problem, x: Tensor, objective: Tensor) -> Tensor:
     if any(block.counts for block in Splitting(problem).blocks):
         return objective == 0
     noise = _fixed_noise(x.shape[1:], x.dtype.to_real(), x.device)
-    nearby = x + _ROUNDING_UNITS * torch.finfo(x.dtype).eps * noise * x
+    nearby = clip(x + _ROUNDING_UNITS * torch.finfo(x.dtype).eps * noise * x, problem.bounds)
     shaken = problem.objective(nearby)
     fitted = 2 * problem.misfit(x) <= problem.misfit(nearby)
     return fitted & (objective >= 0) & (2 * objective <= shaken) & shaken.isfinite()
