@@ -10,6 +10,12 @@ from tests.solvers.test_contract import *  # noqa: F403
 del test_on_cuda  # noqa: F821
 
 
+@pytest.fixture(autouse=True)
+def _without_the_compiled_solver(request):
+    if "CoordinateDescent" in request.node.name:
+        pytest.skip("it is compiled for the CPU, and refuses other devices")
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _drawn_on_the_device():
     def draw(**settings):

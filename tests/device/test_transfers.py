@@ -13,7 +13,8 @@ from torchsparse import covariances, dynamics, learned, penalties, solvers
 from torchsparse import operators as ops
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsparse.ConvergenceWarning")
-ALL = [*CASES, Case("LBFGS-smooth", solvers.LBFGS, lambda scale: None, {})]
+ALL = [case for case in CASES if case.name != "CoordinateDescent"]
+ALL += [Case("LBFGS-smooth", solvers.LBFGS, lambda scale: None, {})]
 ITERATIONS = 4
 
 

@@ -102,5 +102,9 @@ CASES = [
     Case("OMP", solvers.OMP, sparsity, {}),
     Case("CoSaMP", solvers.CoSaMP, sparsity, {}),
     Case("PrimalDual", solvers.PrimalDual, l1, {"cg_iter": 1}),
+    Case("LBFGS", solvers.LBFGS, l1, {}),
+    Case("CoordinateDescent", solvers.CoordinateDescent, l1, {}),
     Case("ActiveSet", solvers.ActiveSet, l1, {}),
 ]
+LINEAR_ONLY = ("CoordinateDescent", "ActiveSet")
+FOR_ANY_MODEL = [case for case in CASES if case.name not in LINEAR_ONLY]

@@ -10,12 +10,12 @@ import torch
 from torch.testing import assert_close
 
 import torchsparse as ts
-from tests.solvers.problems import CASES, KINDS, draw, model
+from tests.solvers.problems import CASES, FOR_ANY_MODEL, KINDS, LINEAR_ONLY, draw, model
 from tests.synchronisation import count_synchronisations
 
 pytestmark = pytest.mark.filterwarnings("error::torchsparse.ConvergenceWarning")
 BY_NAME = {case.name: case for case in CASES}
-PAIRS = [(c.name, k) for c in CASES for k in KINDS if c.name != "ActiveSet" or k == "linear"]
+PAIRS = [(c.name, k) for c in CASES for k in KINDS if c.name not in LINEAR_ONLY or k == "linear"]
 GREEDY = [
     (n, k) for n, k in PAIRS if n.split("-")[0] in ("IHT", "MatchingPursuit", "OMP", "CoSaMP")
 ]
@@ -115,7 +115,7 @@ def test_greedy_solvers_ignore_the_scale_of_columns(name, kind):
 
 @pytest.mark.parametrize("after", [0.0, 0.5])
 def test_one_diverging_item_leaves_the_rest_alone(s, after):
-    if s.case.name == "ActiveSet":
+    if s.case.name in LINEAR_ONLY:
         pytest.skip("a finite matrix cannot diverge")
 
     def operator(x):
@@ -180,7 +180,8 @@ def test_one_host_synchronisation_in_each_iteration(s):
     with count_synchronisations() as counter, warnings.catch_warnings(action="ignore"):
         s.case(s.operator, s.y, max_iter=4, tol=0, callback=lambda *_: counts.append(counter.count))
     assert len(counts) > 1
-    assert counts == list(range(counts[0], counts[0] + len(counts)))
+    each = s.case.name != "CoordinateDescent"  # whose loop is compiled, and reads no tensor
+    assert counts == [counts[0] + each * i for i in range(len(counts))]
 
 
 @pytest.mark.parametrize("name", ["FISTA", "GaussNewton", "IHT-plain"])
@@ -197,7 +198,7 @@ def test_memory_grows_by_the_history_alone(name):
     assert alive[1] <= alive[0]
 
 
-@pytest.mark.parametrize("case", CASES[:-1], ids=lambda case: case.name)
+@pytest.mark.parametrize("case", FOR_ANY_MODEL, ids=lambda case: case.name)
 def test_bounds_hold_and_are_met_where_they_bind(case):
     A, x = draw()
     problem = case.problem(model("saturated", A), model("saturated", A)(x.abs()), bounds=(0, 1.5))
@@ -208,7 +209,9 @@ def test_bounds_hold_and_are_met_where_they_bind(case):
 
 
 @pytest.mark.parametrize("kind", KINDS[:2])
-@pytest.mark.parametrize("case", [c for c in CASES[:-1] if c.name != "LBFGS"], ids=lambda c: c.name)
+@pytest.mark.parametrize(
+    "case", [c for c in FOR_ANY_MODEL if c.name != "LBFGS"], ids=lambda c: c.name
+)
 def test_complex_unknowns(case, kind):
     A, x = draw()
     phases = torch.exp(1j * torch.arange(36, device=x.device))

@@ -7,7 +7,7 @@ from torch import nn
 from torch.autograd.function import once_differentiable
 from torch.testing import assert_close
 
-from tests.solvers.problems import CASES, draw
+from tests.solvers.problems import FOR_ANY_MODEL, draw
 from torchsparse import operators as ops
 
 pytestmark = pytest.mark.filterwarnings("error::torchsparse.ConvergenceWarning")
@@ -55,7 +55,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("case", CASES[1:-1], ids=lambda case: case.name)
+@pytest.mark.parametrize("case", FOR_ANY_MODEL[1:], ids=lambda case: case.name)
 def test_every_solver_inverts_it(case, name):
     operator, shape = MODELS[name]
     x = X.view(2, *shape)
