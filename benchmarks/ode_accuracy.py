@@ -80,7 +80,7 @@ SYSTEMS = {
     "oral dose": System(
         lambda u, g, c, p, ka, ke, k: (-ka * g, ka * g - (ke + k) * c + k * p, k * (c - p)),
         [500, 0, 0],
-        [0.5, 0.2, 0.1],
+        [1.0, 0.2, 0.1],
         24,
     ),
     "infusion": System(

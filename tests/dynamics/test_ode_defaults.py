@@ -84,6 +84,12 @@ def test_an_entry_whose_rate_is_rounding_noise_does_not_stall_the_steps(dtype):
     assert found[0].tolist() == pytest.approx([math.exp(-3), 0], abs=1e-6)
 
 
+def test_an_entry_stays_accurate_as_it_decays():
+    rates = torch.tensor([-0.1, -2.0])
+    found = ODEFlow(lambda s: rates * s, 12.0)(torch.ones(1, 2))[0]
+    assert (found / (12 * rates).exp()).tolist() == pytest.approx([1, 1], rel=1e-4)
+
+
 def test_a_pulse_spreads_into_zeros():
     laplacian = -2 * torch.eye(32) + torch.eye(32).roll(1, 0) + torch.eye(32).roll(-1, 0)
     found = ODEFlow(lambda s: s @ laplacian, 2.0, steps=300)(torch.eye(32)[:1])

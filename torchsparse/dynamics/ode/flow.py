@@ -66,7 +66,7 @@ class ODEFlow(Portable):
         rtol: Relative tolerance of an adaptive step: by default 1e-8, or 1e-6 in single precision,
             and ten times that for ``stiff``.
         atol: Its absolute tolerance, one number or one for each entry of an item. By default each
-            entry is held to ``rtol`` of its own size, down to a millionth of its peak.
+            entry is held to ``rtol`` of its own size, down to 1e-12 of its peak.
         share_steps: Let the whole batch take the adaptive steps of its hardest item, so that
             ``rhs`` sees one time for all. Items then affect each other within the tolerance.
         breaks: The times at which ``rhs`` jumps. No step crosses one. They may be trainable.

@@ -21,7 +21,6 @@ from torchsparse.dynamics.ode.field import Field, Segment, unwrapped
 from torchsparse.dynamics.ode.methods import Extrapolation
 from torchsparse.dynamics.ode.probing import ProbingStepper, pattern
 from torchsparse.dynamics.ode.stepping import (
-    DECAYED,
     RowsInteractError,
     Settings,
     Stepper,
@@ -214,8 +213,8 @@ class Integration:
         """
         inputs = [self._s, *derivatives.parameters]
         pull = vjp(derivatives.of(lambda s: [self.replayed(stepper.shares, s)]), inputs)[1]
-        size = stepper.s.abs().maximum(DECAYED * stepper.peak)
-        seed = pattern(size[0], 1) / size.where(size > 0, math.inf)
+        size = stepper.allowed / self.settings.rtol
+        seed = pattern(size[0], 1) * per_item(size.flatten(1).amin(1), size) / size
         units = [self._s.detach().abs().maximum(size), *(p.detach() for p in inputs[1:])]
         found = []
         for factor in _MULTIPLES:

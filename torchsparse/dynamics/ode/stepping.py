@@ -22,9 +22,9 @@ _OPENING, _OF_HINT = 3, 0.5
 # The clock cannot resolve a step under `_ROUNDINGS` roundings of `u`, or of `_EARLIEST` at zero.
 _ROUNDINGS, _EARLIEST = 4, 1e-9
 #: An entry is held to ``rtol`` of itself until it falls below this share of its peak.
-DECAYED = 1e-6
+DECAYED = 1e-12
 # A peak counts as at least this share of the item's largest entry, so that zeros can start.
-_FAINTEST = 1e-12
+_FAINTEST = 1e-6
 # A result that ends near zero is measured against this share of its peak.
 _NEAR_ZERO = 0.1
 # The rounding noise of the rate is measured again after this many steps.
