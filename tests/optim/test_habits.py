@@ -186,6 +186,7 @@ def replica(rank, folder):
         found["alone"] = plain("adaptive FISTA")
     torch.save(found, folder / f"{rank}.pt")
     distributed.destroy_process_group()
+    os._exit(0)  # freeing the model joins Gloo's threads, which may be waiting for the GIL
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks its processes")
