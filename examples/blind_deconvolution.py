@@ -1,7 +1,8 @@
 """Sharpen a shaken photograph whose blur is unknown.
 
 The image and the kernel are two named unknowns. The image has total variation and bounds, and the
-kernel is nonnegative and sums to one.
+kernel is nonnegative and sums to one. Total variation alone prefers the blurred image and a kernel
+of one point, so a sum of squares favours kernels that are spread out.
 """
 
 import torch
@@ -27,7 +28,8 @@ unknowns = {
     "image": ts.Unknown(penalty=ts.penalties.TV(80.0), bounds=(0, 1)),
     "kernel": ts.Unknown(penalty=ts.penalties.Simplex()),
 }
-problem = ts.Problem(blur, y, unknowns=unknowns, noise=0.005)
+spread = ts.Term(lambda unknown: unknown["kernel"], noise=0.005)
+problem = ts.Problem(blur, y, unknowns=unknowns, noise=0.005, terms=[spread])
 start = {"image": F.pad(y, (3,) * 4, mode="replicate"), "kernel": torch.full((1, 7, 7), 1 / 49)}
 result = ts.solve(problem, start)
 
