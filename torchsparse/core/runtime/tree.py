@@ -16,7 +16,7 @@ class Record:
     """An object whose attributes :func:`mapped` looks into, as it does those of a dataclass."""
 
 
-def shallow_copy(item: T, **changes: Any) -> T:
+def shallow_copy(item: T, /, **changes: Any) -> T:
     """``copy.copy`` without pickling's hooks, which a parametrised module refuses."""
     other = object.__new__(type(item))
     vars(other).update(vars(item), **changes)

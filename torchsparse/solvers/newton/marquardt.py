@@ -20,8 +20,8 @@ from torchsparse.solvers.state import CLASSICAL, Tuning, settle
 DAMPING = Damping()
 LEAST_DAMPING, MOST_DAMPING = DAMPING.least, DAMPING.most
 
-# The shares of a step that are tried as well when the model is not exact: with a penalty, whose
-# kinks make the best one less certain, and without.
+# The shares of a step that are tried as well when the model is not exact: with a penalty or a
+# support, which make the best one less certain, and without.
 _SHORTER = {True: (0.5, 0.15), False: (0.3,)}
 # A predicted gain is clear of rounding if it is this many times as large.
 _CLEAR_GAIN = 100.0
@@ -119,7 +119,8 @@ def marquardt_step(
         gain = model.misfit - misfit
         return misfit, gain if cost is None else gain + total(cost - surrogate.elementwise(point))
 
-    shorter, expected = () if problem.quadratic else _SHORTER[penalized], predicted
+    kinked = penalized or within is not None
+    shorter, expected = () if problem.quadratic else _SHORTER[kinked], predicted
     if geodesic:
         solve = solve or model.inverse(shift, free_entries(NO_PENALTY, target, bounds), diagonal)
         clear = predicted > noise.mul(_CLEAR_GAIN)
