@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from torch import nn
 
-from torchsparse import dynamics, losses
+from torchsparse import Unknown, dynamics, losses
 from torchsparse.assimilation import FourDVar
 
 F64 = torch.float64
@@ -133,13 +133,12 @@ def covid(folder):
 class Tanks(nn.Module):
     """Torricelli's law for two tanks that overflow, and a pump with a dead band.
 
-    The sensor has an offset, and the ``weights`` of some bumps in the levels are a correction.
+    The last constant is the sensor's offset. The ``weights`` of some bumps are a correction.
     """
 
-    def __init__(self, k=(0.05, 0.05, 0.05, 0.04, 0.5, 0.0), offset=0.0):
+    def __init__(self, k=(0.05, 0.05, 0.05, 0.04, 0.5, 0.0, 0.0)):
         super().__init__()
-        self.k, self.offset = torch.as_tensor(k, dtype=F64), torch.as_tensor(offset, dtype=F64)
-        self.weights = None
+        self.k, self.weights = torch.as_tensor(k, dtype=F64), None
 
     def forward(self, levels, pump):
         k, ramp = self.k, nn.Softplus(20)
@@ -150,7 +149,7 @@ class Tanks(nn.Module):
             bumps = (-((levels[..., None] - torch.linspace(1, 10, 7)) / 1.5).square() / 2).exp()
             change = bumps.flatten(1) @ self.weights
             upper, lower = upper + change[:, 0], lower + change[:, 1]
-        return torch.stack([upper - ramp(upper - 10), lower - ramp(lower + self.offset - 10)], 1)
+        return torch.stack([upper - ramp(upper - 10), lower - ramp(lower + k[6] - 10)], 1)
 
 
 def tanks(folder):
@@ -161,16 +160,16 @@ def tanks(folder):
     for name, priors in ("physical", {}), ("corrected", {"weights": 0.01}):
         method = FourDVar(
             step,
-            Model(lambda m, levels: levels[:, 1:] + m.offset, offset=step.offset),
+            Model(lambda m, levels: levels[:, 1:] + m.k[6], k=step.k),
             background=[[5.0, 5.0]],
             background_error=3.0,
-            parameters={"k": None, "offset": None} | priors,
+            parameters={"k": Unknown(bounds=([0.0] * 5 + [-math.inf] * 2, None))} | priors,
         )
         analysis = method(level, start, inputs=pump[:, :-1])
         run = method.forecast(analysis, start=analysis.states[:, 0], inputs=later_pump[:, :-1])
         error = (run.readings - later_level).square().mean().sqrt()
         lines.append(f"{analysis}\n{name} model: test RMSE {error:.3f} V")
-        step = Tanks(analysis.parameters["k"][0], analysis.parameters["offset"][0])
+        step = Tanks(analysis.parameters["k"][0])
         step.weights, start = torch.zeros(14, 2, dtype=F64), analysis.states
     return "\n".join(lines)
 

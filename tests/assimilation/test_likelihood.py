@@ -303,3 +303,14 @@ def test_a_field_of_parameters_takes_a_covariance_as_its_prior():
     pull = 100 * torch.arange(4.0, dtype=F64) @ y[0].nan_to_num()
     assert_close(analysis.parameters["source"][0], torch.linalg.solve(precision, pull))
     assert_close(analysis.parameter_covariance[0], precision.inverse())
+
+
+@pytest.mark.parametrize(("unit", "zero"), [(1e-9, 0.0), (1e9, 0.0), (1e-3, 6e6)])
+def test_estimated_errors_do_not_depend_on_units_or_offsets(unit, zero):
+    y = (0.3 * torch.randn(1, 100, dtype=F64)).cumsum(1) + torch.randn(1, 100)
+
+    def errors(unit, zero):
+        method = FourDVar(nn.Identity(), model_error=unit, parameters=["model_error"])
+        return torch.cat([*method(y * unit + zero).parameters.values()]) / unit
+
+    assert_close(errors(unit, zero), errors(1.0, 0.0), rtol=1e-3, atol=0)

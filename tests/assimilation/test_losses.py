@@ -106,3 +106,34 @@ def test_a_penalty_is_the_prior_of_a_field(prior, dense, monkeypatch):
 def test_an_unknown_that_cannot_be_honoured_is_refused(given, message):
     with pytest.raises(ValueError, match=message):
         FourDVar(Source(), parameters={"field": given})(torch.ones(1, 3, 12, 12))
+
+
+def test_counts_with_zeros_show_a_change_of_rate():
+    y = torch.poisson(torch.tensor([4.0] * 40 + [1.0] * 70, dtype=F64))[None]
+    analysis = FourDVar(nn.Identity(), torch.exp, shape=1, loss=losses.Poisson(), jumps=True)(y)
+    (time,) = analysis.jumps.nonzero()[:, 1].tolist()
+    before, after = y[0].split([time + 1, 109 - time])
+    assert abs(time - 39) <= 3
+    expected = (after.mean() / before.mean()).log(), (1 / after.sum() + 1 / before.sum()).sqrt()
+    assert_close((analysis.jumps.sum(), analysis.jump_std.sum()), expected, rtol=0.02, atol=0)
+    assert 0.7 < analysis.misfit < 1.3
+    assert not analysis.states.requires_grad
+
+
+def test_counts_that_scatter_more_than_their_law_allows_are_reported():
+    y = torch.poisson((4 + 0.5 * torch.randn(1, 100)).exp())
+    method = FourDVar(
+        nn.Identity(), loss=losses.Likelihood(lambda s: distributions.Poisson(s.exp()))
+    )
+    with pytest.warns(ts.ConvergenceWarning, match="too large to be chance"):
+        assert not method(y).converged.any()
+
+
+def test_heavy_tails_give_the_size_of_a_random_walk():
+    walk = (0.1 * torch.randn(1, 150, dtype=F64)).cumsum(1)
+    y = walk + 0.3 * distributions.StudentT(2.0).sample((1, 150))
+    loss = losses.Likelihood(lambda s: distributions.StudentT(2.0, s, 0.3))
+    analysis = FourDVar(nn.Identity(), loss=loss, model_error=0.3, parameters=["model_error"])(y)
+    assert analysis.parameters["model_error"].item() == pytest.approx(0.1, abs=0.04)
+    assert analysis.misfit.item() == pytest.approx(1, abs=0.2)
+    assert ((analysis.states - walk) / analysis.std).std() == pytest.approx(1, abs=0.25)

@@ -296,3 +296,10 @@ def test_calls_in_threads_leave_the_modules_as_they_were():
 def test_bad_input_is_refused_with_its_cause(options, given, message):
     with pytest.raises(ValueError, match=message):
         FourDVar(nn.Identity(), **{"noise": 1.0} | options)(torch.ones(1, 5, 2), **given)
+
+
+def test_periods_zones_and_dates_count_in_days():
+    months, y = pd.period_range("2020-01", periods=4, freq="M"), torch.randn(1, 4, dtype=F64)
+    method, dates = FourDVar(nn.Identity(), noise=1.0, model_error=0.2), months.to_timestamp()
+    for times in months, dates.tz_localize("Asia/Tokyo"), dates.date.tolist(), dates.to_series():
+        assert_close(method(y, times=times).std, method(y, times=[0, 31, 60, 91]).std)

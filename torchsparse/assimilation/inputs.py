@@ -259,7 +259,7 @@ def make_window(
             + (
                 "beside a penalty other than L0"
                 if dense
-                else f"for states of {size} entries with {count} parameters"
+                else f"for {size} variables and {count} parameters"
             )
             + "; give noise and model_error as numbers, and see 'Large states' in the manual"
         )

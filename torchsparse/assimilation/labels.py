@@ -1,7 +1,7 @@
 """Records from pandas and xarray, and the labels that their analyses keep."""
 
 import sys
-import warnings
+from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsparse.core.checks import as_data
+from torchsparse.core.runtime import notices
 
 # An index whose intervals differ by more than this factor is irregular. Months are not.
 _UNEVEN = 1.25
@@ -73,7 +74,7 @@ def as_record(y: Any, timed: bool) -> tuple[Tensor, Labels | None]:
     if not timed and index is not None and len(index) > 1 and index.dtype.kind in "iufMm":
         gaps = np.diff(_numbers(index))
         if not 0 < gaps.max() <= _UNEVEN * gaps.min():
-            warnings.warn(
+            notices.warn(
                 "The times of y are not evenly spaced and increasing, and each row counts as one "
                 "step. Give times=y.index, or sort y and fill its gaps with rows of NaN.",
                 stacklevel=5,
@@ -83,7 +84,13 @@ def as_record(y: Any, timed: bool) -> tuple[Tensor, Labels | None]:
 
 def _numbers(times: Any) -> np.ndarray:
     """Dates count in days from the first."""
-    array = np.asarray(getattr(times, "values", times))
+    if _is(times, "pandas", "Index", "Series"):
+        times = sys.modules["pandas"].Index(times)
+        times = times.to_timestamp() if hasattr(times, "to_timestamp") else times
+        times = times.tz_convert(None) if getattr(times, "tz", None) else times
+    array = np.asarray(times)
+    if array.dtype == object and isinstance(array.flat[0], date):
+        array = array.astype("datetime64[us]")
     if array.dtype.kind in "Mm":
         return (array - array[..., :1]) / np.timedelta64(1, "D")
     if array.dtype.kind not in "iuf":

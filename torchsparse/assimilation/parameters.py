@@ -142,10 +142,11 @@ def rough_noise(y: Tensor) -> Tensor:
     if y.isnan().any():
         y = y.take_along_dim(y.isnan().to(torch.uint8).argsort(dim=1, stable=True), 1)
     found = y.abs().nanmean(1)
+    rounding = 4 * torch.finfo(y.dtype).eps * found
     if y.shape[1] > 2:
         sizes = y.diff(2, dim=1).abs() / _SECOND_DIFFERENCE
         for better in (sizes.nanmean(1), sizes.nanmedian(1).values):
-            found = better.where(better > 1e-9 * found, found)
+            found = better.where(better > rounding, found)
     return found.where(found > 0, 1.0)
 
 

@@ -183,12 +183,12 @@ class Fitter:
     def doubts(self, solution: Solution) -> tuple[Tensor, Tensor]:
         """Whether the misfit is too large, and whether estimated errors leave a pattern."""
         record, local = self.record, solution.local
-        implausible = patterned = torch.zeros(len(record.y), dtype=torch.bool)
-        if record.window.loss is None:
-            costs = (solution.scores.square() * local.variances).sum(2)
-            implausible = is_implausible(
-                solution.objective, record.freedom(solution.at), costs, record.seen.sum(2)
-            )
+        costs, value = solution.scores.square() * local.variances, solution.objective
+        if record.window.loss is not None:  # whose tails may be heavy, so no stretch is tested
+            costs, value = 0 * costs, solution.squares
+        freedom, counts = record.freedom(solution.at), record.seen.sum(2)
+        implausible = is_implausible(value, freedom, costs.sum(2), counts)
+        patterned = torch.zeros_like(implausible)
         if record.window.loss is not None or record.window.unknowns.of_role("error").any():
             patterned = is_patterned(
                 solution.step.response.innovations[..., : record.y.shape[2]], record.seen

@@ -15,9 +15,14 @@ from torchsparse.assimilation.trajectory import Parts
 from torchsparse.assimilation.window import Window
 from torchsparse.core.covariance import Diagonal
 from torchsparse.core.loss import Loss
+from torchsparse.core.numerics.batch import per_item, ratio, total
 
 # The least curvature of a loss, as a share of its mean. A reading needs a finite variance.
 _FLAT = 1e-10
+# A slope this much smaller than that at the prediction is zero.
+_CENTRED = 1e-6
+# Far from a fit the second derivatives can sum to nothing, so their stand-ins keep this share.
+_LEAST_SHARE = 0.25
 
 
 class Estimate(NamedTuple):
@@ -38,6 +43,21 @@ class Local(NamedTuple):
     cost: Tensor  # the loss, (batch,)
     steps: Tensor
     observers: Tensor
+
+
+def _curvature(loss: Loss, predicted: Tensor, y: Tensor, seen: Tensor) -> Tensor:
+    """Positive and continuous, with the sum of the second derivatives.
+
+    Where the loss is least at ``y``, it is at least that of the parabola centred there. For counts
+    that is Fisher's information, and for heavy tails the weight of reweighted least squares.
+    """
+    second, positive = loss._curvatures(predicted, y)
+    slope, distance = loss.slope(predicted, y).abs(), (predicted - y).abs()
+    centred = loss.slope(y, y).abs() <= _CENTRED * slope
+    secant = slope / distance.where(distance > 0, 1.0)
+    positive = second.maximum(secant).where(centred, positive)
+    share = ratio(total(second * seen), total(positive * seen), 1.0).clamp(_LEAST_SHARE, 1)
+    return positive * per_item(share, y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,7 +215,8 @@ class Record:
             )
             for v in (predicted * scale, self.y * scale)
         ]
-        cost, slope, curvature = (f(*pair).flatten(2) for f in (loss, loss.slope, loss.curvature))
+        cost, slope = (f(*pair).flatten(2) for f in (loss, loss.slope))
+        curvature = _curvature(loss, pair[0], pair[1], seen.view(pair[1].shape)).flatten(2)
         curvature = curvature.maximum(_FLAT * curvature.detach().mean((1, 2), keepdim=True))
         residuals = (-slope / curvature / scale).where(seen, 0.0)
         return cost.where(seen, 0.0).sum((1, 2)), residuals, 2 / curvature * self.noise

@@ -105,8 +105,9 @@ def concluded(fitter: Fitter, solution: Solution, observed: bool = True) -> tupl
     if tracking:
         with trial_points():
             local = record.at(estimate.states, estimate.values, jacobians=False)
+        parts = local if record.window.loss is None else (local.defects, local.cost)
         tracking = any(
-            v.requires_grad for v in (*local, record.errors, record.first, record.precision)
+            v.requires_grad for v in (*parts, record.errors, record.first, record.precision)
         )
         tracking = tracking or (record.start.requires_grad and bool(record.precision.any()))
     with solving():
@@ -141,7 +142,7 @@ def concluded(fitter: Fitter, solution: Solution, observed: bool = True) -> tupl
         fit = Fit(
             *(estimate.states, estimate.values, jumps[:, 1:], outliers != 0),
             *(
-                solution.objective + price,
+                solution.objective + price + record.window.unknowns.penalty(estimate.values),
                 squares / freedom,
                 *fitter.doubts(solution),
                 solution.status,

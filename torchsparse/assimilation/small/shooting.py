@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from torchsparse.assimilation.small.record import Estimate, Local, Record
 from torchsparse.assimilation.small.smoother import Response, Root, Smoother, System, root
-from torchsparse.core.numerics.batch import choose, dot, ratio
+from torchsparse.core.numerics.batch import choose, dot, ratio, total
 from torchsparse.core.numerics.damping import Damping
 from torchsparse.core.result import Status
 
@@ -97,17 +97,27 @@ class Solution:
         return Smoother(system._replace(observers=observers, variances=variances))
 
     @cached_property
-    def squares(self) -> Tensor:
-        """The sum of the squared standardised errors of the model and the readings."""
+    def _squares(self) -> tuple[Tensor, Tensor]:
+        """Of the standardised errors of the model, and of the readings."""
         multipliers = self.step.response.multipliers
         errors = self.record.scaled(self.step.smoother.system.errors, multipliers)
-        value = dot(multipliers, errors) + dot(self.scores, self.local.variances * self.scores)
-        return value + self.gain.where(~self.converged, 0.0)
+        model = dot(multipliers, errors) + self.gain.where(~self.converged, 0.0)
+        return model, dot(self.scores, self.local.variances * self.scores)
+
+    @cached_property
+    def squares(self) -> Tensor:
+        """Their sum, which is expected to be the number of readings less that of the unknowns."""
+        (model, readings), seen = self._squares, self.record.seen
+        if self.record.window.loss is not None:
+            # In a heavy tail the curvature is small, but its mean is still the slope's variance.
+            pooled = dot(self.scores, self.scores) / total(seen / self.local.variances)
+            readings = readings.minimum(pooled * total(seen))
+        return model + readings
 
     @cached_property
     def objective(self) -> Tensor:
         """``J`` at the estimate, without the cost of any jump."""
-        value, local = self.squares + self.record.prior(self.estimate.values), self.local
+        value, local = sum(self._squares, self.record.prior(self.estimate.values)), self.local
         if self.record.window.loss is not None:
             value = value + local.cost - dot(local.residuals, local.residuals / local.variances)
         return value.nan_to_num(torch.inf, torch.inf)
