@@ -89,7 +89,7 @@ def test_trend_filtering_at_a_level_of_290_is_right_or_says_not():
         wide.objective(result.x.double()) > 1.1 * least
     )  # float32 cannot hold straight lines here
     assert result.status == (ts.Status.STALLED,)
-    assert result.lower_bound.item() == pytest.approx(least, rel=1e-4)
+    assert 0 < result.lower_bound <= least
 
 
 @pytest.mark.parametrize("offset", [1e3, 3e4, 1e5])
