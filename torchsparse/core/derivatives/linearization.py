@@ -1,6 +1,6 @@
 """A model's value and first derivatives at one point, computed the fastest way it offers."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from functools import cached_property
@@ -149,8 +149,8 @@ class AutogradLinearization(Linearization):
         """
         with suppress(RuntimeError):
             pulled = pull_back(self._output, self._input, seed, create_graph=True)
-            hidden = any(hasattr(node, "hides_graph") for node in graph_nodes(self._output))
-            doubtful = hidden or has_foreign_backward(self._output)
+            custom = filter(custom_function, graph_nodes(self._output))
+            doubtful = any(hasattr(node, "hides_graph") or _is_foreign(node) for node in custom)
             if not doubtful or self._passes_dot_test(pulled, seed):
                 return pulled, seed
         return None
@@ -190,21 +190,25 @@ def central_difference(
     return (ahead - behind) / per_item(2 * step, ahead)
 
 
-def graph_nodes(output: Tensor) -> Iterator[Any]:
+def graph_nodes(output: Tensor) -> list[Any]:
     """Each node of the graph behind ``output``."""
-    stack, seen = [output.grad_fn], set()
-    while stack:
-        node = stack.pop()
-        if node is not None and node not in seen:
-            yield node
-            seen.add(node)
-            stack += [child for child, _ in node.next_functions]
+    nodes: list[Any] = [] if output.grad_fn is None else [output.grad_fn]
+    seen = {None, *nodes}
+    for node in nodes:
+        for child, _ in node.next_functions:
+            if child not in seen:
+                seen.add(child)
+                nodes.append(child)
+    return nodes
+
+
+def _is_foreign(node: Any) -> bool:
+    return not custom_function(node).__module__.startswith("torchsparse.")
 
 
 def has_foreign_backward(output: Tensor) -> bool:
     """Whether the graph holds an ``autograd.Function`` from outside this library."""
-    functions = filter(None, map(custom_function, graph_nodes(output)))
-    return any(not function.__module__.startswith("torchsparse.") for function in functions)
+    return any(map(_is_foreign, filter(custom_function, graph_nodes(output))))
 
 
 def _vectorised(product: Operator, directions: Tensor, loop: Operator) -> Tensor:
