@@ -115,7 +115,8 @@ def flattened(problem: Objective, x0: Mapping[str, Any] | None) -> Any:
     """The frozen ``problem`` in one flat unknown, with its ``space`` and its start."""
     if not isinstance(x0, Mapping | None):
         raise TypeError(f"x0 must be a dict of the unknowns, found {type(x0).__name__}")
-    y, given, operator = problem.y, dict(x0 or {}), problem.operator
+    y, given = problem.y, dict(x0 or {})
+    operator: Any = problem.operator
     unknowns = check_unknowns(problem.unknowns or {name: Unknown() for name in given}) or {}
     if others := [name for name in given if name not in unknowns]:
         raise ValueError(f"x0 names {others[0]!r}, and the unknowns are {list(unknowns)}")

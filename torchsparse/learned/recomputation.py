@@ -30,7 +30,8 @@ def recomputed(function: Callable[..., T], *arguments: Any) -> T:
     held = tensors_of(arguments)
     stand_ins = [tensor.detach() for tensor in held]
     # A copy, since the modules may hold other tensors by the time of the backward pass.
-    template, found = substituted(arguments, held, stand_ins), []
+    template = substituted(arguments, held, stand_ins)
+    found: list[Any] = []
 
     def run(tensors: list[Tensor]) -> list[Tensor]:
         # Fields that are one tensor in this run need not be in the next, so they go by name.

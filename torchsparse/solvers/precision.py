@@ -85,7 +85,10 @@ def in_double(problem: Problem, x: Tensor) -> Problem | None:
     if x.dtype in _DOUBLE:
         return problem
     problem, x = problem.variant() if has_float64(x.device) else problem.moved(HOST), widened(x)
-    operator, *others = (promoted(part.operator, x) for part in (problem, *problem.terms))
+    operator, others = (
+        promoted(problem.operator, x),
+        [promoted(t.operator, x) for t in problem.terms],
+    )
     if operator is None or None in others:
         return None
     wide = problem.variant(

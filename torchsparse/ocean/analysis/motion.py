@@ -1,6 +1,7 @@
 """Weak-constraint 4D-Var: the analysis of a sea that a flow carries, and of that flow."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -90,16 +91,16 @@ def descend(
     effects = grid.images(memory * whiten[1:] * transport.changes(first)).flatten(1)
     flow_scale = ratio(y.new_full((3,), _FLOW_FREEDOM), effects.norm(dim=1))
 
-    def states(x: dict[str, Tensor]) -> Tensor:
+    def states(x: Any) -> Tensor:
         return first + scale * grid.spectra(x["states"][0])
 
-    def flow(x: dict[str, Tensor]) -> Tensor:
+    def flow(x: Any) -> Tensor:
         return start.flow + flow_scale * x["flow"][0]
 
-    def images(x: dict[str, Tensor]) -> Tensor:
+    def images(x: Any) -> Tensor:
         return grid.images(states(x) + transient)[None]
 
-    def coefficients(x: dict[str, Tensor]) -> Tensor:
+    def coefficients(x: Any) -> Tensor:
         now = states(x)
         carried = memory * (transport(now[:-1], flow(x), steps) - steady)
         return grid.images(

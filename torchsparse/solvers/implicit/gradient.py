@@ -112,9 +112,13 @@ class ImplicitGradient:
             if not (_is_known(penalty) or prox.is_differentiable()):
                 raise self._no_derivative(penalty)
         # A restart would lose what MINRES has learned of the many small eigenvalues.
-        options = {"tol": tol, "method": partial(minres, tol=tol / 2), "first_round": self.max_iter}
-        system = point.hessian, point.metric, point.precondition
-        solve = self._solver(problem, result.x, *system, **options)
+        system, method = (
+            (point.hessian, point.metric, point.precondition),
+            partial(minres, tol=tol / 2),
+        )
+        solve = self._solver(
+            problem, result.x, *system, tol=tol, method=method, first_round=self.max_iter
+        )
         change = attach(point.conditions, lambda seed: -solve(seed), name=self.name)
         return result.x + point.split(change)[0]
 

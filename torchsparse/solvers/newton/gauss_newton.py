@@ -1,6 +1,7 @@
 """Levenberg-Marquardt: a direction, a step control and a linear solver."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -182,20 +183,20 @@ class GaussNewton(Solver[NewtonState]):
         return variant(used, iterations=CHECK_STEPS, tol=LONG_TOL).model(problem, x)
 
     def step(self, problem: Problem, state: NewtonState, tuning: Tuning = CLASSICAL) -> NewtonState:
-        model, penalty = (
-            self._scheduled(problem, state).model(problem, state.x),
-            problem.regularizer,
-        )
+        model = self._scheduled(problem, state).model(problem, state.x)
+        penalty = problem.regularizer
         # Taken before the diagonal, the gradient shares a backward pass with the Jacobian.
-        x, _, changes = state.x, model.gradient, {}
+        x, _ = state.x, model.gradient
+        changes: dict[str, Any] = {}
         diagonal = model.diagonal() if model.direct else state.metric
+        units = positive_metric(diagonal)
         curved = penalty is NO_PENALTY and model.direct and not (problem.linear or model.hessians)
         if penalty is NO_PENALTY:
             rule, surrogate = self.damping or _SMOOTH_DAMPING, Surrogate(penalty, problem.bounds)
             metric = None
             if isinstance(state.linear_solver, Direct) and curved:
                 changes["magnitude"] = x.detach().abs().maximum(state.magnitude * _MAGNITUDE_MEMORY)
-                metric = relative_metric(positive_metric(diagonal.detach()), changes["magnitude"])
+                metric = relative_metric(units.detach(), changes["magnitude"])
         else:
             rule, factor = self.damping or DAMPING, per_item(state.factor, x) * tuning.threshold
             surrogate = Surrogate(penalty, problem.bounds, state.smoothing, factor)
@@ -209,13 +210,14 @@ class GaussNewton(Solver[NewtonState]):
             state.damping if penalty is NO_PENALTY else state.damping.clamp(min=rule.least),
             diagonal,
             metric=metric,
+            units=units,
             passes=_PASSES if model.direct else 1,
             tuning=tuning,
             rule=rule,
             geodesic=curved,
         )
         stuck = advance.damping >= rule.most
-        error, stride, idle = self._progress(model, surrogate, diagonal, state, advance, stuck)
+        error, stride, idle = self._progress(model, surrogate, units, state, advance, stuck)
         objective = advance.misfit
         if penalty is not NO_PENALTY:
             final = (total(state.smoothing) == 0) & (state.factor == 1)  # the continuation is over
@@ -239,19 +241,16 @@ class GaussNewton(Solver[NewtonState]):
         self,
         model: Model,
         surrogate: Surrogate,
-        diagonal: Tensor,
+        units: Tensor,
         state: NewtonState,
         advance: Advance,
         stuck: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The stopping rule: the error, the relative length of the step, and the idle steps."""
-        exact, stride, gain = (
-            model.direct and surrogate.penalty._is_ridge(),
-            advance.stride,
-            advance.predicted.abs(),
-        )
-        if exact:
-            stride, gain = _undamped(model, surrogate, positive_metric(diagonal), advance.size)
+        if exact := model.direct and surrogate.penalty._is_ridge():
+            stride, gain = _undamped(model, surrogate, units, advance.size)
+        else:
+            stride, gain = advance.stride, advance.predicted.abs()
         tol, real = self.tolerance(stride.dtype), stride.dtype
         objective, gain = state.objective.abs(), gain.nan_to_num(torch.inf, torch.inf)
         # Any step is short beside a large offset, so a loose tol does not count for its length.
@@ -259,15 +258,13 @@ class GaussNewton(Solver[NewtonState]):
         share = (gain / objective).where(objective > 0.0, gain)
         error = length.mul_(_STEP_MARGIN).minimum(share.sqrt_().mul_(_GAIN_MARGIN))
         idle = (state.idle + (stride >= state.stride.mul(_SHRINKAGE))).mul_(advance.flat)
-        rounding = (_GRADIENT_ROUNDING * torch.finfo(real).eps) ** 2 * (
-            advance.size + model.data_energy()
+        rounding = advance.scale.mul((_GRADIENT_ROUNDING * torch.finfo(real).eps) ** 2)
+        error.masked_fill_(
+            ((idle >= _SETTLED) | stuck) & (gain <= rounding.add_(objective, alpha=tol)), 0.0
         )
-        error.masked_fill_(((idle >= _SETTLED) | stuck) & (gain <= rounding + tol * objective), 0.0)
-        return (
-            error if exact else error.maximum(advance.error.nan_to_num(torch.inf, torch.inf)),
-            stride,
-            idle,
-        )
+        if not exact:
+            error = error.maximum(advance.error.nan_to_num(torch.inf, torch.inf))
+        return error, stride, idle
 
     def _scheduled(self, problem: Problem, state: NewtonState) -> LinearSolver:
         """The linear solver of this iteration.

@@ -35,17 +35,23 @@ def relative_metric(diagonal: Tensor, magnitude: Tensor) -> Tensor:
 
 @torch.no_grad()
 def acceleration(
-    problem: Problem, model: Model, velocity: Tensor, solve: Operator, metric: Tensor, clear: Tensor
+    problem: Problem,
+    model: Model,
+    velocity: Tensor,
+    image: Tensor,
+    solve: Operator,
+    metric: Tensor,
+    clear: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """The ``a`` of the path ``x + t v + t² a`` along a curved valley, and the ``t`` to trust it to.
 
-    It solves ``(H + λ D) a = -Dhᵀ C h''(v, v) / 2``. Where the predicted gain is not ``clear`` of
-    rounding, the difference for ``h''`` spans the whole step.
+    It solves ``(H + λ D) a = -Dhᵀ C h''(v, v) / 2``, given the ``image`` ``H v``. Where the
+    predicted gain is not ``clear`` of rounding, the difference for ``h''`` spans the whole step.
     """
     x, whole = model.x, torch.ones_like(model.misfit)
     probe = per_item(torch.where(clear, _PROBE, whole), x)
     change = problem.predict(clip(x.addcmul(probe, velocity), problem.bounds)) - model.prediction
-    second = solve(model.apply(velocity).addcdiv(model.pull(change), probe, value=-1)) / probe
+    second = solve(image.addcdiv(model.pull(change), probe, value=-1)) / probe
     bend = (total(metric * energy(second)) / total(metric * energy(velocity))).sqrt()
     usable = torch.where(clear, bend < torch.inf, bend <= _MOST_ACCELERATION)
     length = (whole / bend).mul_(_MOST_ACCELERATION).nan_to_num_(0.0).clamp_(_AFTER_OVERFLOW, 1.0)

@@ -42,6 +42,7 @@ class Advance:
     accepted: Tensor
     predicted: Tensor  # the decrease that the damped model promised; NaN if its solve failed
     size: Tensor  # the squared length of the point that it left, in units of the diagonal
+    scale: Tensor  # the same with the prediction's, which sets the level of rounding
     stride: Tensor  # the relative length of the step that the model asked for
     flat: Tensor  # whether the gain was lost in rounding
     lost: Tensor  # whether only overflow lies ahead
@@ -81,6 +82,7 @@ def marquardt_step(
     diagonal: Tensor,
     *,
     metric: Tensor | None = None,
+    units: Tensor | None = None,
     passes: int = 1,
     within: Tensor | None = None,
     tuning: Tuning = CLASSICAL,
@@ -91,10 +93,12 @@ def marquardt_step(
 
     The damping multiplies ``metric``, by default the diagonal, so columns may have any scale. With
     ``geodesic``, which needs a direct model and no penalty, the step bends along the valley.
+    ``units`` is ``positive_metric(diagonal)``, for a caller that has it already.
     """
-    x, own, bounds = model.x, positive_metric(diagonal), surrogate.bounds
+    x, bounds = model.x, surrogate.bounds
+    own = positive_metric(diagonal) if units is None else units
     metric, penalized = own if metric is None else metric, surrogate.penalty is not NO_PENALTY
-    shift, solve = per_item(damping, x) * metric, None
+    shift, solve, image = per_item(damping, x) * metric, None, None
     if model.direct and within is None and not penalized:
         shift = shift.add(own, alpha=model.least_damping)
     if penalized or bounds is not None:
@@ -103,16 +107,17 @@ def marquardt_step(
         )
         step = target - x
     else:
+        downhill = -model.gradient
         if model.direct:
-            step = (solve := model.inverse(shift, within, diagonal))(-model.gradient)
+            step, failed = finite_step((solve := model.inverse(shift, within, diagonal))(downhill))
+            image = downhill.addcmul(shift, step, value=-1)  # H step, from the system just solved
         else:
-            step = model.newton_step(damping, metric, within)
-        step, failed = finite_step(step)
-        target, predicted = x + step, -dot(model.gradient, step) - model.curvature_along(step) / 2
+            step, failed = finite_step(model.newton_step(damping, metric, within))
+        curvature = model.curvature_along(step) if image is None else dot(step, image)
+        target, predicted = x + step, dot(downhill, step).sub(curvature, alpha=0.5)
     size, cost = total(own * energy(x)), surrogate.elementwise(x) if penalized else None
-    noise = rounding_error(
-        model.misfit, size + model.data_energy(), 0.0 if cost is None else total(cost)
-    )
+    scale = size + model.data_energy()
+    noise = rounding_error(model.misfit, scale, 0.0 if cost is None else total(cost))
 
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
         misfit = problem.cost(problem.predict(point))
@@ -124,10 +129,14 @@ def marquardt_step(
     if geodesic:
         solve = solve or model.inverse(shift, free_entries(NO_PENALTY, target, bounds), diagonal)
         clear = predicted > noise.mul(_CLEAR_GAIN)
-        bend, length = acceleration(problem, model, step, solve, metric, clear)
-        expected = length * (length * predicted + (length - 1) * dot(model.gradient, step))
-        lengths = (per_item(share * length, x) for share in (1.0, *shorter))
-        points = [torch.where(t == 1, target, x + t * step) + t * t * bend for t in lengths]
+        image = model.apply(step) if image is None else image
+        bend, length = acceleration(problem, model, step, image, solve, metric, clear)
+        expected = length * (length * predicted).addcmul(length - 1, dot(model.gradient, step))
+        whole = per_item(length, x)
+        lengths = [whole, *(whole.mul(share) for share in shorter)]
+        points = [x.addcmul(t, step.addcmul(t, bend)) for t in lengths]
+        if bounds is not None:  # x + step may miss by rounding the bound that the target is on
+            points[0] = points[0].where((whole < 1) | (bend != 0), target)
     else:
         points = [target, *(x + share * step for share in shorter)]
     points = [clip(_tuned(x, point, tuning), bounds) for point in points]
@@ -162,6 +171,7 @@ def marquardt_step(
         found.accepted,
         predicted,
         size,
+        scale,
         stride,
         flat,
         lost,

@@ -31,7 +31,8 @@ def interior_point(
         # The unknown is the change of x, in units that give each column of the data the same norm.
         norms = np.linalg.norm(matrices[0][item], axis=0)
         units = sizes[item] ** 0.5 / np.where(norms > 0, norms, norms.max() or 1.0)
-        change, value, ties, limits = cp.Variable(len(units)), 0, [], []
+        change, value, ties = cp.Variable(len(units)), 0, []
+        limits: list[Any] = []
         for block, link, matrix in zip(splitting.blocks, links, matrices, strict=True):
             z = cp.Variable(matrix.shape[1])
             ties.append((matrix[item] * units) @ change + _rows(link.value, item) == z)
@@ -65,7 +66,7 @@ def _expression(cost: Cost, z: Any, r: Tensor, item: int, limits: list[Any]) -> 
             _rows(cost.data(r).to(r), item),
         )
         if isinstance(cost.loss, Huber):
-            return weights @ cp.huber(z - y, cost.loss.delta)
+            return weights @ cp.huber(z - y, cost.loss.delta)  # type: ignore[arg-type]
         return weights @ (cp.square(z - y) if cost.quadratic else 2 * cp.kl_div(y, z))
     if not isinstance(cost, Prior):
         return cp.sum_squares(z)
