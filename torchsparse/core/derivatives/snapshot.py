@@ -17,7 +17,7 @@ _SWAPPING = threading.Lock()
 _SCRIPTED = threading.RLock()
 
 
-class _Table(UserDict, threading.local):  # type: ignore[misc]
+class _Table(UserDict, threading.local):
     """Stands for a module's table of tensors. Each thread may have its own ``data``."""
 
     __slots__ = ("users",)  # which, unlike other attributes, all threads share

@@ -63,7 +63,8 @@ def inverse_root(apply: Callable[[Tensor], Tensor], b: Tensor, iterations: int) 
         diagonal, below = torch.stack(bands, -1).cpu().double()
         values, vectors = torch.linalg.eigh(diagonal.diag_embed() + below[:, :-1].diag_embed(-1))
         shares = (vectors @ (vectors[:, 0] * values.rsqrt())[..., None])[..., 0].to(beta)
-        x = sum(per_item(s * norm(b), b) * v for s, v in zip(shares.T, basis, strict=False))
+        parts = (per_item(s * norm(b), b) * v for s, v in zip(shares.T, basis, strict=False))
+        x = sum(parts, 0 * b)
         settled, last = norm(x - last) <= _ROOT_TOL * norm(x), x
         if settled.all():
             break
