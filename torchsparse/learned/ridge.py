@@ -68,9 +68,11 @@ class Ridge(Levelled):
     def _level_and_weight(self, x: Tensor) -> tuple[Tensor | float, Tensor | float]:
         if self.level is not None:
             return self.level, self.weight
-        noise, share, contrast = self._found(x)
+        noise, share, contrast, unit = self._found(x)
         level = (noise.square() + (1 - share) * (_UNSEEN * contrast) ** 2).sqrt()
-        return per_item(level * share**_LEVEL_EXPONENT, x), self.weight * share**_WEIGHT_EXPONENT
+        return per_item(
+            level * share**_LEVEL_EXPONENT, x
+        ), self.weight * unit * share**_WEIGHT_EXPONENT
 
     def forward(self, x: Tensor) -> Tensor:
         level, weight = self._level_and_weight(x)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsparse.core.checks import check_number
 from torchsparse.core.derivatives.linearization import Operator
+from torchsparse.core.loss import Loss
 from torchsparse.core.modules import variant
 from torchsparse.core.numerics.batch import cast, choose, dot, from_real, per_item, ratio, real_size
 from torchsparse.core.numerics.linalg import conjugate_gradient
@@ -14,15 +15,17 @@ from torchsparse.core.penalty import Penalty, clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.trial import trial_points
 
-# Gauss-Newton steps towards the best constant, and conjugate-gradient steps from there.
-_CONSTANT_STEPS, _ROUGH_STEPS = 8, 3
+# Gauss-Newton steps of a rough fit that is not quadratic, and conjugate-gradient steps in each.
+_STEPS, _ROUGH_STEPS = 8, 3
 _HALVINGS = 4  # of a Gauss-Newton step, before it is given up
 
 
-def local_model(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor, Operator]:
+def local_model(
+    problem: Problem, x: Tensor, typical: bool = False
+) -> tuple[Tensor, Tensor, Operator]:
     """The data's cost at ``x``, its gradient, and products with its Gauss-Newton matrix ``H``."""
     local = problem.linearize(x)
-    curvature = problem.curvature(local.value)
+    curvature = (problem.stiffness if typical else problem.curvature)(local.value)
     gradient = local.vjp(problem.slope(local.value))
     return problem.cost(local.value), gradient, lambda d: local.vjp(curvature * local.jvp(d))
 
@@ -46,7 +49,7 @@ def shortened(
 def best_constant(problem: Problem, x: Tensor) -> Tensor:
     """The flat image that fits the data best, found from ``x``."""
     ones = torch.ones_like(x)
-    for _ in range(1 if problem.quadratic else _CONSTANT_STEPS):
+    for _ in range(1 if problem.quadratic else _STEPS):
         cost, gradient, hessian = local_model(problem, x)
         bend = dot(ones, hessian(ones))
         # An operator that is blind to constants still gives them a curvature, by rounding.
@@ -66,25 +69,32 @@ def _spectrum(hessian: Operator, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def survey(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Each item's ``noise``, ``share`` and ``contrast``, as ``(batch, 3)``, and a rough estimate.
+    """Each item's ``noise``, ``share``, ``contrast`` and ``unit``, and a rough estimate.
 
-    With ``H`` the Gauss-Newton matrix at the best constant, the noise as the unknown sees it is
-    ``√(2 n / tr H)``: the data's noise over the operator's gain. The share of the ``n`` directions
-    that the data measure is ``(tr H)² / (n tr H²)``. The contrast is the RMS of the estimate
-    about that constant.
+    With ``H`` the typical Gauss-Newton matrix of ``-2 log p`` at the best constant, the noise as
+    the unknown sees it is ``√(2 n / tr H)``: the data's noise over the operator's gain. The share
+    of the ``n`` directions that the data measure is ``(tr H)² / (n tr H²)``. The contrast is the
+    RMS of the estimate about that constant. The unit is the objective over ``-2 log p``.
     """
-    x = best_constant(problem, x)
-    cost, gradient, hessian = local_model(problem, x)
-    mean, square = _spectrum(hessian, x)
-    # Damping by the typical eigenvalue keeps amplified noise out of the contrast.
-    damping = per_item(ratio(square, 10 * mean), x)
-    rough = conjugate_gradient(
-        lambda d: hessian(d) + damping * d, gradient, iterations=_ROUGH_STEPS
-    )
-    noise = (2 / mean).sqrt()
-    contrast = (dot(rough, rough) / real_size(x) + (1e-3 * noise) ** 2).sqrt()
-    found = torch.stack([noise, ratio(mean.square(), square).clamp(max=1), contrast], 1)
-    return found, clip(x + shortened(problem, x, -rough, cost), problem.bounds)
+    loss, flat = problem.data_loss, best_constant(problem, x)
+    # A likelihood tells its typical curvature only near a fit, which takes several steps.
+    typical = loss.of_residual or type(loss)._stiffness is not Loss._stiffness
+    x = flat
+    for _ in range(1 if typical else _STEPS):
+        cost, gradient, hessian = local_model(problem, x, typical)
+        mean, square = _spectrum(hessian, x)
+        # Damping by the typical eigenvalue keeps amplified noise out of the contrast.
+        damping = per_item(ratio(square, 10 * mean), x)
+        step = conjugate_gradient(
+            lambda d, H=hessian, shift=damping: H(d) + shift * d,  # type: ignore[misc]
+            -gradient,
+            iterations=_ROUGH_STEPS,
+        )
+        x = clip(x + shortened(problem, x, step, cost), problem.bounds)
+    unit = torch.full_like(mean, 0.5 if problem.y.is_complex() else 1.0)
+    noise = (2 * unit / mean).sqrt()
+    contrast = (dot(x - flat, x - flat) / real_size(x) + (1e-3 * noise) ** 2).sqrt()
+    return torch.stack([noise, ratio(mean.square(), square).clamp(max=1), contrast, unit], 1), x
 
 
 class Levelled(Penalty):
@@ -130,7 +140,7 @@ class Levelled(Penalty):
                 return survey(problem, x)
 
     def _found(self, like: Tensor) -> tuple[Tensor, ...]:
-        """The ``noise``, ``share`` and ``contrast`` of each item."""
+        """The ``noise``, ``share``, ``contrast`` and ``unit`` of each item."""
         if self.surveyed is None:
             raise ValueError(
                 f"{type(self).__name__} takes its level from a problem of which it is the penalty; "

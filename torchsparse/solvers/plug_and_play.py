@@ -31,14 +31,14 @@ class PlugAndPlayState(State):
 
 def schedule(prior: Denoiser, like: Tensor, ahead: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
     """Each item's ``σ`` and ``ρ``, while this share of the annealing is still ``ahead``."""
-    noise, share, contrast = prior._found(like)
+    noise, share, contrast, unit = prior._found(like)
     first, last = (
         (noise.square() + (1 - share) * (factor * contrast) ** 2).sqrt()
         for factor in (_FIRST, _LAST)
     )
     last = last if prior.level is None else torch.full_like(last, prior.level)
     sigma = last * (first / last).clamp(min=1) ** ahead
-    return sigma, 2 * prior.weight * share**_EXPONENT / sigma.square()
+    return sigma, 2 * prior.weight * unit * share**_EXPONENT / sigma.square()
 
 
 class PlugAndPlay(Solver[PlugAndPlayState]):

@@ -14,10 +14,8 @@ from torchsparse.core.checks import check_count, check_memory, check_number
 from torchsparse.core.numerics.batch import per_item
 from torchsparse.io.images import image_files, read_image
 from torchsparse.learned.data.base import InverseData, Split
-from torchsparse.learned.data.operators import PREFIX, operator_of
 from torchsparse.learned.data.photographs import patches, photographs
 from torchsparse.learned.training.estimator import Batch
-from torchsparse.operators import Blur
 
 # Every tenth image validates and the next one tests, so that neither is trained on.
 _EVERY, _KEPT_APART = 10, {"val": 1, "test": 2}
@@ -63,9 +61,6 @@ class ImageData(InverseData):
         patch: The side of a patch.
         colour: Give items of shape ``(3, rows, columns)``, and not grey ones.
         bounds: The lowest and the highest value of the unknown.
-        blur: In place of an operator, blur half of the items, each by a Gaussian whose standard
-            deviation is drawn up to this many pixels.
-        missing: Leave out observations in half of the items, in a share that is drawn up to this.
         simulate: Let ``predict`` take the files as clean images, and measure them first.
 
     Example:
@@ -87,20 +82,12 @@ class ImageData(InverseData):
         patch: int = 48,
         colour: bool = False,
         bounds: Sequence[float | None] | None = None,
-        blur: float = 0.0,
-        missing: float = 0.0,
         simulate: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.blur, self.simulate = check_number("blur", blur, allow_zero=True), simulate
-        self.missing = check_number("missing", missing, allow_zero=True)
-        if missing >= 1 or (blur and operator is not None):
-            raise ValueError("missing must be below 1, and blur does not go with an operator")
-        if blur:
-            operator = Blur(torch.ones(1, 1, 1), "reflect", dimension=2)
         self.operator, self.bounds = nn.Identity() if operator is None else operator, bounds
-        self.folder = folder
+        self.folder, self.simulate = folder, simulate
         self.patch, self._pictures = check_count("patch", patch), Pictures(folder, colour)
         if not isinstance(noise, Sequence):
             self.noise = (check_number("noise", noise, allow_zero=True),) * 2
@@ -120,29 +107,13 @@ class ImageData(InverseData):
         return self._measured(x, random)
 
     def _measured(self, x: Tensor, random: np.random.Generator) -> Batch:
-        def up_to(most: float) -> Tensor:
-            return torch.from_numpy(random.uniform(-most, most, len(x))).relu().float()
-
         low, high = self.noise
         spread = math.log(high / low) if low else 0.0
         noise = low * torch.from_numpy(spread * random.random(len(x), np.float32)).exp()
-        items = {"x": x, "noise": noise}
-        if self.blur:
-            offsets = torch.arange(-(reach := math.ceil(3 * self.blur)), reach + 1)
-            taps = (-0.5 * (offsets / up_to(self.blur).clamp_min(0.01)[:, None]) ** 2).softmax(1)
-            taps = taps * (taps > 1e-8)  # subnormal numbers are slow
-            items[f"{PREFIX}kernel"] = taps[:, None] * taps[..., None]
-        y = operator_of(self.operator, items)(x)
-        errors = torch.from_numpy(
-            random.standard_normal((*y.shape, 1 + y.is_complex()), np.float32)
-        )
-        y = y + per_item(noise, y) * (
-            torch.view_as_complex(errors) if y.is_complex() else errors[..., 0]
-        )
-        if self.missing:
-            lost = torch.from_numpy(random.random(y.shape)) < per_item(up_to(self.missing), y)
-            y = y.masked_fill(lost, torch.nan)
-        return items | {"y": y}
+        y = self.operator(x)
+        parts = torch.from_numpy(random.standard_normal((*y.shape, 1 + y.is_complex()), np.float32))
+        errors = torch.view_as_complex(parts) / 2**0.5 if y.is_complex() else parts[..., 0]
+        return {"x": x, "y": y + per_item(noise, y) * errors, "noise": noise}
 
     def _dataset(self, split: str, renewed: bool) -> tuple[Split, int]:
         if split != "predict" or not self.files:
