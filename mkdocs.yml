@@ -62,7 +62,8 @@ nav:
           - own-model.md
           - dynamics.md
       - Training:
-          - learning.md
+          - layers.md
+          - lightning.md
       - Running and extending:
           - devices.md
           - files.md
