@@ -17,7 +17,7 @@ def greedy(solver: solvers.Solver) -> sqg_trials.Method:
 
 
 METHODS = {
-    "GaussNewton": sqg_trials.default,
+    "GaussNewton": relaxed(solvers.GaussNewton()),
     "ReweightedL1": sqg_trials.paper,
     "FISTA": relaxed(solvers.FISTA(max_iter=1500)),
     "ISTA": relaxed(solvers.ISTA(max_iter=1500)),

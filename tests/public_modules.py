@@ -110,6 +110,7 @@ def cases():
     add(ops.Saturation, on(x), chi=values(0.3))
     add(ops.SineCosine, on(wave(1, 32)), shape=(4, 4))
     add(ops.SparseMatrix, on(x), A=chain.triu().to_sparse())
+    add(ops.Modulus, on(x))
     add(ops.SquaredModulus, on(x))
     add(ops.Subsample, on(x), index=torch.tensor([2, 0]))
     add(ops.Wavelet, on(wave(1, 16)), shape=16, levels=2, moments=2)

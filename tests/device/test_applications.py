@@ -59,6 +59,21 @@ def solve_lasso(device):
 
 
 @job
+def search_from_zero(device):
+    model = nn.Sequential(ops.Matrix(randn(40, 12)), ops.SquaredModulus())
+    y = model(X) + 0.01 * randn(2, 40, seed=2)
+    return outcome(ts.solve(ts.Problem(model, y.to(device), penalties.Sparsity(3)), starts=2))[0]
+
+
+@job
+def search_of_supports(device):
+    wide, x = randn(32, 96), randn(1, 96, seed=2) * (torch.arange(96) % 8 == 0)
+    result = ts.solve(ts.Problem(ops.Matrix(wide), (x @ wide.T).to(device), penalties.Sparsity(12)))
+    assert result.history[0, 0] > 1e8 * result.objective
+    return result.x
+
+
+@job
 def active_set(device):
     return outcome(solvers.ActiveSet()(lasso(device)))
 

@@ -41,6 +41,7 @@ MODELS = {
     "Saturation": (ops.Saturation(0.3), ROWS),
     "SineCosine": (ops.SineCosine((4, 4)), randn(2, 32)),
     "SparseMatrix": (ops.SparseMatrix(csr_matrix(A * (A > 0))), ROWS),
+    "Modulus": (ops.Modulus(), ROWS * (1 + 2j)),
     "SquaredModulus": (ops.SquaredModulus(), ROWS * (1 + 2j)),
     "Subsample": (ops.Subsample([3, 0, 60]), IMAGES),
     "Wavelet": (ops.Wavelet((8, 8), 2, 2), IMAGES),

@@ -52,7 +52,7 @@ def test_dot_test(name, rows, half, dtype, seed):
     assert_close(torch.vdot(y.flatten(), image.flatten()), torch.vdot(back.flatten(), x.flatten()))
 
 
-@pytest.mark.parametrize("outer", [None, ops.Saturation(0.7), ops.SquaredModulus()])
+@pytest.mark.parametrize("outer", [None, ops.Saturation(0.7), ops.Modulus(), ops.SquaredModulus()])
 @pytest.mark.parametrize("dtype", [F64, C128])
 @pytest.mark.parametrize("name", LINEAR)
 def test_linearisation_agrees_with_autograd(name, dtype, outer):

@@ -14,7 +14,7 @@ from torchsparse.core.result import Result, Status, relative_gap, warn_unconverg
 from torchsparse.deconvolution.lasso import ROUNDING, Lasso
 from torchsparse.deconvolution.settings import Settings
 from torchsparse.operators import AR, FIR, Saturation
-from torchsparse.solvers.automatic import solve
+from torchsparse.solvers.automatic import solve_locally
 
 # An open side is closed, for the methods that need a box, at this multiple of the lone spike that
 # would explain the largest sample.
@@ -99,4 +99,4 @@ def solve_nonconvex(
         return certified.Chain(tol, progress=progress)(problem)
     if method == "relaxation":
         return certified.MomentRelaxation(order, progress=progress)(problem)
-    return solve(problem, start, progress=progress)
+    return solve_locally(problem, start, progress=progress)

@@ -15,7 +15,7 @@ from torchsparse.core.trial import trial_points
 from torchsparse.learned.eager import eager
 from torchsparse.penalties import Denoiser
 from torchsparse.solvers import PlugAndPlay, PrimalDual, Solver
-from torchsparse.solvers.automatic import solve
+from torchsparse.solvers.automatic import solve_locally
 from torchsparse.solvers.base import check_problem
 from torchsparse.solvers.convex.splitting.blocks import Splitting
 from torchsparse.solvers.convex.splitting.system import is_direct
@@ -110,7 +110,7 @@ def _default_solver(problem: Problem, x0: Tensor | None) -> Callable[..., Result
     if isinstance(problem.penalty, Denoiser):
         return PlugAndPlay(tol=_RESIDUAL, max_iter=1000)
     if not (problem.penalized_terms and Splitting(problem).has_dual):
-        return solve
+        return solve_locally
     x = problem.start(x0)
     tighter = is_direct(x, problem.y) and x.dtype.to_real() == torch.float64
-    return solve if tighter else PrimalDual(tol=_GAP)
+    return solve_locally if tighter else PrimalDual(tol=_GAP)

@@ -8,7 +8,7 @@ from torchsparse.operators.fourier import FFT
 from torchsparse.operators.gradient import Gradient
 from torchsparse.operators.linear import LinearOperator
 from torchsparse.operators.matrix import Matrix
-from torchsparse.operators.pointwise import Saturation, SquaredModulus
+from torchsparse.operators.pointwise import Modulus, Saturation, SquaredModulus
 from torchsparse.operators.radon import Radon
 from torchsparse.operators.sampling import Downsample, Mask, Subsample
 from torchsparse.operators.sparse import SparseMatrix
@@ -28,6 +28,7 @@ __all__ = [
     "LinearOperator",
     "Mask",
     "Matrix",
+    "Modulus",
     "Radon",
     "Saturation",
     "SineCosine",

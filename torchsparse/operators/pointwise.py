@@ -58,6 +58,21 @@ class Saturation(_Pointwise):
         return chi / (chi + x.abs()).square()
 
 
+class Modulus(_Pointwise):
+    """``|x|``: the magnitude that phase retrieval observes.
+
+    Example:
+        >>> Modulus()(torch.tensor([[3 + 4j]]))
+        tensor([[5.]])
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.abs()
+
+    def _derivative(self, x: Tensor) -> Tensor:
+        return x.sign()
+
+
 class SquaredModulus(_Pointwise):
     """``|x|²``: the intensity that phase retrieval observes.
 
