@@ -34,6 +34,8 @@ _CHUNK = 16
 _SENSITIVE = 0.1
 # Without a matrix, it is so if this share of a random vector survives the inverse of H times H.
 _UNSEEN, _GUARD = 1e-3, 10
+# Each pass squares what is left of an undetermined direction in a draw.
+_FILTER_PASSES = 3
 # The model counts as the same if a product with H is, to this share.
 _UNCHANGED = 1e-4
 
@@ -127,7 +129,27 @@ class Posterior:
             system = solver.data_space(self._problem, self._x)
             return system.draw(count, generator, solver.iterations, solver.tol or _CG_TOL)
         draws = self._model.draw(count, generator, self._shift(), self._free)
-        return math.sqrt(self._temperature) * draws
+        return math.sqrt(self._temperature) * (self._determined(draws) if self._direct else draws)
+
+    def _determined(self, draws: Tensor) -> Tensor:
+        """The draws without the directions that only the guard holds, such as a global phase.
+
+        The guard's share ``s`` of the precision is near one along those, and near zero along the
+        others. Each pass multiplies a draw by ``1 - 3 s² + 2 s³``.
+        """
+        shift = self._shift()
+        guard = shift - self._ridge
+        if not ((guard * energy(draws)).flatten(2).sum(2) > _UNSEEN).any():
+            return draws
+        inverse = self._model.inverse(shift, self._free, self._model.diagonal())
+
+        def without(d: Tensor) -> Tensor:
+            for _ in range(_FILTER_PASSES):
+                twice = inverse(guard * inverse(guard * d))
+                d = d - 3 * twice + 2 * inverse(guard * twice)
+            return d
+
+        return torch.stack([*map(without, draws)])
 
     @cached_property
     def std(self) -> Any:
@@ -184,7 +206,11 @@ class Posterior:
         return _checked(variance, 0).sqrt()
 
     def sample(self, count: int, seed: int = 0) -> Any:
-        """``(count, batch, *shape)`` draws. They may lie outside the problem's bounds."""
+        """``(count, batch, *shape)`` draws. They may lie outside the problem's bounds.
+
+        They do not move along a direction that the problem leaves free, such as a global phase.
+        ``std`` is infinite for the entries that it touches.
+        """
         generator = torch.Generator().manual_seed(check_count("seed", seed, minimum=0))
         with solving(self._x):
             errors = self._errors(check_count("count", count), generator)

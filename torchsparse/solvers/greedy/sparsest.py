@@ -7,6 +7,7 @@ from torchsparse.core.checks import check_count, check_per_item
 from torchsparse.core.numerics.batch import choose, energy, total
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
+from torchsparse.core.runtime.spelling import also_spelled
 from torchsparse.core.trial import solving
 from torchsparse.penalties import Sparsity
 from torchsparse.solvers.base import check_problem
@@ -19,6 +20,7 @@ from torchsparse.solvers.regularization.selection import misfit_status, search_w
 _REFIT_STEPS = 6
 
 
+@also_spelled(misfit="epsilon")
 def sparsest(
     problem: Problem,
     epsilon: Tensor | float,
@@ -34,7 +36,8 @@ def sparsest(
 
     Args:
         problem: The model and data.
-        epsilon: A number or ``(batch,)``; for ``m`` samples of noise σ, about ``m σ²``.
+        epsilon: A number or ``(batch,)``; for ``m`` samples of noise σ, about ``m σ²``. It may
+            be given as ``misfit``.
         most: The most atoms that OMP may add; by default as many as there are observations.
         x0: The starting point.
 
@@ -61,7 +64,7 @@ def sparsest(
     with solving(problem.y):
         x, counts = _prune(problem, found.x, epsilon)
         status = misfit_status(problem, x, epsilon, [Status.CONVERGED] * len(x))
-    warn_unconverged("sparsest", status)
+    warn_unconverged("sparsest", status, stacklevel=4)
     history = counts.to(problem.y.real.dtype)
     return Result(
         x, history[:, -1], status, found.iterations + counts[:, 0] - counts[:, -1], history

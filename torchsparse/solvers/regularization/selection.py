@@ -12,14 +12,17 @@ from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status, warn_unconverged
 from torchsparse.core.runtime.precision import numerical
-from torchsparse.solvers.automatic import best_solver
+from torchsparse.core.runtime.spelling import also_spelled
 from torchsparse.solvers.base import Solver, check_problem
+from torchsparse.solvers.choice import best_solver
 from torchsparse.solvers.convex.duality import has_convex_fit
 from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.regularization.weights import (
+    first_start,
     reweighted,
     solve_at,
     unpenalised,
+    untrapped,
     weight_max,
 )
 
@@ -49,6 +52,7 @@ class Selection:
     scores: Tensor
 
 
+@also_spelled(misfit="epsilon")
 def discrepancy(
     problem: Problem,
     epsilon: Tensor | float,
@@ -64,9 +68,10 @@ def discrepancy(
 
     Args:
         problem: Its penalty gives the kind; the size of its weight is replaced.
-        epsilon: A number or ``(batch,)``; for ``m`` samples of noise σ, about ``m σ²``.
+        epsilon: A number or ``(batch,)``; for ``m`` samples of noise σ, about ``m σ²``. It may
+            be given as ``misfit``.
         solver: By default that of ``torchsparse.solve``.
-        x0: The first starting point.
+        x0: As for :func:`weight_path`.
 
     Example:
         >>> import torchsparse as ts
@@ -76,7 +81,7 @@ def discrepancy(
     """
     check_problem(problem, "discrepancy")
     selection = search_weight(problem, epsilon, solver, x0)
-    warn_unconverged("discrepancy", selection.result.status)
+    warn_unconverged("discrepancy", selection.result.status, stacklevel=4)
     return selection
 
 
@@ -86,8 +91,8 @@ def search_weight(
 ) -> Selection:
     """The bisection behind :func:`discrepancy`, without its warning."""
     problem = problem.frozen()
-    top = weight_max(problem)
-    epsilon, x = check_per_item("epsilon", epsilon, problem.y), problem.start(x0)
+    start = x = first_start(problem, x0)
+    top, epsilon = weight_max(problem, x), check_per_item("epsilon", epsilon, problem.y)
     # The answer lies between `low`, which fits (or is still zero), and `high`, which does not.
     low, high, weight, best = torch.zeros_like(top), torch.full_like(top, torch.inf), top, x
     done = torch.zeros_like(top, dtype=torch.bool)
@@ -111,7 +116,7 @@ def search_weight(
             break
         bracketed = (low.sqrt() * high.sqrt()).where(high.isfinite(), _STRIDE * low)
         weight = torch.where(found, bracketed, high / _STRIDE).where(~done, weight)
-        x = best
+        x = best if problem.linear else untrapped(best, start, free)
     weight = low.where(found, high)
     result = solve_at(problem, weight, best, solver)
     # That solve supplies the certificate, and must not nudge a point across the constraint.

@@ -16,7 +16,13 @@ from torchsparse.core.runtime.precision import numerical
 from torchsparse.solvers.base import Solver, check_problem
 from torchsparse.solvers.newton.quadratic import Model
 from torchsparse.solvers.regularization.selection import Selection, single_gains
-from torchsparse.solvers.regularization.weights import follow, misfits, reweighted, weight_grid
+from torchsparse.solvers.regularization.weights import (
+    first_start,
+    follow,
+    misfits,
+    reweighted,
+    weight_grid,
+)
 from torchsparse.solvers.verdict import negligible_share
 
 _MOST_EXTRA_DECADES = 20
@@ -60,7 +66,8 @@ def held_out(
     check_problem(problem, "held_out")
     with torch.no_grad():
         problem = problem.frozen()
-    grid = weight_grid(problem, weights, count, decades)
+    x0 = first_start(problem, x0)
+    grid = weight_grid(problem, weights, count, decades, x0)
     validation = _Folds(problem, folds, seed, solver, x0)
     scores = validation.scores(grid)
     going = torch.full_like(grid[:, 0], grid.shape[1] > 1, dtype=torch.bool)

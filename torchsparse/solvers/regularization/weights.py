@@ -8,23 +8,26 @@ from torch import Tensor
 
 from torchsparse.core.checks import as_constant, check_count, check_number
 from torchsparse.core.derivatives.shortcuts import is_plain
-from torchsparse.core.numerics.batch import cast, energy, per_item, ratio, total
+from torchsparse.core.numerics.batch import cast, choose, energy, per_item, ratio, total
 from torchsparse.core.penalty import Penalty, clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, warn_unconverged
 from torchsparse.core.runtime.precision import numerical
 from torchsparse.penalties import L0, L1, TV
 from torchsparse.penalties.weighted import Weighted
-from torchsparse.solvers.automatic import best_solver
 from torchsparse.solvers.base import Solver, check_problem
+from torchsparse.solvers.choice import best_solver
 from torchsparse.solvers.convex.coordinate.design import has_matrix, is_stack
 from torchsparse.solvers.convex.coordinate.solver import CoordinateDescent
 from torchsparse.solvers.convex.splitting.flat import flattening_weight
 from torchsparse.solvers.newton.quadratic import Model
+from torchsparse.solvers.search.curvature import departure
 from torchsparse.solvers.verdict import gap_tolerance, is_settled
 
 # While the unpenalised entries are fitted, a weight this much above its limit holds the others.
 _HOLDING_FACTOR = 1e6
+# The slope at zero tells nothing of the scale if it is below this share of that towards the start.
+_FLAT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +71,15 @@ def solve_at(problem: Problem, weight: Tensor, x: Tensor, solver: Solver | None)
 
 
 @numerical
-def weight_max(problem: Problem) -> Tensor:
+def weight_max(problem: Problem, x0: Tensor | None = None) -> Tensor:
     """The least weight at which zero is a stationary point, ``(batch,)``.
 
     For the lasso this is ``2 ||Aᵀy||∞``. For ``L0`` it is the most that one entry can gain.
     For ``TV`` it is a weight that makes the solution constant; along one axis, the least.
     Entries whose weight is zero, such as an intercept, are fitted first.
+
+    Where the model has no slope at zero, as in phase retrieval, that weight is zero. Given ``x0``,
+    the result is then the weight that balances the slope at ``x0`` or halfway to it.
 
     Example:
         >>> import torchsparse as ts
@@ -83,16 +89,34 @@ def weight_max(problem: Problem) -> Tensor:
     """
     check_problem(problem, "weight_max")
     problem = problem.frozen()
-    x = problem.start(None)
+    start = problem.start(x0)
+    x = problem.start(torch.zeros_like(start))
     if isinstance(problem.penalty, TV):
         return flattening_weight(reweighted(problem, x.real.new_ones(len(x)), x))
     penalty = reweighted(problem, x.real.new_ones(len(x)), x).regularizer
     top = _least_holding_weight(problem, penalty, x)
     free = unpenalised(problem, x)
-    if not free.any():
+    if free.any():
+        held = _HOLDING_FACTOR * top.where(top > 0, 1.0)
+        x = solve_at(problem, held, x, None).x.where(free, x)
+        top = _least_holding_weight(problem, penalty, x)
+    if x0 is None or problem.linear:
         return top
-    fitted = solve_at(problem, _HOLDING_FACTOR * top.where(top > 0, 1.0), x, None).x
-    return _least_holding_weight(problem, penalty, fitted.where(free, x))
+    points = (start, ((x + start) / 2).where(~free, start))
+    scale = torch.maximum(*(_least_holding_weight(problem, penalty, x, at) for at in points))
+    return scale.where(scale.isfinite() & ~(top >= _FLAT * scale), top)
+
+
+@numerical
+def first_start(problem: Problem, x0: Tensor | None) -> Tensor:
+    """``x0`` or zero; where the model has no slope there, a point along negative curvature."""
+    problem = problem.frozen()
+    return departure(problem, problem.start(x0))
+
+
+def untrapped(x: Tensor, start: Tensor, free: Tensor) -> Tensor:
+    """Zero can be a trap, as in phase retrieval, so an item that fell to it starts afresh."""
+    return choose(total((x != 0) & ~free) > 0, x, start.where(~free | (x == 0), x))
 
 
 def unpenalised(problem: Problem, x: Tensor) -> Tensor:
@@ -102,14 +126,16 @@ def unpenalised(problem: Problem, x: Tensor) -> Tensor:
     return penalty.weight == 0
 
 
-def _least_holding_weight(problem: Problem, penalty: Penalty, x: Tensor) -> Tensor:
-    """The least factor of ``penalty`` under which no penalised entry of ``x`` moves."""
+def _least_holding_weight(
+    problem: Problem, penalty: Penalty, x: Tensor, at: Tensor | None = None
+) -> Tensor:
+    """The least factor of ``penalty`` that holds ``x`` against its slope, or that ``at``."""
     if problem.penalized_terms:
         raise ValueError("weight_max does not take terms with a penalty; give the weights to try")
-    model = Model(problem, x)
+    model = Model(problem, x if at is None else at)
     descent = -model.gradient
     if problem.bounds is not None:
-        descent = descent * (clip(x + descent, problem.bounds) != x)
+        descent = descent * (clip(model.x + descent, problem.bounds) != model.x)
     if isinstance(penalty, L0):
         needed = ratio(energy(descent), 2 * model.diagonal() * penalty.weight)
     else:
@@ -121,11 +147,15 @@ def _least_holding_weight(problem: Problem, penalty: Penalty, x: Tensor) -> Tens
 
 
 def weight_grid(
-    problem: Problem, weights: Tensor | Sequence[float] | None, count: int, decades: float
+    problem: Problem,
+    weights: Tensor | Sequence[float] | None,
+    count: int,
+    decades: float,
+    x0: Tensor,
 ) -> Tensor:
     """The weights given, or a geometric grid down from ``weight_max``: ``(batch, count)``."""
     if weights is None:
-        top = weight_max(problem)
+        top = weight_max(problem, x0)
         span = -check_number("decades", decades)
         steps = 10 ** torch.linspace(0, span, check_count("count", count), device=top.device)
         return top[:, None] * steps
@@ -142,11 +172,9 @@ def follow(problem: Problem, grid: Tensor, solver: Solver | None, x0: Tensor | N
     """Solve at each column of ``grid``, each time from the solution before."""
     problem = problem.frozen()
     start = x = problem.start(x0)
-    results = _compiled_path(problem, grid, solver, x)
+    results, free = _compiled_path(problem, grid, solver, x), unpenalised(problem, x)
     for weight in grid[:, len(results) :].unbind(1):
-        # Zero can be a trap, as in phase retrieval, so an item that fell to it starts afresh.
-        x = x.where(per_item(total(x != 0) > 0, x), start)
-        results.append(solve_at(problem, weight, x, solver))
+        results.append(solve_at(problem, weight, untrapped(x, start, free), solver))
         x = results[-1].x
     return WeightPath(grid, tuple(results), misfits(problem, results))
 
@@ -196,7 +224,8 @@ def weight_path(
         weights: ``(count,)`` or ``(batch, count)``, best in falling order. By default ``count``
             weights that fall by ``decades`` powers of ten from ``weight_max``.
         solver: By default that of ``torchsparse.solve``.
-        x0: The first starting point.
+        x0: The first starting point. Where the model has no slope at zero it also sets the
+            scale of the weights, and defaults to the spectral start.
 
     Example:
         >>> import torchsparse as ts
@@ -205,6 +234,7 @@ def weight_path(
         tensor([1., 2.])
     """
     check_problem(problem, "weight_path")
-    path = follow(problem, weight_grid(problem, weights, count, decades), solver, x0)
+    x0 = first_start(problem, x0)
+    path = follow(problem, weight_grid(problem, weights, count, decades, x0), solver, x0)
     warn_unconverged("weight_path", [status for r in path.results for status in r.status])
     return path
