@@ -19,6 +19,7 @@ from torchsparse.datasets.linear import sparse_vectors
 ROOT = Path(__file__).parents[2]
 BRIEF = {
     "lista": "--data.rows=10 --data.columns=20 --model.solver.depth=3",
+    "magnitudes_unrolled": "--data.rows=12 --data.columns=6 --model.solver.depth=2",
     "sqg_unrolled": "--data.steps=1 --model.solver.depth=2",
     "deconvolution_unrolled": "--data.length=30",
     "sdp_weight": "--data.length=6 --model.weight=0.1",

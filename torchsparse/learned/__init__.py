@@ -27,6 +27,7 @@ _HOMES = {
     "ArrayData": "data.arrays",
     "ImageData": "data.images",
     "LinearData": "data.experiments",
+    "MagnitudeData": "data.magnitudes",
     "SQGData": "data.experiments",
     "DeconvolutionData": "data.experiments",
     "SpikeData": "data.experiments",

@@ -1,19 +1,22 @@
 """The Lightning modules: a learned solver with the statement of its problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchsparse.core.checks import as_data, check_number, check_shape
 from torchsparse.core.derivatives.linearization import stages
 from torchsparse.core.derivatives.shortcuts import is_plain
+from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.loss import Loss
 from torchsparse.core.numerics.batch import energy, per_item, total
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
+from torchsparse.core.runtime.notices import warn
 from torchsparse.core.runtime.precision import full_precision
-from torchsparse.core.trial import trial_points
+from torchsparse.core.trial import solving, trial_points
 from torchsparse.learned.checkpoints import KEY
 from torchsparse.learned.data.operators import PREFIX, operator_of
 from torchsparse.learned.eager import eager
@@ -34,22 +37,40 @@ from torchsparse.spikes.domain import shortest
 _WEIGHT_LIMIT = 1e8
 
 
+def _squared(estimate: Tensor, x: Tensor) -> Tensor:
+    return total(energy(estimate - x))
+
+
+def _up_to_phase(estimate: Tensor, x: Tensor) -> Tensor:
+    """The squared error at the best sign or global phase, which adds nothing to the gradient."""
+    overlap = total(x.conj() * estimate.detach())
+    return _squared(estimate, x * per_item(overlap.sgn().where(overlap != 0, 1), x))
+
+
+_ERRORS = {"squared": _squared, "up_to_phase": _up_to_phase}
+
+
 class _Recovery(Estimator):
     """Scored against the truth ``x``, or without one against the observations ``held`` out."""
 
     operator: nn.Module
+
+    def _error(self, estimate: Tensor, x: Tensor) -> Tensor:
+        return _squared(estimate, x)
 
     def _model(self, batch: Batch, trained: bool = True) -> Any:
         return operator_of(self.operator, batch)
 
     def squared_error(self, estimate: Tensor, batch: Batch, trained: bool = True) -> Tensor:
         if "x" in batch:
-            return total(energy(estimate - like_estimate(batch["x"], estimate)))
+            return self._error(estimate, like_estimate(batch["x"], estimate))
         with trial_points():
             return Problem(self._model(batch, trained), batch["held"]).misfit(estimate)
 
     def reference(self, batch: Batch) -> Tensor:
-        return total(energy(batch["x"] if "x" in batch else batch["held"].nan_to_num()))
+        if "x" in batch:
+            return self._error(torch.zeros_like(batch["x"]), batch["x"])
+        return total(energy(batch["held"].nan_to_num()))
 
 
 class Inversion(_Recovery):
@@ -63,6 +84,9 @@ class Inversion(_Recovery):
         shape: One unknown's shape, if the operator does not tell it.
         bounds: The lowest and the highest value of the unknown.
         loss: Replaces least squares in the problem.
+        error: What training lowers, and the scores report, where the truth is known:
+            ``"squared"``; ``"up_to_phase"``, which is that at the best sign or global phase; or a
+            module or function from ``(estimate, x)`` to a nonnegative ``(batch,)``.
         noise: The problem's ``noise``. Under a learned prior, an item's own replaces it.
         holdout: The share of the observations that was hidden in training. A network that never saw
             them all does not see them all later: it runs once for each part that it must predict.
@@ -95,6 +119,7 @@ class Inversion(_Recovery):
         shape: Sequence[int] | None = None,
         bounds: Sequence[float | None] | None = None,
         loss: Loss | None = None,
+        error: str | nn.Module | Callable[[Tensor, Tensor], Tensor] = "squared",
         noise: float | None = None,
         holdout: float = 0.0,
         learn_weight: bool = False,
@@ -110,6 +135,10 @@ class Inversion(_Recovery):
             raise ValueError("the model needs an operator; give --data.matrix or --data.operator")
         if learn_weight and not isinstance(penalty, Weighted):
             raise ValueError(f"learn_weight needs a penalty with a weight, found {penalty!r}")
+        if not (callable(error) or (isinstance(error, str) and error in _ERRORS)):
+            names = ", ".join(map(repr, _ERRORS))
+            raise ValueError(f"error must be {names}, a module or a function, found {error!r}")
+        self.error = error
         self.solver, self.operator, self.penalty, self.loss = solver, operator, penalty, loss
         self.shape, self.bounds = None if shape is None else check_shape("shape", shape), bounds
         self.noise = None if noise is None else check_number("noise", noise)
@@ -126,6 +155,16 @@ class Inversion(_Recovery):
     def _model(self, batch: Batch, trained: bool = True) -> Any:
         operator = super()._model(batch)
         return self.dictionary.within(operator) if trained and self.dictionary else operator
+
+    def _error(self, estimate: Tensor, x: Tensor) -> Tensor:
+        error = getattr(self, "error", "squared")  # a class default would hide a module
+        values = (_ERRORS[error] if isinstance(error, str) else error)(estimate, x)
+        if values.shape != x.shape[:1]:
+            raise ValueError(
+                f"error must return one value for each of the {len(x)} items, found shape "
+                f"{tuple(values.shape)}; leave out the mean over the batch"
+            )
+        return values
 
     def problem(self, y: Tensor) -> Problem:
         """The problem of the data ``y``, with the learned weight and dictionary."""
@@ -147,7 +186,11 @@ class Inversion(_Recovery):
     @eager
     def _solved(self, batch: Batch, x0: Tensor | None) -> Tensor:
         def solve(y: Tensor) -> Tensor:
-            return self.solver(self._problem(batch | {"y": y}), x0).x
+            problem = self._problem(batch | {"y": y})
+            x = self.solver(problem, x0).x
+            if isinstance(self.solver, Unrolled):  # a solver within Implicit says so itself
+                _warn_if_stuck(problem, x0, x.detach())
+            return x
 
         if not self.holdout or "held" in batch:
             return solve(batch["y"])
@@ -185,6 +228,21 @@ def _shape_behind(operator: nn.Module, y: Tensor) -> tuple[int, ...] | None:
         elif not (getattr(stage, "keeps_shape", False) or is_plain(stage, nn.Identity)):
             return None
     return tuple(y.shape[1:])
+
+
+def _warn_if_stuck(problem: Problem, x0: Tensor | None, x: Tensor) -> None:
+    """Warn if all the estimates are their starts, at which the misfit has no slope to follow."""
+    with solving(x):
+        if problem.linear or not torch.equal(x, problem.start(x0)):
+            return
+        misfit, gradient = problem.value_and_gradient(x)
+    if misfit.any() and not gradient.nan_to_num().any():
+        warn(
+            "The network cannot leave its start, where the model has no slope, as at zero in phase "
+            "retrieval; so it cannot learn either. Give other starts as x0, in a config as the "
+            "data's x0.",
+            ConvergenceWarning,
+        )
 
 
 class RelaxedInversion(_Recovery):
