@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import torch
@@ -13,7 +14,8 @@ from torch import Tensor, nn
 import torchsparse as ts
 from benchmarks import harness
 from torchsparse import operators, penalties
-from torchsparse.solvers.choice import best_solver
+from torchsparse.solvers import Solver, automatic
+from torchsparse.solvers.search.driver import Search
 
 #: Problems, each with a function from its estimate to the errors of its items.
 Cases = Iterator[tuple[ts.Problem, Callable[[Tensor], Tensor]]]
@@ -88,19 +90,25 @@ JOBS: dict[str, Callable[[int, int], Cases]] = {
     "easy: Gaussian matrix, 25 of 512": partial(gaussian, k=25),
     "easy: `Sparsity(10)`, with noise": matching,
 }
-METHODS = (lambda problem: best_solver(problem)(problem), ts.solve)
 
 
 def measure(cases: Cases, device: torch.device) -> list[tuple[Tensor, float]]:
-    """The errors and the CPU seconds of each method."""
-    errors: list[list[Tensor]] = [[] for _ in METHODS]
-    seconds = [0.0] * len(METHODS)
+    """The errors and the CPU seconds of ``solve``, up to the start of its search and in all."""
+    marks: list[tuple[Tensor, float]] = []
+
+    def noting(problem: ts.Problem, solver: Solver, start: Tensor, first: ts.Result) -> Search:
+        marks.append((first.x, time.process_time()))
+        return Search(problem, solver, start, first)
+
+    errors: tuple[list[Tensor], ...] = ([], [])
+    seconds = [0.0, 0.0]
     for problem, error in cases:
-        for i, method in enumerate(METHODS):
-            start = time.process_time()
-            x = method(problem.moved(device)).x.cpu()
-            seconds[i] += time.process_time() - start
-            errors[i].append(error(x))
+        began = time.process_time()
+        with mock.patch.object(automatic, "Search", noting):
+            marks.append((ts.solve(problem.moved(device)).x, time.process_time()))
+        for i, (x, ended) in enumerate(marks[-2:]):
+            errors[i].append(error(x.cpu()))
+            seconds[i] += ended - began
     return list(zip(map(torch.cat, errors), seconds, strict=True))
 
 

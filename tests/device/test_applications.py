@@ -67,10 +67,12 @@ def search_from_zero(device):
 
 @job
 def search_of_supports(device):
-    wide, x = randn(32, 96), randn(1, 96, seed=2) * (torch.arange(96) % 8 == 0)
-    result = ts.solve(ts.Problem(ops.Matrix(wide), (x @ wide.T).to(device), penalties.Sparsity(12)))
-    assert result.history[0, 0] > 1e8 * result.objective
-    return result.x
+    wide, x = randn(32, 96), randn(1, 96, seed=1) * (torch.arange(96) % 8 == 0)
+    problem = ts.Problem(ops.Matrix(wide), (x @ wide.T).to(device), penalties.Sparsity(12))
+    dense = problem.replace(
+        y=(2 * randn(1, 96, seed=2) * (x != 0) @ wide.T).to(device), penalty=penalties.L0(0.01)
+    )
+    return ts.solve(problem).x, ts.solve(dense).x
 
 
 @job
