@@ -18,8 +18,15 @@ from torchsparse.penalties.weighted import Weighted
 from torchsparse.solvers.automatic import best_solver
 from torchsparse.solvers.base import Solver, check_problem
 from torchsparse.solvers.convex.certificate import certify
+from torchsparse.solvers.convex.splitting.primal_dual import PrimalDual
 from torchsparse.solvers.gradient.fista import FISTA
-from torchsparse.solvers.gradient.proximal import ProximalState, ScaledState
+from torchsparse.solvers.gradient.proximal import (
+    ProximalState,
+    ScaledState,
+    at_rest,
+    column_scale,
+    proximal_update,
+)
 from torchsparse.solvers.regularization.weights import reweighted, weight_max
 from torchsparse.solvers.state import CLASSICAL, Tuning
 
@@ -31,6 +38,8 @@ _MOST_ROUNDS = 60
 _FALL = 0.15
 # A lasso is solved to this share of what is still wrong outside it.
 _INNER_SHARE = 0.03
+# The first step, as a share of the one that would be best along its own direction.
+_FIRST_STEP = 0.8
 # A misfit that hardly falls, at so small a share of the largest weight, may never reach epsilon.
 _HARDLY_FALLS, _SMALL_WEIGHT = 0.99, 1e-3
 
@@ -91,6 +100,9 @@ def basis_pursuit(
     # The start is the point of least norm within the bounds.
     done, infeasible, tested = misfit <= allowed, torch.zeros_like(exact), False
     bound = history[0].where(done, bound)
+    # FISTA gains from stopping early. The solvers of small problems are nearly as fast when exact.
+    large = isinstance(best_solver(problem, x), FISTA | PrimalDual)
+    scale = column_scale(problem, x) if large else None
     for _ in progress_bar("basis pursuit", progress, range(_MOST_ROUNDS)):
         going = ~(done | infeasible) & (iterations < most)
         if not going.any():
@@ -98,7 +110,9 @@ def basis_pursuit(
         lasso = reweighted(problem, search.weight, x)
         lasso = lasso.variant(y=problem.y + search.shift, target=problem.target + search.shift)
         share = _INNER_SHARE * float(search.error[going].min())
-        solver = _lasso_solver(lasso, x, share, tol / 100)
+        solver = (
+            _InexactFISTA(max(share, tol / 100), scale) if large else _exact(lasso, x, tol / 100)
+        )
         solver.max_iter = min(solver.max_iter, most - int(iterations[going].min()))
         solved = solver.run(lasso, x, certify=False)
         x, iterations = choose(going, solved.x, x), iterations + going * solved.iterations
@@ -143,6 +157,21 @@ def basis_pursuit(
 class _InexactFISTA(FISTA):
     """Measures its error against the weight, however small that has become beside the data."""
 
+    def __init__(self, tol: float, scale: Tensor | None) -> None:
+        super().__init__(tol=tol)
+        self._scale = scale  # of the columns, which all the lassos share
+
+    def first_state(self, problem: Problem, x: Tensor, tol: float) -> ProximalState:
+        """The first step suits the few entries that move, which allow a far longer one than all."""
+        local, scale = problem.linearize(x), 1.0 if self._scale is None else self._scale
+        misfit, gradient = problem.cost(local.value), local.vjp(problem.slope(local.value))
+        short = ratio(misfit, total(energy(gradient / scale)), 1.0)
+        move = proximal_update(problem, x, gradient, per_item(short, x) / scale**2) - x
+        curvature = 2 * total(problem.weighted(energy(local.jvp(move))))
+        step = ratio(_FIRST_STEP * total(energy(move * scale)), curvature, short)
+        state = at_rest(problem, x, misfit, gradient, step)
+        return state if self._scale is None else ScaledState(**vars(state), scale=self._scale)
+
     def step(
         self, problem: Problem, state: ProximalState, tuning: Tuning = CLASSICAL
     ) -> ProximalState:
@@ -156,11 +185,8 @@ class _InexactFISTA(FISTA):
         return replace(after, error=error.where(after.error.isfinite(), after.error))
 
 
-def _lasso_solver(lasso: Problem, x: Tensor, share: float, tightest: float) -> Solver:
-    """FISTA gains from stopping early. The other solvers are nearly as fast when exact."""
+def _exact(lasso: Problem, x: Tensor, tightest: float) -> Solver:
     solver = best_solver(lasso, x)
-    if isinstance(solver, FISTA):
-        return _InexactFISTA(tol=max(share, tightest))
     solver.tol = min(tightest, solver.tolerance(x.dtype))
     return solver
 

@@ -20,8 +20,8 @@ from torchsparse.solvers.state import CLASSICAL, State, Tuning, settle, starting
 _GROWTH, _BACKTRACK = 1.15, (0.05, 0.7)
 # Aim a little below the longest step that the measured curvature allows, to avoid rejections.
 _MARGIN = 0.8
-# Without a penalty the gradient vanishes, so the error is also relative to this share of x.
-_SHARE_OF_X = 0.01
+#: Without a penalty the gradient vanishes, so the error is also relative to this share of x.
+SHARE_OF_X = 0.01
 _SHORTEST_STEP = 1e-35  # just above underflow in single precision
 # Squared column norms that differ by more than this are taken to be in different units. Below it
 # one step for all is kept, which is the better choice for parts of an orthogonal transform.
@@ -63,6 +63,22 @@ def proximal_update(
     return shrunk if tuning.prox is None else tuning.prox(descended, shrunk)
 
 
+def at_rest(
+    problem: Problem, x: Tensor, misfit: Tensor, gradient: Tensor, step: Tensor
+) -> ProximalState:
+    """The state at ``x`` with no momentum."""
+    return ProximalState(
+        **starting(x, misfit + problem.regularizer(x)),
+        misfit=misfit,
+        gradient=gradient,
+        previous=x,
+        previous_gradient=gradient,
+        momentum=torch.ones_like(misfit),
+        step=step,
+        longest=torch.zeros_like(misfit),
+    )
+
+
 def feasible(problem: Problem, x: Tensor) -> Tensor:
     """``x``, projected if the penalty is a constraint."""
     return problem.regularizer._feasible(x, problem.bounds)
@@ -96,7 +112,7 @@ class ProximalGradient(Solver[ProximalState]):
     def first_state(self, problem: Problem, x: Tensor, tol: float) -> ProximalState:
         state = self.init(problem, x)
         adapts = tol > 0 and self.step_size is None
-        return self._scaled(problem, state, _column_scale(problem, state.x) if adapts else None)
+        return self._scaled(problem, state, column_scale(problem, state.x) if adapts else None)
 
     def _scaled(self, problem: Problem, state: Any, scale: Tensor | None) -> ProximalState:
         if scale is None or self.step_size is not None:
@@ -111,16 +127,7 @@ class ProximalGradient(Solver[ProximalState]):
             step = _first_step(problem, x, misfit, gradient)
         else:
             step = torch.full_like(misfit, self.step_size)
-        state = ProximalState(
-            **starting(x, misfit + problem.regularizer(x)),
-            misfit=misfit,
-            gradient=gradient,
-            previous=x,
-            previous_gradient=gradient,
-            momentum=torch.ones_like(misfit),
-            step=step,
-            longest=torch.zeros_like(misfit),
-        )
+        state = at_rest(problem, x, misfit, gradient, step)
         if problem.space is None:
             return state
         parts = problem.space.mean(_column_energies(problem, x))
@@ -160,7 +167,7 @@ class ProximalGradient(Solver[ProximalState]):
             # This vector lies in the subdifferential of J at x.
             residual = _dual_norm(torch.addcmul(change, move, -1 / steps), scale)
             residual = residual.maximum(eps * size / step / 4)
-            reference = _dual_norm(gradient, scale) + _SHARE_OF_X * ratio(size, longest)
+            reference = _dual_norm(gradient, scale) + SHARE_OF_X * ratio(size, longest)
             error = settle(ratio(residual, reference), tiny)
             exhausted = (distance <= 64 * eps * size) | (step < eps**2 * longest)
             exhausted = exhausted | (step < _SHORTEST_STEP)
@@ -195,13 +202,16 @@ class ProximalGradient(Solver[ProximalState]):
             return state.momentum, state.x, state.misfit, state.gradient
         momentum = (1 + (1 + 4 * state.momentum**2).sqrt()) / 2
         reach = per_item((state.momentum - 1) / momentum, state.x) * tuning.momentum
-        anchor = torch.addcmul(state.x, reach, state.x - state.previous)
+        back = -reach.to(state.x.dtype)
+        anchor = state.x.lerp(state.previous, back)
         if problem.quadratic and reach[0].numel() == 1:
             # The gradient is affine, and the step control then has no use for the misfit.
-            gradient = torch.addcmul(
-                state.gradient, reach, state.gradient - state.previous_gradient
+            return (
+                momentum,
+                anchor,
+                state.misfit,
+                state.gradient.lerp(state.previous_gradient, back),
             )
-            return momentum, anchor, state.misfit, gradient
         anchor = clip(anchor, problem.bounds)  # the model may be undefined outside
         return momentum, anchor, *problem.value_and_gradient(anchor)
 
@@ -216,7 +226,7 @@ def _column_energies(problem: Problem, x: Tensor) -> Tensor:
     return column_energy(local, problem.stiffness(local.value))
 
 
-def _column_scale(problem: Problem, x: Tensor) -> Tensor | None:
+def column_scale(problem: Problem, x: Tensor) -> Tensor | None:
     """Each column's norm over the largest, for items whose units differ; None if none does."""
     penalty = problem.regularizer
     # The proximal map must allow a step for each entry, and keep its fixed points under it.
