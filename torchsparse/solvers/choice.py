@@ -8,14 +8,16 @@ from torch import Tensor, nn
 
 from torchsparse.core.derivatives.shortcuts import is_plain
 from torchsparse.core.loss import BARE
-from torchsparse.core.numerics.batch import as_real, real_size
+from torchsparse.core.numerics.batch import real_size
 from torchsparse.core.problem import Problem
+from torchsparse.core.trial import solving
 from torchsparse.penalties import L0, L1, Denoiser, Sparsity
 from torchsparse.solvers.base import Solver, check_problem
 from torchsparse.solvers.consistency import matches
 from torchsparse.solvers.convex.active_set import ActiveSet
 from torchsparse.solvers.convex.coordinate.design import has_matrix, is_stack
 from torchsparse.solvers.convex.coordinate.solver import CoordinateDescent
+from torchsparse.solvers.convex.splitting import tight
 from torchsparse.solvers.convex.splitting.primal_dual import PrimalDual
 from torchsparse.solvers.gradient.fista import FISTA
 from torchsparse.solvers.gradient.iht import IHT
@@ -100,7 +102,9 @@ def _best_kind(problem: Problem, x0: Any) -> type[Solver]:
     elif any(term.loss is BARE for term in problem.terms) and not suits_direct(problem, x):
         kind = LBFGS if LBFGS.takes(problem, x.is_complex()) else FISTA
     elif problem.penalty is not None and penalty.convex and problem.linear:
-        kind = GaussNewton if is_small(as_real(problem.y).shape[1], as_real(x).shape[1]) else FISTA
+        if not is_small(real_size(problem.y), real_size(x)):
+            with solving(problem.y):
+                kind = FISTA if tight.projection(problem, x) is None else PrimalDual
     elif _prefers_gradients(problem, x):
         kind = LBFGS
     return kind

@@ -23,6 +23,7 @@ from torchsparse.solvers.convex.splitting import (
     forward_backward,
     multipliers,
     review,
+    tight,
 )
 from torchsparse.solvers.convex.splitting.admm import SplitState
 from torchsparse.solvers.convex.splitting.blocks import Splitting
@@ -32,6 +33,7 @@ from torchsparse.solvers.convex.splitting.flat import flattened
 from torchsparse.solvers.convex.splitting.forward_backward import ForwardState
 from torchsparse.solvers.convex.splitting.multipliers import MultiplierState
 from torchsparse.solvers.convex.splitting.system import is_direct
+from torchsparse.solvers.gradient.fista import FISTA
 from torchsparse.solvers.loop import iterate
 from torchsparse.solvers.state import CLASSICAL, Tuning
 from torchsparse.solvers.verdict import gap_tolerance, joined
@@ -72,7 +74,8 @@ class PrimalDual(Solver[AnyState]):
 
     The first line is one Gauss-Newton step, damped if the model is nonlinear. Each item adapts
     its own ``ρ``. Plain denoising starts with FISTA on the dual, and a large linear reconstruction
-    under ``TV`` with FISTA on the unknown. For a large nonlinear model, L-BFGS minimises over ``x``
+    under ``TV`` with FISTA on the unknown. Samples of an orthogonal transform
+    need no conjugate gradients. For a large nonlinear model, L-BFGS minimises over ``x``
     and ``z`` together between the updates of ``p``. A convex problem stops on its duality gap, and
     any other on its first-order conditions. If a convex one of up to 512 unknowns is still open
     after 1,024 iterations, Clarabel's interior-point method finishes it on the CPU.
@@ -155,15 +158,23 @@ class PrimalDual(Solver[AnyState]):
         callback: Callback | None = None,
     ) -> Result:
         if not problem.penalized_terms:
-            return super().minimise(problem, x, limits, tol, callback)
+            if tol == 0 or (found := tight.projection(problem, x)) is None:
+                return super().minimise(problem, x, limits, tol, callback)
+            state, label = tight.first_state(problem, x, *found), self._label
+            result = iterate(
+                tight.step, problem, state, max_iter=limits, tol=tol, label=label, callback=callback
+            )
+            if not any(left := _left(limits, result)):
+                return result
+            finish = FISTA(progress=self.progress).minimise
+            return joined(result, finish(problem, result.x, left, tol, callback))
         splitting, small = Splitting(problem), is_direct(x, problem.y)
         if self.tol is None:
             tol = max(tol, 0.0 if splitting.has_dual else _LOCAL_TOL) if small else _LARGE_TOL
         conic = small and splitting.has_dual and tol > 0 and x.real.dtype == torch.float64
         first = [min(limit, _BEFORE_CONIC) for limit in limits] if conic else limits
         result = self._iterate(problem, self.first_state(problem, x, tol), first, tol, callback)
-        spent = zip(limits, result.iterations.tolist(), result.status, strict=True)
-        left = [(most - n) * (s in (Status.MAX_ITER, Status.STALLED)) for most, n, s in spent]
+        left = _left(limits, result)
         if conic and any(left):
             items = [item for item, count in enumerate(left) if count]
             start = admm.first_state(
@@ -171,6 +182,10 @@ class PrimalDual(Solver[AnyState]):
             )
             result = joined(result, self._iterate(problem, start, left, tol, callback))
         return result
+
+    @property
+    def _label(self) -> str | None:
+        return type(self).__name__ if self.progress else None
 
     def _iterate(
         self,
@@ -188,7 +203,7 @@ class PrimalDual(Solver[AnyState]):
             state,
             max_iter=limits,
             tol=tol,
-            label=type(self).__name__ if self.progress else None,
+            label=self._label,
             callback=callback,
         )
         splitting, states = Splitting(problem), ends.states()
@@ -205,6 +220,12 @@ class PrimalDual(Solver[AnyState]):
         enough = gap_tolerance(result.x.dtype, tol) if self.tol is None else tol
         exact = review.fits_to_rounding(problem, result.x, result.objective)
         return _with_gap(result, bound, dual, enough, exact)
+
+
+def _left(limits: Sequence[int], result: Result) -> list[int]:
+    """The iterations that each unfinished item has left for another method."""
+    spent = zip(limits, result.iterations.tolist(), result.status, strict=True)
+    return [(most - n) * (s in (Status.MAX_ITER, Status.STALLED)) for most, n, s in spent]
 
 
 def _levelled(problem: Problem, x: Tensor) -> Tensor:
