@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import os
 import resource
 import statistics
 import sys
@@ -15,6 +16,8 @@ from typing import Any
 import torch
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
+#: With BENCHMARK_CLOCK=cpu and one thread, ratios hold on a busy machine too.
+clock = time.process_time if os.environ.get("BENCHMARK_CLOCK") == "cpu" else time.perf_counter
 
 
 @dataclass(frozen=True)
@@ -43,12 +46,12 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def timed(run: Callable[[], Any], device: torch.device) -> tuple[float, Any]:
-    """The wall time of one call, with the device's queue drained, and what it returned."""
-    start = time.perf_counter()
+    """The time of one call, with the device's queue drained, and what it returned."""
+    start = clock()
     value = run()
     if device.type != "cpu":
         torch.accelerator.synchronize(device)
-    return time.perf_counter() - start, value
+    return clock() - start, value
 
 
 def interleaved(

@@ -12,6 +12,7 @@ from benchmarks.speed import run_suite
 
 SUITES = (
     "sqg",
+    "large",
     "inversion",
     "fits",
     "assimilation",
@@ -37,7 +38,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=SUITES, default=SUITES)
     parser.add_argument("--part", choices=("comparisons", "report"), help="by default both")
     parser.add_argument(
-        "--data", type=Path, help="a folder with alboranSST_small.nc, to time that too"
+        "--data",
+        type=Path,
+        help="a folder with alboranSST_small.nc or brain_8coil.npz, to time them",
     )
     args = parser.parse_args()
     print(f"torch {torch.__version__}, {args.device}, {torch.get_num_threads()} threads\n")

@@ -1,7 +1,8 @@
-"""TV denoising, basis pursuit and wavelet MRI, beside scikit-image, SPGL1 and SigPy."""
+"""TV denoising, basis pursuit and MRI, beside scikit-image, SPGL1 and SigPy."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -9,11 +10,14 @@ from torch import nn
 
 import torchsparse as ts
 from benchmarks import harness
+from benchmarks.speed.racing import Trace, race, traced
 from torchsparse import operators as ops
 
 TV_WEIGHT, TV_ACCURACY = 0.2, 1e-3
 SIZE, SAMPLES, NONZEROS = 65_536, 8_192, 600
-MRI_WEIGHT, MRI_ITERATIONS = 0.01, 100
+MRI_WEIGHT, MRI_ACCURACY, LEVELS = 0.01, 1e-3, 5
+# SigPy gets the best of these dual steps.
+DUAL_STEPS = (0.3, 0.1, 0.03, 0.01)
 
 
 def _fewest(reaches: Callable[[int], bool], count: int, growth: float = 1.25) -> int:
@@ -75,15 +79,21 @@ def pursuit(device: torch.device, repeats: int = 3) -> harness.Row:
     errors = [np.linalg.norm(run() - x) / np.linalg.norm(x) for run in runs.values()]
     times = harness.interleaved(runs, device, repeats)
     note = f"relative errors {errors[0]:.0e} and {errors[1]:.0e}"
-    return harness.Row("basis pursuit, 600 of 65,536", "SPGL1", *times.values(), 1, note)
+    return harness.Row("basis pursuit, 600 of 65,536", "SPGL1", *times.values(), 2, note)
+
+
+def _by_sigpy(build: Callable, objective: Callable[[np.ndarray], torch.Tensor]) -> Trace:
+    trace, app = Trace(), build()
+    while not app.alg.done():
+        app.alg.update()
+        trace.note(lambda: objective(app.x))
+    return trace
 
 
 def mri(device: torch.device, repeats: int = 3) -> harness.Row:
-    """One coil and a third of the lines, by as many FISTA iterations on each side.
-
-    SigPy pads its wavelets, so the objectives differ a little. Its step is given free.
-    """
-    import sigpy.mri
+    """One coil and a third of the lines. SigPy gets its step free, and periodic wavelets."""
+    import pywt
+    import sigpy
     from skimage import data
 
     rng = np.random.default_rng(0)
@@ -92,24 +102,70 @@ def mri(device: torch.device, repeats: int = 3) -> harness.Row:
     lines = (rng.random(256) < 0.27) | (np.abs(np.arange(256) - 128) < 12)
     mask = np.repeat(lines[:, None], 256, 1).astype(np.float32)
     noise = 0.01 * (rng.normal(size=(256, 256)) + 1j * rng.normal(size=(256, 256)))
-    y = (mask * (sigpy.fft(image) + noise)).astype(np.complex64)[None]
-    wavelet = ops.Wavelet((256, 256), levels=5)
+    y = (mask * (sigpy.fft(image) + noise)).astype(np.complex64)
+    wavelet, data = ops.Wavelet((256, 256), LEVELS), torch.tensor(y, device=device)[None]
     operator = nn.Sequential(wavelet, ops.FFT(centered=True), ops.Mask(mask)).to(device)
-    problem = ts.Problem(operator, torch.tensor(y, device=device), ts.penalties.L1(MRI_WEIGHT))
-    solver = ts.solvers.FISTA(max_iter=MRI_ITERATIONS, tol=0)
-    settings = {"weights": mask, "alpha": 1.0, "max_iter": MRI_ITERATIONS, "show_pbar": False}
-    runs = {
-        "ours": lambda: wavelet(solver.run(problem, None, certify=False).x)[0].cpu().numpy(),
-        "theirs": lambda: sigpy.mri.app.L1WaveletRecon(
-            y, np.ones_like(y), MRI_WEIGHT / 2, **settings
-        ).run(),
-    }
-    errors = [np.linalg.norm(run() - image) / np.linalg.norm(image) for run in runs.values()]
-    times = harness.interleaved(runs, device, repeats)
-    note = f"{MRI_ITERATIONS} iterations each; image errors {errors[0]:.3f} and {errors[1]:.3f}"
-    return harness.Row("wavelet MRI, 256², complex64", "SigPy", *times.values(), 1.5, note)
+    problem = ts.Problem(operator, data, ts.penalties.L1(MRI_WEIGHT))
+    # PyWavelets' filters are ours, three samples later at each level.
+    shift = 3 * (2**LEVELS - 1)
+    moved = mask * sigpy.fft(np.roll(sigpy.ifft(y), -shift, (0, 1)))
+
+    class Shrink(sigpy.prox.Prox):
+        def _prox(self, alpha, x):
+            bands = pywt.wavedec2(x, "db4", "periodization", LEVELS)
+            array, slices = pywt.coeffs_to_array(bands)
+            array = sigpy.soft_thresh(alpha * MRI_WEIGHT / 2, array)
+            bands = pywt.array_to_coeffs(array, slices, "wavedec2")
+            return pywt.waverec2(bands, "db4", "periodization")
+
+    def objective(x: np.ndarray) -> torch.Tensor:
+        found = torch.tensor(np.roll(x, shift, (0, 1)), device=device)[None]
+        return problem.objective(wavelet.adjoint(found))
+
+    A = sigpy.linop.Multiply(y.shape, mask) * sigpy.linop.FFT(y.shape)
+    settings = {"proxg": Shrink(y.shape), "alpha": 1.0, "max_iter": 150, "show_pbar": False}
+    build = partial(sigpy.app.LinearLeastSquares, A, moved, **settings)
+    runs = [(traced(problem, None, 150)[0], _by_sigpy(build, objective)) for _ in range(repeats)]
+    return _row("wavelet MRI, 256²", runs)
 
 
-def comparisons(device: torch.device) -> Iterator[harness.Row]:
+def brain(device: torch.device, path: Path) -> harness.Row:
+    """Eight coils at 12% of k-space, with SigPy's tutorial's maps and weight of anisotropic TV."""
+    import sigpy.mri
+
+    y = np.load(path)["kspace"]
+    maps = sigpy.mri.app.EspiritCalib(y, show_pbar=False).run()
+    mask, shape = (y != 0).any(0).astype(np.float32), y.shape[1:]
+    operator = nn.Sequential(ops.Coils(maps), ops.FFT(shape, centered=True), ops.Mask(mask))
+    penalty = ts.penalties.TV(MRI_WEIGHT, isotropic=False)
+    problem = ts.Problem(operator.to(device), torch.tensor(y, device=device)[None], penalty)
+    # Our differences do not wrap round.
+    inside = np.ones((2, *shape), np.float32)
+    inside[0, 0] = inside[1, :, 0] = 0
+    G = sigpy.linop.Multiply(inside.shape, inside) * sigpy.linop.FiniteDifference(shape)
+    A, prox = sigpy.mri.linop.Sense(maps, weights=mask), sigpy.prox.L1Reg(G.oshape, MRI_WEIGHT / 2)
+
+    def theirs(sigma: float) -> Trace:
+        steps = {"sigma": sigma, "tau": 1 / (8.1 * sigma), "max_iter": 300, "show_pbar": False}
+        return _by_sigpy(
+            partial(sigpy.app.LinearLeastSquares, A, y, proxg=prox, G=G, **steps),
+            lambda x: problem.objective(torch.tensor(x, device=device)[None]),
+        )
+
+    ours = [traced(problem, None, count)[0] for count in (2, 150)][1]
+    best = min(map(theirs, DUAL_STEPS), key=lambda t: t.time_to((1 + MRI_ACCURACY) * ours.least))
+    return _row("TV of a brain scan, 8 coils", [(ours, best)])
+
+
+def _row(job: str, runs: list[tuple[Trace, Trace]]) -> harness.Row:
+    """The median times to within ``MRI_ACCURACY`` of the least objective that both reach."""
+    times = np.median([race(*pair, MRI_ACCURACY) for pair in runs], 0)
+    note = "least objectives {:.6g} and {:.6g}".format(*(trace.least for trace in runs[0]))
+    return harness.Row(job, "SigPy", *times, 2, note)
+
+
+def comparisons(device: torch.device, data: Path | None = None) -> Iterator[harness.Row]:
     for row in (denoising, pursuit, mri):
         yield row(device)
+    for path in data.rglob("brain_8coil.npz") if data else ():
+        yield brain(device, path)
