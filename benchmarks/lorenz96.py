@@ -11,18 +11,18 @@ from torchsparse.assimilation import FourDVar
 from torchsparse.dynamics import Lorenz96
 
 
-def twin(seed: int, times: int, steps: int, noise: float, kicks: int = 0, size: int = 40):
+def twin(seed: int, times: int, steps: int, noise: float, kicks: int = 0):
     """The step, a truth on the attractor, its noisy observations, and the kicks in it."""
-    generator, step = torch.Generator().manual_seed(seed), Lorenz96(size, dt=0.05, steps=steps)
+    generator, step = torch.Generator().manual_seed(seed), Lorenz96(40, dt=0.05, steps=steps)
 
     def draw(*shape, kind=torch.randn):
         return kind(shape, generator=generator, dtype=torch.float64)
 
-    jumps = torch.zeros((times - 1) * size, dtype=torch.float64)
+    jumps = torch.zeros((times - 1) * 40, dtype=torch.float64)
     places = torch.randperm(len(jumps), generator=generator)[:kicks]
     jumps[places] = (4 + 2 * draw(kicks, kind=torch.rand)) * draw(kicks).sign()
-    jumps = jumps.view(1, times - 1, size)
-    states = [Lorenz96(size, dt=0.05, steps=400)(8 + draw(1, size))]
+    jumps = jumps.view(1, times - 1, 40)
+    states = [Lorenz96(40, dt=0.05, steps=400)(8 + draw(1, 40))]
     for jump in jumps.unbind(1):
         states.append(step(states[-1]) + jump)
     truth = torch.stack(states, 1)
@@ -66,17 +66,22 @@ def gaussian(seed: int):
     return runs[errors.index(min(errors))], f"error {min(errors):.3f}"
 
 
-def wide(seed: int, every: int = 2):
+def wide(seed: int):
     """It uses the interface of release 0.2 alone, so that it can run on that too."""
-    step, truth, y, _ = twin(seed, 30, 1, 1.0, size=400)
-    y[..., torch.arange(400) % every > 0] = torch.nan
+    torch.manual_seed(seed)
+    step, first = Lorenz96(400), 8 + torch.randn(1, 400, dtype=torch.float64)
+    states = [Lorenz96(400, steps=400)(first)]
+    for _ in range(29):
+        states.append(step(states[-1]))
+    truth = torch.stack(states, 1)
+    y = truth + torch.randn_like(truth)
+    y[..., 1::2] = torch.nan
     analysis = FourDVar(step, noise=1.0, model_error=0.1)(y)
-    error = (analysis.states - truth).square().mean().sqrt()
-    return analysis, f"error {error:.3f}, peak {harness.peak_bytes() / 2**20:.0f} MB"
+    text = f"error {(analysis.states - truth).std():.3f}, objective {analysis.objective.item():.2f}"
+    return analysis, f"{text}, peak {harness.peak_bytes() / 2**20:.0f} MB"
 
 
 EXPERIMENTS = {
-    "wide-seen": (lambda seed: wide(seed, 1), 1),
     "wide": (wide, 1),
     "cycling": (cycling, 3),
     "long": (long_window, 20),

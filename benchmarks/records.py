@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from torch import nn
 
-from torchsparse import Unknown, dynamics, losses
+from torchsparse import dynamics, losses
 from torchsparse.assimilation import FourDVar
 
 F64 = torch.float64
@@ -163,7 +163,7 @@ def tanks(folder):
             Model(lambda m, levels: levels[:, 1:] + m.k[6], k=step.k),
             background=[[5.0, 5.0]],
             background_error=3.0,
-            parameters={"k": Unknown(bounds=([0.0] * 5 + [-math.inf] * 2, None))} | priors,
+            parameters={"k": None} | priors,
         )
         analysis = method(level, start, inputs=pump[:, :-1])
         run = method.forecast(analysis, start=analysis.states[:, 0], inputs=later_pump[:, :-1])

@@ -23,7 +23,7 @@ from benchmarks.lorenz96 import mean_rms, twin
 from torchsparse.assimilation import FourDVar
 from torchsparse.dynamics import ODEFlow
 
-CYCLES, SAMPLES, STARTS = 1000, 201, 10
+CYCLES, SAMPLES, STARTS = 1000, 201, 8
 
 
 def ienks(truth, y):

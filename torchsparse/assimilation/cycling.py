@@ -34,6 +34,8 @@ _FEW = 10
 _SETTLED = 0.1
 # Beyond this change of a step's Jacobian, the inflation that makes up for it stops growing.
 _MOST_CHANGE = 1.0
+# The joint problem inverts a carried covariance, to whose diagonal this share is added.
+_RIDGE = 1e-12
 
 
 class Cycle(NamedTuple):
@@ -84,14 +86,9 @@ def _covariance(smoother: Smoother, own: Tensor, time: int) -> Tensor:
 
 def _carried(solution: Solution) -> tuple[Tensor, Tensor]:
     """The mean and covariance at the window's second time, given the data of its first."""
-    record, at, local, system = (
-        solution.record.part(0, 2),
-        solution.at,
-        solution.local,
-        solution.smoother.system,
-    )
-    width = at.states.shape[2] + record.y.shape[2]
-    jumps, outliers = (v[:, :2] for v in solution.record.spread(at.places, solution.sizes))
+    record, system = solution.record, solution.smoother.system
+    at, local = solution.at, solution.local
+    jumps, outliers = (v[:, :2] for v in record.spread(at.places, solution.sizes))
     variances = system.variances[:, :2].masked_fill(outliers != 0, torch.inf)
     variances[:, 1] = torch.inf
     # A jump that leaves the window keeps a prior that is wide enough to leave it free.
@@ -99,12 +96,32 @@ def _carried(solution: Solution) -> tuple[Tensor, Tensor]:
     two = {
         "steps": system.steps[:, :1],
         "observers": system.observers[:, :2],
-        "places": at.places[: 0 * width],
+        "places": at.places[:0],
     }
     smoother = Smoother(system._replace(**two, errors=errors, variances=variances))
     own, pull = smoother.reduced(jumps - local.defects[:, :2], local.residuals[:, :2])
     mean = at.states[:, 1] + smoother.combined(own, smoother.integrated.solve(pull)).states[:, 1]
     return mean, _covariance(smoother, smoother.P[:, 1], 1)
+
+
+def _places(
+    part: Record, window: Window, states: Tensor, penalty: Penalty, settings: Settings
+) -> Tensor:
+    """Where the minimum under a penalty has jumps, in a window of one item."""
+    ridge = _RIDGE * (part.first.diagonal(dim1=1, dim2=2) + part.resolution[:, 0] ** 2)
+    assert part.mean is not None
+    window = replace(
+        window,
+        y=part.y.where(part.seen, torch.nan).view(1, -1, *window.y.shape[2:]),
+        steps=part.steps,
+        observers=part.observers,
+        parameters=part.start,
+        background=part.mean.unflatten(1, window.state_shape),
+        background_error=Dense(part.first + ridge.diag_embed()),
+        small=False,
+    )
+    _, when, where = smooth(window, penalty, states, settings)[0].jumps.nonzero().T
+    return (when + 1) * (states.shape[2] + part.y.shape[2]) + where
 
 
 def _small_cycles(
@@ -132,25 +149,8 @@ def _small_cycles(
         local = part.at(*estimate[:2])
         jacobians += list(local.steps[:, -1:].unbind(1))
         if penalty is not None and time:
-            ridge = (
-                1e-12
-                * (part.first.diagonal(dim1=1, dim2=2) + part.resolution[:, 0] ** 2).diag_embed()
-            )
-            window = replace(
-                record.window.part(start, time + 1),
-                y=part.y.where(part.seen, torch.nan).view(1, -1, *record.window.y.shape[2:]),
-                steps=part.steps,
-                observers=part.observers,
-                parameters=part.start,
-                small=False,
-            )
-            window = replace(
-                window,
-                background=part.mean.unflatten(1, window.state_shape),
-                background_error=Dense(part.first + ridge),
-            )
-            _, when, where = smooth(window, penalty, states, settings)[0].jumps.nonzero().T
-            estimate = estimate._replace(places=(when + 1) * (n + part.y.shape[2]) + where)
+            window = record.window.part(start, time + 1)
+            estimate = estimate._replace(places=_places(part, window, states, penalty, settings))
         if penalty is None and time and (search := candidates(part)) is not None:
             found = Fitter(part, search, *effort).attempt(states)
         else:
@@ -210,14 +210,8 @@ def _collected(cycles: Iterator[Cycle], y: Tensor, vague: int, progress: bool) -
         )
         jumps[:, time - cycle.jumps.shape[1] : time] = cycle.jumps
         outliers[:, time - cycle.jumps.shape[1] : time + 1] = cycle.outliers
-        found.append(
-            (
-                cycle.state,
-                cycle.innovation,
-                cycle.status,
-                cycle.spread if isinstance(cycle.spread, Tensor) else None,
-            )
-        )
+        kept = cycle.spread if isinstance(cycle.spread, Tensor) else None  # a large one is heavy
+        found.append((cycle.state, cycle.innovation, cycle.status, kept))
     assert jumps is not None
     states, innovations, statuses, spreads = zip(*found, strict=True)
     status = tuple(
@@ -228,16 +222,8 @@ def _collected(cycles: Iterator[Cycle], y: Tensor, vague: int, progress: bool) -
     objective, freedom = costs.sum(1), (counts.sum(1) - vague).clamp(min=1)
     implausible = is_implausible(objective, freedom, costs, counts)
     doubts = implausible, torch.zeros_like(implausible)
-    return Fit(
-        torch.stack(states, 1),
-        y[:, 0, :0],
-        jumps,
-        outliers,
-        objective,
-        objective / freedom,
-        *doubts,
-        status,
-    ), list(spreads)
+    estimates = torch.stack(states, 1), y[:, 0, :0], jumps, outliers
+    return Fit(*estimates, objective, objective / freedom, *doubts, status), list(spreads)
 
 
 class _Gaussians(Uncertainty):

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -18,29 +19,31 @@ from torchsparse.assimilation.large.posterior import Joint
 from torchsparse.assimilation.large.smoothing import joint, smooth
 from torchsparse.assimilation.large.weak import Settings
 from torchsparse.assimilation.parameters import as_priors
+from torchsparse.assimilation.report import reported
 from torchsparse.assimilation.selection import threshold
 from torchsparse.assimilation.small.results import analyse, warn_of_bias
 from torchsparse.assimilation.window import Window
-from torchsparse.core.checks import as_constant, check_count, check_number, check_shape
+from torchsparse.core.checks import (
+    as_constant,
+    check_broadcast,
+    check_count,
+    check_number,
+    check_shape,
+)
 from torchsparse.core.covariance import Covariance
 from torchsparse.core.derivatives.linear_map import refusing
 from torchsparse.core.derivatives.linearization import Operator
-from torchsparse.core.errors import ConvergenceWarning
 from torchsparse.core.loss import Loss, as_loss
 from torchsparse.core.modules import store, variant
 from torchsparse.core.numerics.batch import cast
 from torchsparse.core.penalty import Penalty
 from torchsparse.core.problem import Problem
-from torchsparse.core.result import Status, warn_unconverged
-from torchsparse.core.runtime import notices
 from torchsparse.core.runtime.devices import Portable
 from torchsparse.core.runtime.precision import full_precision
 from torchsparse.core.trial import solving, trial_points
 from torchsparse.penalties import L0
 
 Error = Covariance | Tensor | float | Sequence[float]
-# A jump is undone if the next leaves less than this share of it.
-_UNDONE = 0.25
 
 
 class FourDVar(Portable):
@@ -206,16 +209,14 @@ class FourDVar(Portable):
                 over each interval, and ``model_error`` is that of one unit of time.
         """
         y, labels = as_record(y, times is not None)
-        window, tracking = (
-            self._window(y, labels, Known(inputs, covariates, times)),
-            torch.is_grad_enabled(),
-        )
+        window = self._window(y, labels, Known(inputs, covariates, times))
+        tracking = torch.is_grad_enabled()
         start = None if x0 is None else _start(x0, window)
         spread: Uncertainty
         with torch.inference_mode(False), torch.set_grad_enabled(tracking), full_precision(y):
             if window.small:
                 fit, spread, linear = analyse(window, start, self.max_iter, self.tol, self.progress)
-                return _analysis(y, labels, window, fit, spread, linear)
+                return reported(y, labels, window, fit, spread, linear)
             with solving(y):
                 settings = Settings(self.max_iter, self.tol, self.progress)
                 fit, solved, linear = smooth(window, self._penalty, start, settings)
@@ -228,7 +229,7 @@ class FourDVar(Portable):
                     fit = differentiable(
                         tracked, fit, window.jumps is not None and (self._penalty or True)
                     )
-        return _analysis(y, labels, window, fit, spread, linear)
+        return reported(y, labels, window, fit, spread, linear)
 
     def filter(
         self,
@@ -253,27 +254,24 @@ class FourDVar(Portable):
             inflation: Multiplies the carried covariance at each time. By default it follows the
                 model's nonlinearity, and is one for a linear model.
         """
-        (y, labels), lag = (
-            as_record(y, times is not None),
-            max(1, check_count("lag", lag, minimum=0)),
-        )
+        y, labels = as_record(y, times is not None)
+        lag = max(1, check_count("lag", lag, minimum=0))
         inflation = None if inflation is None else check_number("inflation", inflation)
         if self.unknowns or (self.noise is None and self.loss is None):
             raise ValueError(
                 "filter does not estimate parameters or the noise; call the method on a window to "
                 "fit them and give their values, or make them variables of the state"
             )
-        counting = self if self._penalty is None else variant(self, jumps=None)
-        if counting is not self:
-            del counting.jumps
-            counting.jumps = True
+        counting = variant(self)
+        if self._penalty is not None:  # which only places the jumps that the smoother then fits
+            vars(counting)["jumps"] = True
         window = counting._window(y, labels, Known(inputs, covariates, times), span=lag + 1)
         with solving(y):
             settings = Settings(self.max_iter, self.tol, self.progress)
             fit, spread, linear = cycling.cycle(window, lag, self._penalty, inflation, settings)
         if torch.is_grad_enabled():
             fit = _without_derivative(window, fit)
-        return _analysis(y, labels, window, fit, spread, linear)
+        return reported(y, labels, window, fit, spread, linear)
 
     def problem(
         self, y: Any, *, inputs: Any = None, covariates: Any = None, times: Any = None
@@ -323,20 +321,18 @@ class FourDVar(Portable):
         """
         if steps is None and inputs is None and times is None:
             raise ValueError("give steps, inputs or times, to say how far the forecast goes")
-        if steps is None:
-            steps = (
-                unlabelled("inputs", inputs)[0].shape[1]
-                if times is None
-                else len(times[0] if getattr(times, "ndim", 1) > 1 else times) - 1
-            )
+        if steps is None and times is not None:
+            steps = np.shape(times)[-1] - 1
+        elif steps is None:
+            steps = np.shape(unlabelled("inputs", inputs)[0])[1]
         past, readings = analysis.states, analysis.outliers.shape[2:]
         like = past.new_full((len(past), 1 + check_count("steps", steps), *readings), torch.nan)
         window = self._window(like, None, Known(inputs, covariates, times), promote=False)
-        first = (
-            past[:, -1]
-            if start is None
-            else cast(as_constant("start", start), past).expand_as(past[:, -1])
-        )
+        first = past[:, -1]
+        if start is not None:
+            start = cast(as_constant("start", start), past)
+            check_broadcast("start", start, "a batch of states", first)
+            first = start.expand_as(first)
         states = first.reshape(len(past), 1, -1)
         flat = [value.reshape(len(past), 1, -1) for value in analysis.parameters.values()]
         values = torch.cat([states[..., :0], *flat], 2)
@@ -397,68 +393,3 @@ def _start(x0: Any, window: Window) -> Tensor:
         raise ValueError(f"x0 must be states of shape {wanted}, found {tuple(states.shape)}")
     with torch.inference_mode(False):
         return states.detach().reshape(*wanted[:2], -1).clone()
-
-
-def _warn(fit: Fit, linear: bool) -> None:
-    warn_unconverged("FourDVar", fit.status, stacklevel=7)
-    batch, local = (
-        len(fit.status),
-        "This may be a local minimum: give x0 or a background, or shorten the window. "
-        "Otherwise the",
-    )
-    if count := int(fit.implausible.sum()):
-        notices.warn(
-            f"The misfit is too large to be chance for {count} of {batch} items, over some or all "
-            f"times ({fit.misfit[fit.implausible].max():.3g} times its expected value in all). "
-            f"{'The' if linear else local} noise or model_error is too small, or jumps or outliers "
-            "are missing, and std is too small as well.",
-            ConvergenceWarning,
-            stacklevel=6,
-        )
-    if count := int((fit.patterned & ~fit.implausible).sum()):
-        notices.warn(
-            f"Successive residuals are correlated for {count} of {batch} items. "
-            f"{'The' if linear else local} model leaves a pattern unexplained, and the standard "
-            "errors are too small: add a term, a model_error or jumps.",
-            ConvergenceWarning,
-            stacklevel=6,
-        )
-
-
-def _warn_of_spikes(jumps: Tensor) -> None:
-    there, back = jumps[:, :-1], jumps[:, 1:]
-    if count := int(((there + back).abs() < _UNDONE * there.abs()).flatten(1).any(1).sum()):
-        notices.warn(
-            f"A jump is undone one step later in {count} of {len(jumps)} items, which is how a bad "
-            "reading shows. Give outliers=True to leave such readings out.",
-            stacklevel=6,
-        )
-
-
-def _analysis(
-    y: Tensor, labels: Labels | None, window: Window, fit: Fit, spread: Uncertainty, linear: bool
-) -> Analysis:
-    """The fit in the shape and precision of ``y``, with the warnings that it calls for."""
-    _warn(fit, linear)
-    if window.jumps is not None and not window.outliers:
-        _warn_of_spikes(fit.jumps.detach())
-    pairs = zip(fit.implausible.tolist(), fit.status, strict=True)
-    status = (
-        Status.STALLED if bad and not linear and s is Status.CONVERGED else s for bad, s in pairs
-    )
-    shape = () if y.ndim == 2 and window.state_shape == (1,) else window.state_shape
-    parameters = window.unknowns.named(cast(fit.values, y))
-    if y.ndim == 2 and "noise" in parameters and window.unknowns.parts["noise"].shape == (1,):
-        parameters["noise"] = parameters["noise"][:, 0]
-    return Analysis(
-        states=cast(fit.states, y).reshape(*y.shape[:2], *shape),
-        jumps=cast(fit.jumps, y).reshape(len(y), y.shape[1] - 1, *shape),
-        parameters=parameters,
-        objective=cast(fit.objective, y),
-        misfit=cast(fit.misfit, y),
-        status=tuple(status),
-        _uncertainty=spread,
-        outliers=fit.outliers.to(y.device).reshape(y.shape),
-        _labels=labels,
-        _observes_states=window.observes_states,
-    )

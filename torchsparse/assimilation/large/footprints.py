@@ -56,6 +56,7 @@ def _footprints(window: Window, x: Tensor) -> tuple[Tensor, Tensor]:
 def _chosen(columns: Tensor, data: Tensor, cost: float) -> tuple[Tensor, Tensor, bool]:
     """The indices and sizes of the columns that explain the data, and whether the search ended."""
     own, index = columns.square().sum(0), torch.zeros(0, dtype=torch.long, device=columns.device)
+    target = widened(data).cpu().numpy()
     for _ in range(_ROUNDS):
         basis = torch.linalg.qr(widened(columns[:, index])).Q
         left = widened(data) - basis @ (basis.T @ widened(data))
@@ -73,13 +74,11 @@ def _chosen(columns: Tensor, data: Tensor, cost: float) -> tuple[Tensor, Tensor,
             1.0, float(left.square().sum() - gain.max()) / max(len(data) - len(index), 1) / 1.3
         )
         costs = np.full(len(listed), cost * factor)
-        mask = best_subsets(part.T @ part, part.T @ widened(data).cpu().numpy(), costs, [start])[0][
-            0
-        ]
+        mask = best_subsets(part.T @ part, part.T @ target, costs, [start])[0][0]
         index = listed[torch.from_numpy(mask).to(listed.device)]
         if ended := bool((mask == start).all()):
             break
-    sizes = np.linalg.lstsq(part[:, mask], widened(data).cpu().numpy())[0]
+    sizes = np.linalg.lstsq(part[:, mask], target)[0]
     return index, torch.from_numpy(sizes).to(columns.dtype).to(columns.device), ended
 
 

@@ -33,6 +33,8 @@ _MOST_OUTER = 256
 _TURNS, _INTERIM = 10, Effort(20, 0.1)
 # The share of the given model error that stands for none.
 _NO_ERROR = 1e-4
+# Fits whose criteria differ by less are the same.
+_SAME = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,10 +204,8 @@ class Fitter:
             found, same = self.attempt(guess(index)), False
             if best is not None:
                 new, old = self.criterion(found), self.criterion(best)
-                same, better = (
-                    bool(new.isfinite().all()) and new.allclose(old, atol=1e-3),
-                    doubted & (new < old - 1e-3),
-                )
+                same = bool(new.isfinite().all()) and new.allclose(old, atol=_SAME)
+                better = doubted & (new < old - _SAME)
                 if not better.all():
                     found = (
                         self.finished(chosen(better, found.estimate, best.estimate))

@@ -82,6 +82,10 @@ def root(matrix: Tensor, free: Tensor) -> Root:
     return Root(vectors * (kept / values.sqrt())[:, None], vectors * ~kept[:, None], logarithm)
 
 
+def _copy(x: Tensor) -> Tensor:
+    return x.clone(memory_format=torch.contiguous_format)
+
+
 def _run(name: str, *tensors: Tensor) -> None:
     from torchsparse.assimilation.small import kernels
 
@@ -98,7 +102,7 @@ class Smoother:
         self.system = system
         batch, times, m, _ = system.observers.shape
         n, p, places = system.first.shape[1], len(system.prior), system.places
-        self.M, self.H = (v[..., :n].contiguous() for v in (system.steps, system.observers))
+        self.M, self.H = (_copy(v[..., :n]) for v in (system.steps, system.observers))
         new, small = self.H.new_zeros, (STABILISER * system.resolution).square()
 
         first = system.first.expand(batch, n, n)
@@ -109,11 +113,8 @@ class Smoother:
         self.first = first * ~wide[..., None]
         self.precision = pad(system.prior, (0, total - p, 0, total - p)).expand(batch, -1, -1)
 
-        d, y, self.added = (
-            new(batch, times, n, total),
-            new(batch, times, m, total),
-            new(batch, times, n),
-        )
+        d, y = new(batch, times, n, total), new(batch, times, m, total)
+        self.added = new(batch, times, n)
         d[:, 1:, :, :p], y[..., :p] = system.steps[..., n:], -system.observers[..., n:]
         time, entry, column = places // (n + m), places % (n + m), p + torch.arange(len(places))
         on = entry < n
@@ -128,11 +129,8 @@ class Smoother:
             self.precision = self.precision + pad(1 / rest, (self.count, 0)).diag_embed()
             self._hidden = rest.log().sum(1)
 
-        self.P, self.K, self.W = (
-            new(batch, times, n, n),
-            new(batch, times, m, n),
-            new(batch, times, m),
-        )
+        self.P, self.K = new(batch, times, n, n), new(batch, times, m, n)
+        self.W = new(batch, times, m)
         given = system.errors, self.first, self.added, self.H, system.variances
         _run("covariances", self.M, *given, self.P, self.K, self.W)
         self.columns = self.respond(d, y)
@@ -153,9 +151,7 @@ class Smoother:
     ) -> tuple[Response, Tensor]:
         """The response to one right-hand side, and the right-hand side that it leaves for ``β``."""
         given = [d, y] if forces is None else [d, y, forces]
-        own = self.respond(
-            *(v.clone(memory_format=torch.contiguous_format)[..., None] for v in given)
-        )
+        own = self.respond(*(_copy(v)[..., None] for v in given))
         pairs = [(-own.innovations, self.columns.innovations)]
         if forces is not None:
             pairs = list(zip((forces, d, -y), self.columns, strict=False))
