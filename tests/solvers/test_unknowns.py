@@ -124,6 +124,17 @@ def test_a_simplex_agrees_with_slsqp(solver):
     assert result.lower_bound.item() <= expected.fun + 1e-9
 
 
+def test_bounds_that_leave_no_simplex_are_refused():
+    with pytest.raises(ValueError, match="sum to 1"):
+        ts.solve(ts.Problem(nn.Identity(), torch.ones(1, 5), penalties.Simplex(), bounds=(0, 0.1)))
+
+
+def test_a_single_precision_module_fits_double_precision_data():
+    t, y = torch.tensor([[0.0], [1.0]]), torch.tensor([[[1.0], [3.0]]], dtype=F64)
+    found = ts.solve(ts.Problem.of_module(nn.Linear(1, 1), t, y)).x
+    assert_close(found, {"weight": y.new_full((1, 1, 1), 2), "bias": y.new_ones(1, 1)})
+
+
 class Decay(nn.Module):
     def __init__(self):
         super().__init__()

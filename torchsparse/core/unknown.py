@@ -98,8 +98,12 @@ class ParameterModel(nn.Module):
     def forward(self, unknowns: Mapping[str, Tensor]) -> Tensor:
         held, batches = [*self.values().values()], [unknowns[name] for name in self.names]
 
+        inputs = self.inputs
+        if isinstance(inputs, Tensor) and inputs.is_floating_point():  # y sets the precision
+            inputs = inputs.to(torch.promote_types(inputs.dtype, batches[0].dtype.to_real()))
+
         def predict(*values: Tensor) -> Tensor:
-            return substituted(self.module, held, [*values])(self.inputs)
+            return substituted(self.module, held, [*values])(inputs)
 
         if len(batches[0]) > 1:
             with suppress(RuntimeError):  # the loop raises again what had another cause

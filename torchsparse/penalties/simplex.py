@@ -1,6 +1,6 @@
 """The constraint of nonnegative entries with a fixed sum."""
 
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -9,6 +9,9 @@ from torchsparse.core.checks import check_number
 from torchsparse.core.cost import Prior
 from torchsparse.core.numerics.batch import per_item, ratio, running_sum, total
 from torchsparse.core.penalty import Bounds, Penalty
+
+# A sum that single precision has rounded still counts once it is widened.
+_ROUNDING = 32 * torch.finfo(torch.float32).eps
 
 
 class Simplex(Penalty):
@@ -30,8 +33,7 @@ class Simplex(Penalty):
         self.total = check_number("total", total)
 
     def forward(self, x: Tensor) -> Tensor:
-        # A sum that single precision has rounded still counts once it is widened.
-        off = (total(x) - self.total).abs() > 32 * torch.finfo(torch.float32).eps * self.total
+        off = (total(x) - self.total).abs() > _ROUNDING * self.total
         return x.new_zeros(len(x)).masked_fill(off | (total(x < 0) > 0), torch.inf)
 
     def prox(self, x: Tensor, step: Tensor | float = 1.0, bounds: Bounds | None = None) -> Tensor:
@@ -60,6 +62,16 @@ class Simplex(Penalty):
     def _box(self, x: Tensor, bounds: Bounds | None) -> Bounds:
         low, high = torch.zeros_like(x), torch.full_like(x, self.total)
         return (low, high) if bounds is None else (low.maximum(bounds[0]), high.minimum(bounds[1]))
+
+    def _at_start(self, problem: Any, x: Tensor) -> Self:
+        if problem.bounds is not None:
+            low, high = self._box(x, problem.bounds)
+            excess = (total(low) - self.total).maximum(self.total - total(high))
+            if ((excess > _ROUNDING * self.total) | (total(low > high) > 0)).any():
+                raise ValueError(
+                    f"no nonnegative entries within the bounds sum to {self.total:g}; widen them"
+                )
+        return self
 
     def select(self, index: Tensor, ndim: int) -> Self:
         return self
