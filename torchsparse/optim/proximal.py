@@ -53,7 +53,9 @@ class _Thresholding(SolverOptimizer):
             rate, decay = float(group["lr"]), float(group["weight_decay"])
             threshold = rate * group["penalty"].weight.item() if group["penalty"] else 0
             for w in own:
-                (w.mul_(1 - rate * decay) if decay else w).sub_(w.grad, alpha=rate)
+                if decay:
+                    w.mul_(1 - rate * decay)
+                w.sub_(w.grad, alpha=rate)  # type: ignore[arg-type]
                 if threshold:
                     torch.ops.aten.softshrink.out(w, threshold, out=w)
         return None

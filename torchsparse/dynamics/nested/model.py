@@ -79,7 +79,7 @@ class Nested(nn.Module):
         """The levels' observations, flattened and joined: ``(batch, total)``."""
         return packed(tuple(self._run(self._observed_levels(), x, joined=True)))
 
-    def states(self, x: State) -> list[State]:
+    def states(self, x: State) -> list[Any]:
         """``[s_1, ..., s_L]``, differentiable by the same recursion."""
         forms: dict[int, State | None] = {}
 
