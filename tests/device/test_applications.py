@@ -336,6 +336,14 @@ def optimisers(device):
 
 
 @job
+def a_fixed_step(device):
+    w = nn.Parameter(randn(12).to(device))
+    w.grad = randn(12, seed=1).to(device)
+    optim.ISTA([w], penalties.L1(2.0), lr=0.2).step()
+    return w
+
+
+@job
 def optimiser_of_spikes(device):
     operator = spikes.Fourier.regular(5)
     y = operator(torch.tensor([[[0.3], [0.7]]]), torch.tensor([[2.0, 1.0]])).to(device)

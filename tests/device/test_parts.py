@@ -107,6 +107,20 @@ def test_a_model_and_its_derivatives(name, check):
     check(job, *MODELS[name])
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "stiff"}, {"adjoint": True}, {"breaks": [0.2], "start": [0, 0.1]}],
+    ids=str,
+)
+def test_a_checkpointed_chain_of_forced_flows(options, check):
+    def job(model, x):
+        value = model(x := x.clone().requires_grad_())
+        return value, torch.autograd.grad(value.square().sum(), x)
+
+    flow = dynamics.ODEFlow(lambda t, s: t.cos() - s.tanh(), 0.3, **options)
+    check(job, dynamics.Nested([flow] * 3, [ops.Subsample([1])] * 3, checkpoint=True), ROWS)
+
+
 @pytest.mark.parametrize("name", PENALTIES)
 def test_a_penalty(name, check):
     def job(penalty, x):

@@ -136,7 +136,7 @@ class _Backwards(Stepper):
         self._floors += [_SMALLEST_SHARE * k.maximum(noise).where(k > 0, torch.inf) for k in scales]
         longest = settings.max_step and settings.max_step / float(segment.span.abs().max())
         super().__init__(replace(settings, atol=0.0, max_step=longest), _joined(parts))
-        self.first, self.dtype = self.s, segment.span.dtype
+        self.device, self.dtype = segment.span.device, segment.span.dtype
 
     def __call__(self, u: Tensor, flat: Tensor) -> Tensor:
         s, a, *_ = self._split(flat)

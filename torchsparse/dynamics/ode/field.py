@@ -79,6 +79,7 @@ class Field:
         self._rhs, self.timed, self.input, self._complex = rhs, timed, input, s.is_complex()
         self._enables_grad, self._ends = False, ends
         self._by_rows: Rate | None = None
+        self.device = s.device
         self.first = (torch.view_as_real(s.resolve_conj()) if self._complex else s).detach()
         self.dtype, (begin, end) = self.first.dtype, (t.detach() for t in ends)
         wide = timed and s.device == begin.device and _is_far(begin, end)
@@ -199,7 +200,7 @@ class Segment:
         )
         t = (self.begin + shares * self.span).to(self.field.dtype)
         t = t + (t.clamp(*self._limits) - t).detach()
-        return t.to(self.field.first.device).unbind()
+        return t.to(self.field.device).unbind()
 
     def _inside(self, end: Tensor, side: int) -> Tensor:
         rounded = end.to(self.field.dtype)
