@@ -188,15 +188,21 @@ def local_linear_trend():
     y, ours = trend(20_000)
 
     def theirs():
+        """Below its interface, with only the outputs that are needed."""
         model = UnobservedComponents(y, "local linear trend", use_exact_diffuse=True)
-        model.update([1.0, 0.1**2, 0.01**2])
+        model.update(variances)
         found = model.ssm.smooth(smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV)
         return found.smoothed_state_cov.diagonal() ** 0.5
 
+    def usual():
+        model = UnobservedComponents(y, "local linear trend", use_exact_diffuse=True)
+        return model.smooth(variances, cov_type="none").smoothed_state_cov.diagonal() ** 0.5
+
+    variances = [1.0, 0.1**2, 0.01**2]
+    spent, best, plain = cpu_seconds([ours, theirs, usual])
     note = f"standard errors differ by {abs(ours() / theirs() - 1).max():.0e}"
-    yield Row(
-        "local linear trend, 20,000 steps", "statsmodels", *cpu_seconds([ours, theirs]), 2, note
-    )
+    yield Row("local linear trend, 20,000 steps", "statsmodels' smooth", spent, plain, 2, note)
+    yield Row("the same", "its ssm.smooth, with the fewest outputs", spent, best, 2, note)
     (short, little), (long, much) = (in_fresh_process(trend_cost, n) for n in (10**5, 10**6))
     note = f"{much / 2**20:.0f} MB against {little / 2**20:.0f} MB"
     yield Row("the same, a million steps", "ten times 100,000 steps", long, 10 * short, 0.7, note)

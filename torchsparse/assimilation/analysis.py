@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -67,6 +67,12 @@ class Fit:
     implausible: Tensor  # the misfit is too large for the stated errors
     patterned: Tensor  # the errors are estimated, and the residuals are not white
     status: tuple[Status, ...]
+
+    def refusing(self, source: Tensor, message: str) -> "Fit":
+        """The same, but that a backward pass from it to ``source`` raises this message."""
+        names = "states", "values", "jumps", "objective", "misfit"
+        changes: dict[str, Any] = {k: refusing(getattr(self, k), source, message) for k in names}
+        return replace(self, **changes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

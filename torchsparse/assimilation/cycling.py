@@ -133,7 +133,7 @@ def _small_cycles(
     settings: Settings,
 ) -> Iterator[Cycle]:
     """Carry the Gaussian posterior of the state that leaves the window."""
-    states, jacobians, before, n = state[:, None], [], 0.0, state.shape[1]
+    states, jacobians, before, n = state[:, None], [], state.new_zeros(()), state.shape[1]
     effort = Effort(settings.max_iter, settings.tol or _SETTLED * n**0.5)
     for time in range(record.y.shape[1]):
         start = max(0, time - lag)
@@ -159,7 +159,9 @@ def _small_cycles(
         jumps, outliers = part.spread(found.at.places, found.sizes)
         covariance = _covariance(smoother, smoother.filtered[:, -1], -1)
         # What the newest data add to the objective of the window without them.
-        own, pull = normal_equations(part, found.at, found.local, smoother)
+        own, pull = found.step.reduced
+        if found.step.pins is not None:
+            own, pull = normal_equations(part, found.at, found.local, smoother)
         whitened = smoother.columns.innovations[:, -1]
         newest = own.innovations[:, -1] + whitened @ smoother.integrated.solve(pull)[..., None]
         innovation = total(newest.square()) if time > lag else (found.squares - before).relu()

@@ -55,7 +55,8 @@ class Stacked(Covariance):
             if observed is None
             else observed.expand(like.shape).split(width, 1)
         )
-        triples = zip(self.parts, like.split(width, 1), masks, strict=True)
+        parts: Any = self.parts
+        triples = zip(parts, like.split(width, 1), masks, strict=True)
         scale = cast(self.scale, like).reshape(*self.scale.shape, *[1] * (like.ndim - 2))
         return _StackedFactor([c.factor(v, mask) for c, v, mask in triples], scale, width)
 
@@ -92,9 +93,8 @@ def as_covariance(name: str, error: Error | None, like: Tensor, axes: int) -> An
             raise ValueError(
                 f"{name} lists {len(error)} covariances, and y has {like.shape[1]} intervals"
             )
-        return Stacked(
-            [as_covariance(name, part, like, axes) for part in error], like.new_ones(1, 1)
-        )  # type: ignore[arg-type]
+        parts: Any = error
+        return Stacked([as_covariance(name, c, like, axes) for c in parts], like.new_ones(1, 1))
     if error is not None and not isinstance(error, Diagonal):
         size = like.shape[-axes:].numel()
         if torch.Size(error.shape).numel() > size:

@@ -1,7 +1,6 @@
 """Four-dimensional variational assimilation."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,7 +30,6 @@ from torchsparse.core.checks import (
     check_shape,
 )
 from torchsparse.core.covariance import Covariance
-from torchsparse.core.derivatives.linear_map import refusing
 from torchsparse.core.derivatives.linearization import Operator
 from torchsparse.core.loss import Loss, as_loss
 from torchsparse.core.modules import store, variant
@@ -381,9 +379,7 @@ def _without_derivative(window: Window, fit: Fit) -> Fit:
         sources += [] if window.background is None else [window.background]
     source = next((v for v in sources if v.requires_grad), x)
     message = "filter has no derivative; train on method(y), which has, or detach the result"
-    tensors = ("states", "jumps", "objective", "misfit")
-    changes: dict[str, Any] = {k: refusing(getattr(fit, k), source, message) for k in tensors}
-    return replace(fit, **changes)
+    return fit.refusing(source, message)
 
 
 def _start(x0: Any, window: Window) -> Tensor:

@@ -120,7 +120,8 @@ def _checked_step(module: nn.Module, samples: list[Tensor], shape: tuple[int, ..
 
 
 def _checked_observers(maps: Timewise, samples: list[Tensor], y: Tensor) -> Timewise:
-    shape, sizes = tuple(y.shape[2:]), {}
+    shape = tuple(y.shape[2:])
+    sizes: dict[nn.Module, int] = {}
 
     def fitted(module: nn.Module) -> nn.Module:
         module, output = _shielded(module, samples)

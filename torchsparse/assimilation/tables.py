@@ -48,7 +48,10 @@ def summary(analysis: "Analysis") -> str:
             values, errors = _array(value[item]), _array(analysis.parameter_std[name][item])
             for index in np.ndindex(values.shape):
                 rows.append(
-                    (name + str(list(index) or ""), with_error(values[index], errors[index]))
+                    (
+                        name + str(list(index) or ""),
+                        with_error(values.item(index), errors.item(index)),
+                    )
                 )
         width = max((len(name) for name, _ in rows), default=0)
         lines += [f"  {name:{width}}  {text}" for name, text in rows]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -157,7 +158,7 @@ class Window:
         )
         return lower, upper
 
-    def fitting(self, operator: nn.Module, **options: Any) -> Problem:
+    def fitting(self, operator: Operator, **options: Any) -> Problem:
         """The problem of fitting the data with this operator."""
         noise = self.noise if self.loss is None or self.loss.of_residual else None
         return Problem(operator, self.y, covariance=noise, loss=self.loss, **options)
@@ -221,18 +222,19 @@ class Window:
 
     def levelled(self, first: Callable[[], Tensor]) -> Self:
         """With each parameter's penalty adapted to what a run from the ``first()`` state shows."""
-        parts, given = dict(self.unknowns.parts), {}
+        parts, space = dict(self.unknowns.parts), self.space(replace(self.layout, times=1))
+        given: dict[str, Tensor] = {}
+
+        def run(key: str, value: Tensor) -> Tensor:
+            return self.strong().operator(space.pack(given | {key: value}))
+
         for name, part in self.unknowns.of_model.items():
             if part.penalty is None or type(part.penalty)._at_start is Penalty._at_start:
                 continue
-            run, space = self.strong().operator, self.space(replace(self.layout, times=1))
             given = given or space.unpack(torch.cat([first().flatten(1), self.parameters], 1))
             start = given[f".{name}"]
-            alone = self.fitting(
-                lambda v, k=f".{name}", run=run, s=space, given=given: run(s.pack(given | {k: v})),
-                shape=start.shape[1:],
-            )
-            parts[name] = part._replace(penalty=part.penalty._at_start(alone.frozen(), start))
+            alone = self.fitting(partial(run, f".{name}"), shape=start.shape[1:]).frozen()
+            parts[name] = part._replace(penalty=part.penalty._at_start(alone, start))
         return replace(self, unknowns=Unknowns(parts)) if given else self
 
     def freedom(self, jumps: Tensor | None = None) -> Tensor:

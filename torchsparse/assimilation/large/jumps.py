@@ -94,6 +94,7 @@ class Search:
 
     def _additions(self, found: Evidence, barred: Tensor) -> Tensor:
         """The best candidate of each time, if it pays its cost and is no echo of a better one."""
+        assert self.window.jumps is not None
         best, index = (found.gain * (self.window.jumps & ~(found.support | barred))).max(2)
         # Among so many places, strong candidates at different places are different jumps.
         rival = (index[:, :, None] == index[:, None]) & (best[:, :, None] < best[:, None])

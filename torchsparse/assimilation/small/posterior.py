@@ -40,7 +40,7 @@ class Piece:
             for_values.append(
                 torch.cat([pad(mine[:, :p], (0, 0, 0, theirs.shape[1] - p)), theirs], 2)
             )
-        self.columns, self.parameters = (Root(*pair, own[2]) for pair in (for_columns, for_values))
+        self.columns, self.parameters = (Root(a, b, own[2]) for a, b in (for_columns, for_values))
         self.innovations = solution.step.response.innovations[..., : record.y.shape[2]]
         self.first = len(record.vague)
         self.places, self.times = (

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -148,7 +148,7 @@ class Record:
         tensors = {name: narrowed(getattr(self, name), 1, start, stop) for name in names}
         tensors["errors"] = narrowed(self.errors, 1, start, stop - 1)
         maps = {"steps": self.steps[start : stop - 1], "observers": self.observers[start:stop]}
-        return replace(self, **tensors, **maps)  # type: ignore[arg-type]
+        return replace(self, **tensors, **maps)
 
     def owners(self, name: str) -> Tensor | None:
         """For each variable, the index of the value that sizes its error of this name."""
@@ -197,7 +197,7 @@ class Record:
         return Framewise(self.steps, shape, True), Framewise(self.observers, shape, True)
 
     def _loss(self, values: Tensor) -> Loss:
-        loss = self.window.loss
+        loss: Any = self.window.loss
         for name, value in self.window.unknowns.named(values).items():
             if self.window.unknowns.parts[name].role == "loss":
                 loss = with_attribute(loss, name.removeprefix("loss."), value[0])

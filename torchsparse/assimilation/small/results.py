@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,9 +11,10 @@ from torch import Tensor
 from torchsparse.assimilation import first_guess
 from torchsparse.assimilation.analysis import Fit, with_graph
 from torchsparse.assimilation.small.fitting import Fitter, candidates
+from torchsparse.assimilation.small.marginal import Marginal
 from torchsparse.assimilation.small.optimality import Conditions, deviance, deviance_graph
 from torchsparse.assimilation.small.posterior import Piece, Smoothed
-from torchsparse.assimilation.small.record import Record
+from torchsparse.assimilation.small.record import Estimate, Record
 from torchsparse.assimilation.small.shooting import ROUGH, Solution, minimise
 from torchsparse.assimilation.small.smoother import Root, root
 from torchsparse.assimilation.window import Window
@@ -98,117 +100,123 @@ def joined(fits: list[Fit]) -> Fit:
     return Fit(**tensors, status=tuple(status for fit in fits for status in fit.status))
 
 
+def _source(record: Record, estimate: Estimate) -> Tensor:
+    """A number that requires a gradient if anything in the record does."""
+    if not torch.is_grad_enabled():
+        return record.y.new_zeros(())
+    with trial_points():
+        local = record.at(estimate.states, estimate.values, jacobians=False)
+    parts = [local.defects, local.cost, record.errors, record.first, record.precision]
+    parts += [local.residuals, local.variances] if record.window.loss is None else []
+    parts += [record.start] if record.precision.any() else []
+    return sum((v.sum() for v in parts if v.requires_grad), record.y.new_zeros(()))
+
+
+class _Observed(NamedTuple):
+    """The inverse of the observed information, and the differences that gave it."""
+
+    root: Root
+    directions: Tensor
+    ends: list[tuple[Solution, Solution]]
+
+
+def _outer(
+    marginal: Marginal, solution: Solution, observed: bool, tracking: bool
+) -> tuple[Root, _Observed | None]:
+    """The covariance of the values that maximise the likelihood."""
+    of_model = bool((marginal.outer & ~marginal.logarithmic).any())
+    observed = observed and of_model and int(marginal.outer.sum(1).max()) <= _MOST_OBSERVED
+    average = root(marginal.information(solution), marginal.interior(solution))
+    # Near zero it describes an error's variance, whose root has a smaller standard error.
+    spread = average.inverse.square().sum(2, keepdim=True) * marginal.logarithmic[:, None]
+    average = average._replace(inverse=average.inverse / (1 + spread / 4) ** 0.25)
+    if not (observed or tracking):
+        return average, None
+    directions, ends = marginal.differences(solution)
+    if not ends:
+        return average, None
+    exact = _Observed(marginal.observed(directions, ends), directions, ends)
+    return _sound(exact.root, average) if observed else average, exact
+
+
 def concluded(fitter: Fitter, solution: Solution, observed: bool = True) -> tuple[Fit, Piece]:
     """The fit and the posterior of a solution, with a graph if anything requires a gradient."""
     record, estimate, p = fitter.record, solution.estimate, fitter.record.count
-    marginal, tracking = fitter.marginal(estimate.free), torch.is_grad_enabled()
-    if tracking:
-        with trial_points():
-            local = record.at(estimate.states, estimate.values, jacobians=False)
-        parts = local if record.window.loss is None else (local.defects, local.cost)
-        tracking = any(
-            v.requires_grad for v in (*parts, record.errors, record.first, record.precision)
-        )
-        tracking = tracking or (record.start.requires_grad and bool(record.precision.any()))
+    marginal, source = fitter.marginal(estimate.free), _source(record, estimate)
     with solving():
         nothing = estimate.values.new_zeros(*estimate.values.shape, 0)
-        outer = exact = Root(nothing, nothing, nothing.sum((1, 2)))
-        inner, ends = estimate.free[:, :p], []
+        inner, outer, exact = (
+            estimate.free[:, :p],
+            Root(nothing, nothing, nothing.sum((1, 2))),
+            None,
+        )
         if marginal is not None:
             inner = inner & ~marginal.outer[:, :p]
-            sizes_alone = not (marginal.outer & ~marginal.logarithmic).any()
-            observed = (
-                observed and not sizes_alone and marginal.outer.sum(1).max() <= _MOST_OBSERVED
-            )
-            if observed or tracking:
-                directions, ends = marginal.differences(solution)
-                exact = marginal.observed(directions, ends) if ends else exact
-            outer = root(marginal.information(solution), marginal.interior(solution))
-            # Near zero it describes an error's variance, whose root has a smaller standard error.
-            spread = outer.inverse.square().sum(2, keepdim=True) * marginal.logarithmic[:, None]
-            outer = outer._replace(inverse=outer.inverse / (1 + spread / 4) ** 0.25)
-            if observed and ends:
-                outer = _sound(exact, outer)
-        likelihood = (record.prior(estimate.values) - deviance(solution)) / 2
-        piece = Piece(solution, outer, inner, likelihood)
+            outer, exact = _outer(marginal, solution, observed, source.requires_grad)
+        prior = record.prior(estimate.values)
+        piece = Piece(solution, outer, inner, (prior - deviance(solution)) / 2)
         jumps, outliers = record.spread(estimate.places, solution.sizes)
-        price = (
-            0.0 if fitter.search is None else fitter.search.cost * int(jumps[:, 1:].count_nonzero())
-        )
-        squares, freedom = (
-            solution.squares + record.prior(estimate.values),
-            record.freedom(estimate),
-        )
-        fit = Fit(
-            *(estimate.states, estimate.values, jumps[:, 1:], outliers != 0),
-            *(
-                solution.objective + price + record.window.unknowns.penalty(estimate.values),
-                squares / freedom,
-                *fitter.doubts(solution),
-                solution.status,
-            ),
-        )
-    if not tracking:
+        price = record.window.unknowns.penalty(estimate.values)
+        if fitter.search is not None:
+            price = price + fitter.search.cost * int(jumps[:, 1:].count_nonzero())
+        costs = solution.objective + price, (solution.squares + prior) / record.freedom(estimate)
+        estimates = estimate.states, estimate.values, jumps[:, 1:], outliers != 0
+        fit = Fit(*estimates, *costs, *fitter.doubts(solution), solution.status)
+    if not source.requires_grad:
         return fit, piece
+    held = replace(solution, at=solution.at._replace(free=record.widened(inner)))
+    try:
+        with trial_points():
+            values = estimate.values
+            if marginal is not None and exact is not None:
+                values = values - marginal.stretch(values) * _change(record, exact)
+            return _tracked(fit, piece, Conditions(record, held, values)), piece
+    except RuntimeError as error:  # the analysis itself is good, and may be all that is wanted
+        piece.graph = partial(refusing, piece.likelihood, source, str(error))
+        return fit.refusing(source, str(error)), piece
 
-    with trial_points():
-        try:
-            # The outer values enter the conditions as given, and the inner ones follow from them.
-            values, held = (
-                estimate.values,
-                replace(solution, at=solution.at._replace(free=record.widened(inner))),
-            )
-            if marginal is not None and ends:
-                graphs = [
-                    [deviance_graph(record, end, end.estimate.values, True) for end in pair]
-                    for pair in ends
-                ]
-                slopes = torch.stack([(ahead - behind) / 4 for ahead, behind in graphs], 1)
-                along = torch.linalg.pinv(directions) @ exact.inverse
-                change = exact.inverse @ (along.mT @ (slopes - slopes.detach())[..., None])
-                values = values - marginal.stretch(values) * change[..., 0]
-            conditions = Conditions(record, held, values)
-            states, moved, sizes = conditions.unknowns(conditions.attached())
-            objective = conditions.lagrangian(conditions.point)
-        except RuntimeError as error:  # the analysis itself is good, and may be all that is wanted
-            source = (
-                local.defects.sum()
-                + local.residuals.sum()
-                + record.errors.sum()
-                + local.variances.sum()
-            )
-            piece.graph = partial(refusing, likelihood, source, str(error))
-            names = "states", "values", "jumps", "objective", "misfit"
-            return replace(
-                fit, **{k: refusing(getattr(fit, k), source, str(error)) for k in names}
-            ), piece
 
-    def graph() -> Tensor:
+def _change(record: Record, exact: _Observed) -> Tensor:
+    """Zero, with the graph of a Newton step on the deviance."""
+    graphs = [
+        [deviance_graph(record, end, end.estimate.values, True) for end in pair]
+        for pair in exact.ends
+    ]
+    slopes = torch.stack([(ahead - behind) / 4 for ahead, behind in graphs], 1)
+    along = torch.linalg.pinv(exact.directions) @ exact.root.inverse
+    return (exact.root.inverse @ (along.mT @ (slopes - slopes.detach())[..., None]))[..., 0]
+
+
+def _tracked(fit: Fit, piece: Piece, conditions: Conditions) -> Fit:
+    """The fit with its graph. The outer values enter as given, and the rest follows from them."""
+    record, held = conditions.record, conditions.solution
+    states, values, sizes = conditions.unknowns(conditions.attached())
+    objective = conditions.lagrangian(conditions.point)
+
+    def likelihood() -> Tensor:
         with trial_points():
             with torch.no_grad():
                 same = conditions.lagrangian(conditions.point).equal(objective)
             if not same:
-                return refusing(
-                    likelihood,
-                    objective,
-                    "the model has changed since this analysis; read log_likelihood before that",
-                )
-            return (record.prior(moved) - deviance_graph(record, held, values, True)) / 2
+                late = "the model has changed since this analysis; read log_likelihood before that"
+                return refusing(piece.likelihood, objective, late)
+            return (
+                record.prior(values) - deviance_graph(record, held, conditions.values, True)
+            ) / 2
 
-    piece.graph = graph
-    misfit = with_graph(fit.misfit, objective / freedom)
+    piece.graph = likelihood
+    misfit = with_graph(fit.misfit, objective / record.freedom(held.at))
+    if record.window.loss is not None:
+        message = "the misfit under a loss has no derivative; use objective"
+        misfit = refusing(fit.misfit, objective, message)
     return replace(
         fit,
         states=with_graph(fit.states, states),
-        values=with_graph(fit.values, moved),
-        jumps=with_graph(fit.jumps, record.spread(estimate.places, sizes)[0][:, 1:]),
+        values=with_graph(fit.values, values),
+        jumps=with_graph(fit.jumps, record.spread(held.at.places, sizes)[0][:, 1:]),
         objective=with_graph(fit.objective, objective),
-        misfit=misfit
-        if record.window.loss is None
-        else refusing(
-            fit.misfit, objective, "the misfit under a loss has no derivative; use objective"
-        ),
-    ), piece
+        misfit=misfit,
+    )
 
 
 def _sound(observed: Root, average: Root) -> Root:

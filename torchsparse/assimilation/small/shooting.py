@@ -149,7 +149,7 @@ def system(record: Record, estimate: Estimate, local: Local, slack: float = 0.0)
     variances = local.variances.where(record.seen, torch.inf)
     prior = record.precision[:p, :p]
     parts = local.steps, local.observers, record.first, errors, variances, record.resolution, prior
-    return System(*(part.detach() for part in parts), estimate.places)
+    return System(*(part.detach() for part in (*parts, estimate.places)))
 
 
 def normal_equations(
@@ -260,11 +260,10 @@ class _Merit:
         ]
 
         change = record.widened(step.sizes[:, : record.count])
-        self.gain = dot(change @ record.precision, change) if record.count else 0.0
-        self.rounding, self.noise = 0.0, 0.0
-        for side, size in enumerate(
-            (estimate.states, record.y if record.whitener is None else local.residuals)
-        ):
+        self.gain = dot(change @ record.precision, change)
+        self.rounding = self.noise = torch.zeros_like(self.gain)
+        sizes = estimate.states, record.y if record.whitener is None else local.residuals
+        for side, size in enumerate(sizes):
             broken, blur = local[side] - self.errors[side], _ROUNDINGS * record.window.eps * size
             self.gain = self.gain + dot(broken, self.weights[side] * broken)
             self.rounding = self.rounding + dot(blur, self.weights[side] * blur)

@@ -72,6 +72,8 @@ def squares(x: Tensor) -> Tensor:
 
 def root(matrix: Tensor, free: Tensor) -> Root:
     """That of the ``free`` rows and columns of ``(batch, k, k)`` matrices, in any units."""
+    if not matrix.shape[1]:
+        return Root(matrix, matrix, matrix.new_zeros(len(matrix)))
     diagonal = matrix.diagonal(dim1=1, dim2=2)
     scale = diagonal.where(diagonal > 0, 1.0).rsqrt() * free
     scaled = matrix * scale[:, None] * scale[..., None] + (~free).diag_embed()
@@ -116,11 +118,12 @@ class Smoother:
         d, y = new(batch, times, n, total), new(batch, times, m, total)
         self.added = new(batch, times, n)
         d[:, 1:, :, :p], y[..., :p] = system.steps[..., n:], -system.observers[..., n:]
-        time, entry, column = places // (n + m), places % (n + m), p + torch.arange(len(places))
-        on = entry < n
-        d[:, time[on], entry[on], column[on]] = 1.0
-        y[:, time[~on], entry[~on] - n, column[~on]] = -1.0
-        self.added[:, 0, places[places < n]] = small[:, 0, places[places < n]]
+        if len(places):
+            time, entry = places // (n + m), places % (n + m)
+            on, column = entry < n, p + torch.arange(len(places))
+            d[:, time[on], entry[on], column[on]] = 1.0
+            y[:, time[~on], entry[~on] - n, column[~on]] = -1.0
+            self.added[:, 0, places[places < n]] = small[:, 0, places[places < n]]
         self._hidden = new(batch)
         if total > self.count:
             d[:, 0, :, self.count :] = wide.diag_embed()

@@ -90,10 +90,10 @@ class Assimilation(Estimator):
         return FourDVar(
             self.step,
             self.observe,
-            noise=self.noise,  # type: ignore[arg-type]
+            noise=self.noise,
             model_error=error,
             background=self.background,  # type: ignore[arg-type]
-            background_error=self.background_error,  # type: ignore[arg-type]
+            background_error=self.background_error,
             shape=self.state_shape,
             max_iter=self.max_iter,
             tol=self.tol,
