@@ -1,5 +1,7 @@
-"""Find the drop in the Nile's flow and one mistyped year, given nothing but the model: a level
-that may wander and jump. The noise and the size of the wandering are estimated too."""
+"""The Nile: a jump, a bad reading and the noise, from a real record.
+
+The model is a level that may wander and jump. Nothing else is given, and one year is mistyped.
+"""
 
 import torch
 from matplotlib.figure import Figure

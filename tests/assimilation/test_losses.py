@@ -52,6 +52,8 @@ def test_counts_have_the_estimates_and_errors_of_maximum_likelihood():
     assert analysis.log_likelihood.item() == pytest.approx(-best.fun)
     std = analysis.parameter_std["rate"].item()
     assert std == pytest.approx(np.linalg.inv(curvature)[0, 0] ** 0.5, rel=0.02)
+    ahead = method.forecast(analysis, 3, start=[[2.0]]).readings.flatten()
+    np.testing.assert_allclose(ahead, means(best.x[0])[:4], rtol=1e-3)
     with pytest.raises(ValueError, match="must lie in"):
         method(y[None] + 0.5)
 

@@ -155,6 +155,7 @@ class Analysis:
     def residuals(self) -> Tensor:
         """Standardised innovations, shaped as ``y``: white noise if the model and errors are right.
 
+        They are taken at the estimates of the parameters, the jumps and a vague first state.
         They are NaN where there is no reading, or where one alone determines an unknown.
         """
         return self._constant("residuals", self._uncertainty.residuals()).reshape(

@@ -315,7 +315,7 @@ def make_window(
             raise ValueError("bounds must be (lower, upper), with lower at most upper")
         bounds = lower, upper
     jumps = _per_variable("jumps", True if penalised else method.jumps, first[0]) > 0
-    if method.loss is not None:
+    if method.loss is not None and y.isfinite().any():
         method.loss.check(y.nan_to_num(float(y.detach()[y.isfinite()][0])))
     return Window(
         y=y,

@@ -47,12 +47,8 @@ def summary(analysis: "Analysis") -> str:
                 continue
             values, errors = _array(value[item]), _array(analysis.parameter_std[name][item])
             for index in np.ndindex(values.shape):
-                rows.append(
-                    (
-                        name + str(list(index) or ""),
-                        with_error(values.item(index), errors.item(index)),
-                    )
-                )
+                text = with_error(values.item(index), errors.item(index))
+                rows.append((name + str(list(index) or ""), text))
         width = max((len(name) for name, _ in rows), default=0)
         lines += [f"  {name:{width}}  {text}" for name, text in rows]
     return "\n".join(lines + [f"and {batch - _ITEMS} more items"] * (batch > _ITEMS))

@@ -145,11 +145,8 @@ def concluded(fitter: Fitter, solution: Solution, observed: bool = True) -> tupl
     marginal, source = fitter.marginal(estimate.free), _source(record, estimate)
     with solving():
         nothing = estimate.values.new_zeros(*estimate.values.shape, 0)
-        inner, outer, exact = (
-            estimate.free[:, :p],
-            Root(nothing, nothing, nothing.sum((1, 2))),
-            None,
-        )
+        outer, exact = Root(nothing, nothing, nothing.sum((1, 2))), None
+        inner = estimate.free[:, :p]
         if marginal is not None:
             inner = inner & ~marginal.outer[:, :p]
             outer, exact = _outer(marginal, solution, observed, source.requires_grad)
@@ -200,9 +197,8 @@ def _tracked(fit: Fit, piece: Piece, conditions: Conditions) -> Fit:
             if not same:
                 late = "the model has changed since this analysis; read log_likelihood before that"
                 return refusing(piece.likelihood, objective, late)
-            return (
-                record.prior(values) - deviance_graph(record, held, conditions.values, True)
-            ) / 2
+            graph = deviance_graph(record, held, conditions.values, True)
+            return (record.prior(values) - graph) / 2
 
     piece.graph = likelihood
     misfit = with_graph(fit.misfit, objective / record.freedom(held.at))
