@@ -71,6 +71,7 @@ nav:
   - Applications:
       - Records:
           - assimilation.md
+          - equations.md
           - learning-dynamics.md
       - Images:
           - ocean.md
