@@ -197,9 +197,12 @@ def test_a_forcing_outside_the_library_gives_a_warning_and_no_false_term():
 
 
 def test_a_noise_that_is_stated_too_small_gives_a_warning():
-    record = np.exp(-0.4 * TIMES)[:, None] + 0.05 * normal((150, 1))
+    days = pd.date_range("2020-01-01", periods=150)
+    level = pd.Series(np.exp(-0.4 * TIMES) + 0.05 * normal(150), days, name="level")
+    rain = pd.DataFrame({"rain": normal(150, 1)}, days)
     with pytest.warns(ts.ConvergenceWarning, match="noise may be too small"):
-        discover(record[None], TIMES, degree=1, noise=0.005)
+        result = discover(level, days, degree=1, noise=0 * level + 0.005, inputs=rain)
+    assert list(map(str, result.terms)) == ["1", "level", "rain"]
 
 
 def test_terms_and_their_derivatives_have_sympys_values():

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from sympy import Symbol
 from torch import Tensor
@@ -28,8 +29,8 @@ from torchsparse.core.trial import solving
 
 # The bytes for each candidate and entry of the trajectory, and for each pair of candidates.
 _PER_ENTRY, _PER_PAIR = 160, 120
-# Fewer readings of a variable cannot tell its noise from its motion.
-_FEWEST = 6
+# Fewer intervals cannot tell a variable's noise from its motion.
+_FEWEST = 5
 
 
 def discover(
@@ -77,7 +78,7 @@ def discover(
         >>> found.equations[0][0].n(2)
         -1.0*n**2 + 1.0*n
     """
-    y, labels = as_record(y, True)
+    record, (y, labels) = y, as_record(y, True)
     if y.ndim == 2 and labels is not None:
         y = y[..., None]
     if y.ndim != 3:
@@ -90,14 +91,16 @@ def discover(
     with solving(), nullcontext() if torch.get_default_device() == HOST else HOST:
         data, clocks = y.detach().cpu().double(), as_times(times, *y.shape[:2]).detach()
         signals, input_labels = _as_inputs(inputs, data, labels)
-        states, known = _symbols(names, order, (data, labels), (signals, input_labels))
+        variables = _columns(record, labels, "x", y.shape[2])
+        drivers = _columns(inputs, input_labels, "u", signals.shape[2])
+        states, known = _symbols(names, order, variables, drivers)
         groups = [slice(None)] if shared else [slice(i, i + 1) for i in range(len(y))]
         for group in groups:
-            counts = data[group].isfinite().sum(1)
-            if (few := counts.amax(0) < _FEWEST).any():
+            fewest, which = (data[group].isfinite().sum(1) - 1).relu().sum(0).min(0)
+            if fewest < _FEWEST:
                 raise ValueError(
-                    f"each variable needs at least {_FEWEST} readings in a record, and "
-                    f"{states[int(few.nonzero()[0])]} has {int(counts.amax(0).min())}"
+                    f"each variable needs at least {_FEWEST} intervals between its readings, and "
+                    f"{states[which]} has {int(fewest)}"
                 )
         grids = [Grid.of(data[group], clocks[group], signals[group]) for group in groups]
         terms = _terms(library, degree, states, known, order, grids)
@@ -126,8 +129,7 @@ def _as_inputs(inputs: Any, y: Tensor, labels: Labels | None) -> tuple[Tensor, L
     if inputs is None:
         return y[..., :0], None
     values, own = unlabelled("inputs", inputs)
-    shape = torch.as_tensor(values).shape if isinstance(values, list | tuple) else values.shape
-    count = y.shape[1] - (shape[1:2] != y.shape[1:2])
+    count = y.shape[1] - (np.shape(values)[1:2] != y.shape[1:2])
     series = as_series("inputs", inputs, y, count, labels)
     return series.detach().cpu().double().reshape(len(y), count, -1), own
 
@@ -136,7 +138,8 @@ def _as_noise(noise: Any, y: Tensor) -> Tensor | None:
     if noise is None:
         return None
     values = unlabelled("noise", noise)[0]
-    values = as_data("noise", torch.as_tensor(values, dtype=torch.float64)).detach().cpu()
+    values = as_data("noise", values if isinstance(values, Tensor) else np.asarray(values))
+    values = values.detach().cpu().double()
     values = values[..., None] if values.shape == y.shape[:2] and y.shape[2] == 1 else values
     check_broadcast("noise", values, "y", y)
     if not (values > 0).expand_as(y)[y.isfinite()].all():
@@ -144,15 +147,20 @@ def _as_noise(noise: Any, y: Tensor) -> Tensor | None:
     return values.expand_as(y).where(y.isfinite(), torch.nan)
 
 
+def _columns(given: Any, labels: Labels | None, letter: str, count: int) -> list[Any]:
+    """The labels of a table's columns, a series' name, or else a letter with numbers."""
+    if labels is not None and len(labels.dims) > 1 + labels.batched:
+        found = list(labels.coords.get(labels.dims[-1], ()))
+    else:
+        found = [] if labels is None or given.name is None else [given.name]
+    return found if len(found) == count else [f"{letter}{i}" for i in range(count)]
+
+
 def _symbols(
-    names: Sequence[Any] | None, order: int, *given: tuple[Tensor, Labels | None]
+    names: Sequence[Any] | None, order: int, variables: list[Any], inputs: list[Any]
 ) -> tuple[list[Symbol], list[Symbol]]:
     """Those of the states, and those of the inputs and the time."""
-    words, m = [], given[0][0].shape[2]
-    for letter, (values, labels) in zip("xu", given, strict=True):
-        columns = None if labels is None else labels.coords.get(labels.dims[-1])
-        labelled = columns is not None and labels is not None and columns is not labels.times
-        words += list(columns) if labelled else [f"{letter}{i}" for i in range(values.shape[2])]
+    words, m = [*variables, *inputs], len(variables)
     if names is not None:
         names = [names] if isinstance(names, str) else list(names)
         if len(names) not in (m, len(words)):

@@ -72,7 +72,8 @@ class Stepper:
         coefficients = values.new_zeros(m * self.used).index_copy(0, self.places, values)
         weights = torch.einsum("jk,kbi->bji", coefficients.view(m, self.used), self.table)
         basis = self.basis if jacobians else self.basis[: self.used]
-        h, stages = spans[:, None] / substeps, []
+        h = spans[:, None] / substeps
+        stages: list[Tensor] = []
         shift = torch.eye(n, dtype=states.dtype)[m:].expand(rows, -1, -1)
 
         def rate(s: Tensor) -> Tensor:
@@ -86,7 +87,8 @@ class Stepper:
             states = rk4(rate, states, 1.0)
         if not jacobians:
             return states, states[:, :0]
-        seeds, terms, slopes = [], [], weights[..., 1:].flatten(1)
+        seeds: list[Tensor] = []
+        terms, slopes = [], weights[..., 1:].flatten(1)
 
         def adjoint(seed: Tensor) -> Tensor:
             found, seed = stages.pop(), h[..., None] * seed

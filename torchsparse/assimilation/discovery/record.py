@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -95,7 +95,7 @@ class Setting:
         )
         # A record's prior is centred on its start, and a slope moves that centre to zero.
         slope = slope + 2 * precision * plain.start
-        own = {"errors": errors, "precision": precision[0].diag(), "tilt": slope}
+        own: dict[str, Any] = {"errors": errors, "precision": precision[0].diag(), "tilt": slope}
         return Equations(**vars(plain) | own, setting=self, support=guess.support)
 
 
@@ -112,7 +112,7 @@ class Equations(Record):
         return Stepper(self.setting.library, self.support)
 
     @cached_property
-    def vague(self) -> Tensor:  # type: ignore[override]
+    def vague(self) -> Tensor:
         n, m = self.first.shape[1], self.y.shape[2]
         return (self.setting.grid.starts[:, None] * (n + m) + torch.arange(n)).flatten()
 
