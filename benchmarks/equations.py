@@ -8,18 +8,23 @@ import argparse
 import statistics
 import time
 import warnings
+from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import sympy
-from sklearn.base import clone
+from sklearn import config_context
 
 from benchmarks.equation_systems import NOISIER, OTHERS, OUTSIDE, STANDARD, System
 from benchmarks.harness import table
 from torchsparse.assimilation import discover
 
 THRESHOLDS = 0.05, 0.1, 0.15, 0.22, 0.33, 0.5, 0.7
+SHARES = 0.02, 0.05, 0.1, 0.2  # thresholds on normalised terms and targets
+RIDGES = 0.0, 0.05
+PILOT = 3  # the draws that pick each form's setting for the error
 WINDOWS = 5, 11, 21, 41  # of the Savitzky-Golay filter, in samples
 HALF_WIDTHS = 3, 6, 12, 20, 35  # of the weak form's test functions, in samples
 PENDULUM = ["1", "a", "a**2", "a**3", "a_t", "a_t**2", "a_t**3", "a*a_t"]
@@ -65,24 +70,43 @@ def regressions(system: System, draws: list) -> dict[str, list]:
 
 
 def pysindy(system: System, draws: list) -> tuple[int, float]:
-    """The most exact draws of any setting, and the least error of any, which may be another."""
+    """The draws for which some setting finds the true terms, and the best setting's error."""
     import pysindy as ps
 
     powers = ps.PolynomialLibrary(system.degree).fit(np.ones_like(draws[0][1])).powers_
     terms = [sympy.prod(s**k for s, k in zip(system.symbols, row, strict=True)) for row in powers]
     truth, forms = true_coefficients(system, terms), regressions(system, draws)
 
-    def scored(form: str, threshold: float, bagged: bool = False) -> tuple[int, float]:
+    @cache
+    def fitted(
+        draw: int, form: str, level: float, ridge: float, scaled: bool, bagged: bool = False
+    ):
         np.random.seed(0)
-        optimizer = ps.STLSQ(threshold, alpha=0.0)
+        library, target = forms[form][draw]
+        sizes = np.linalg.norm(target, axis=0) if scaled else np.ones(len(truth))
+        optimizer = ps.STLSQ(level, alpha=ridge, normalize_columns=scaled)
         if bagged:
             optimizer = ps.EnsembleOptimizer(optimizer, bagging=True, n_models=20)
-        return score([clone(optimizer).fit(*pair).coef_ for pair in forms[form]], truth)
+        with config_context(assume_finite=True, skip_parameter_validation=True):
+            return optimizer.fit(library, target / sizes).coef_ * sizes[:, None]
 
-    scores = {(form, level): scored(form, level) for form in forms for level in THRESHOLDS}
-    best = sorted(scores, key=lambda key: (-scores[key][0], scores[key][1]))[:1]
-    every = [*scores.values(), *(scored(*key, bagged=True) for key in best)]
-    return max(exact for exact, _ in every), min(error for _, error in every)
+    def scored(setting: tuple, count: int = len(draws)) -> tuple[int, float]:
+        return score([fitted(draw, *setting) for draw in range(count)], truth)
+
+    settings = [
+        *product(forms, THRESHOLDS, RIDGES, [False]),
+        *product(forms, SHARES, [0.0], [True]),
+    ]
+    pilot = {setting: scored(setting, PILOT) for setting in settings}
+    closest = sorted(settings, key=lambda setting: pilot[setting][1])
+    finalists = [next(setting for setting in closest if setting[0] == form) for form in forms]
+    finalists.append((*min(finalists, key=lambda setting: scored(setting)[1]), True))
+    likeliest = sorted(settings, key=lambda setting: -pilot[setting][0])
+    exact = sum(
+        any(score([fitted(draw, *setting)], truth)[0] for setting in finalists + likeliest)
+        for draw in range(len(draws))
+    )
+    return exact, min(scored(setting)[1] for setting in finalists)
 
 
 def compared(name: str, system: System, seeds: range) -> list:
