@@ -71,36 +71,42 @@ class Stepper:
         (rows, n), m, substeps = states.shape, self.library.count, known.shape[1] // 2
         coefficients = values.new_zeros(m * self.used).index_copy(0, self.places, values)
         weights = torch.einsum("jk,kbi->bji", coefficients.view(m, self.used), self.table)
+        of_terms, given = weights[: self.used, :, 0].contiguous(), known.flatten(1).unbind(1)
         basis = self.basis if jacobians else self.basis[: self.used]
         h = spans[:, None] / substeps
         stages: list[Tensor] = []
-        shift = torch.eye(n, dtype=states.dtype)[m:].expand(rows, -1, -1)
+        identity = torch.eye(n, dtype=states.dtype).expand(rows, n, n)
 
         def rate(s: Tensor) -> Tensor:
             substep, stage = divmod(len(stages), len(_HALVES))
-            columns = *s.unbind(1), *known[:, 2 * substep + _HALVES[stage]].unbind(1)
+            first = (2 * substep + _HALVES[stage]) * known.shape[2]
+            columns = *s.unbind(1), *given[first : first + known.shape[2]]
             stages.append(found := evaluate(basis, self.library.symbols, columns))
-            tendency = found[:, : self.used] @ weights[: self.used, :, 0]
+            tendency = found[:, : self.used] @ of_terms
             return h * (tendency if m == n else torch.cat([s[:, m:], tendency], 1))
 
         for _ in range(substeps):
             states = rk4(rate, states, 1.0)
         if not jacobians:
             return states, states[:, :0]
-        seeds: list[Tensor] = []
-        terms, slopes = [], weights[..., 1:].flatten(1)
+        # The adjoint of a step is a step of the same scheme, which meets the stages last first.
+        found, seeds = torch.stack(stages[::-1]), []
+        slopes = (found @ weights[..., 1:].flatten(1)).view(len(stages), rows, m, n)
+        if m < n:
+            slopes = torch.cat([identity[:, m:].expand_as(slopes), slopes], 2)
+        remaining = iter(h[..., None] * slopes)
 
         def adjoint(seed: Tensor) -> Tensor:
-            found, seed = stages.pop(), h[..., None] * seed
-            terms.append(_WEIGHTS[len(seeds) % len(_WEIGHTS)] * found[:, : self.used])
-            seeds.append(seed[..., n - m :].flatten(1))
-            slope = (found @ slopes).view(rows, m, n)
-            return seed @ (slope if m == n else torch.cat([shift, slope], 1))
+            seeds.append(seed)
+            return torch.bmm(seed, next(remaining))
 
-        by_state = torch.eye(n, dtype=states.dtype).expand(rows, n, n)
+        by_state = identity
         for _ in range(substeps):
             by_state = rk4(adjoint, by_state, 1.0)
-        by_value = (torch.stack(seeds, 2) @ torch.stack(terms, 1)).view(rows, n, m * self.used)
+        shares = h * h.new_tensor(_WEIGHTS * substeps)
+        terms = shares[..., None] * found[..., : self.used].transpose(0, 1)
+        by_value = torch.stack(seeds, 3)[:, :, n - m :].flatten(1, 2) @ terms
+        by_value = by_value.view(rows, n, m * self.used)
         if len(self.places) < by_value.shape[2]:
             by_value = by_value[..., self.places]
         return states, torch.cat([by_state, by_value], 2)
