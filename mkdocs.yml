@@ -62,6 +62,7 @@ nav:
           - own-model.md
           - dynamics.md
       - Training:
+          - priors.md
           - layers.md
           - lightning.md
       - Running and extending:

@@ -25,6 +25,12 @@ BRIEF = {
     "sdp_weight": "--data.length=6 --model.weight=0.1",
     "spikes_unrolled": "--data.count=3",
     "mri_unrolled": "--data.size=8 --model.solver.depth=2 --data.batch_size=1",
+    "mri_photographs": "--data.size=8 --model.solver.depth=2 --data.batch_size=1",
+    "denoiser": "--data.patch=8 --model.network.channels=2 --model.network.coarse=2",
+    "ridge": (
+        "--data.patch=4 --model.penalty.filters=2 --model.solver.solver.tol=0.01 "
+        "--model.solver.max_iter=50"
+    ),
     "lorenz96_closure": (
         "--data.times=3 --model.step.size=4 --data.system=TwoScaleLorenz96 --data.system.size=4 "
         "--data.system.dt=0.05 --data.system.time_ratio=1"
@@ -105,7 +111,8 @@ def test_all_four_commands_run(name, capsys):
     assert printed.err == ""
     assert len(np.load("run/predictions.npy")) == 3
     saved = torch.load(newest(), weights_only=True)["state_dict"]
-    assert any(value.any() for key, value in saved.items() if key.endswith("shared"))
+    began_at_zero = "shared", "tail.weight"
+    assert any(value.any() for key, value in saved.items() if key.endswith(began_at_zero))
     torch.testing.assert_close(learned.load(newest()).state_dict(), saved)
 
 

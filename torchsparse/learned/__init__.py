@@ -16,6 +16,7 @@ _HOMES = {
     "Dictionary": "layers",
     "UNet": "denoiser",
     "Ridge": "ridge",
+    "pretrained": "priors",
     "save": "checkpoints",
     "load": "checkpoints",
     "Inversion": "training.models",

@@ -20,8 +20,9 @@ from torchsparse.penalties.levelled import Levelled
 # problem's. Without a cap, training sharpens the potentials until the solves stop converging.
 _CURVATURE = 30.0
 _AMPLITUDE = 0.1  # before its learned factor
-# The law of the level and the weight, chosen on blurred and incomplete training photographs.
-_UNSEEN, _LEVEL_EXPONENT, _WEIGHT_EXPONENT = 0.2, 0.0, 0.25
+# What the data leave unmeasured counts as noise of this share of the contrast. It was chosen on
+# blurred and incomplete training photographs.
+_UNSEEN = 0.25
 
 
 class Ridge(Levelled):
@@ -32,8 +33,7 @@ class Ridge(Levelled):
     continues as its last value. The filters start as those of the cosine transform.
 
     Unless ``level`` is given, it is the noise over the operator's gain. Where the data measure only
-    a share of the directions, the level is raised towards the image's contrast and the weight
-    lowered.
+    a share of the directions, the level is raised towards the image's contrast.
 
     Args:
         filters: Their number.
@@ -71,8 +71,8 @@ class Ridge(Levelled):
         noise, share, contrast, unit = self._found(x)
         level = (noise.square() + (1 - share) * (_UNSEEN * contrast) ** 2).sqrt()
         return per_item(
-            level * share**_LEVEL_EXPONENT, x
-        ), self.weight * unit * share**_WEIGHT_EXPONENT
+            level, x
+        ), self.weight * unit
 
     def forward(self, x: Tensor) -> Tensor:
         level, weight = self._level_and_weight(x)

@@ -93,8 +93,12 @@ def survey(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
         x = clip(x + shortened(problem, x, step, cost), problem.bounds)
     unit = torch.full_like(mean, 0.5 if problem.y.is_complex() else 1.0)
     noise = (2 * unit / mean).sqrt()
-    contrast = (dot(x - flat, x - flat) / real_size(x) + (1e-3 * noise) ** 2).sqrt()
-    return torch.stack([noise, ratio(mean.square(), square).clamp(max=1), contrast, unit], 1), x
+    share, size = ratio(mean.square(), square).clamp(max=1), real_size(x)
+    # A blur keeps all of a smooth image, and a mask only its share, so the estimate lacks the rest.
+    image = hessian(ones := torch.ones_like(x))
+    kept = ratio(dot(ones, image).square(), dot(ones, ones) * dot(image, image)).maximum(share)
+    contrast = (dot(x - flat, x - flat) / (size * kept) + (1e-3 * noise) ** 2).sqrt()
+    return torch.stack([noise, share, contrast, unit], 1), x
 
 
 class Levelled(Penalty):

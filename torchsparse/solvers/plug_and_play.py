@@ -16,8 +16,8 @@ from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
 
 # What the data leave unmeasured counts as noise of this many times the contrast, at the first step
-# and at the last. These and the exponent were chosen on two of the training photographs.
-_FIRST, _LAST, _EXPONENT = 4.0, 0.2, 0.25
+# and at the last. These and the exponent were chosen on four of the training photographs.
+_FIRST, _LAST, _EXPONENT = 4.0, 0.25, 0.25
 _TOL = 0.02
 
 
@@ -33,7 +33,7 @@ def schedule(prior: Denoiser, like: Tensor, ahead: Tensor | float = 0.0) -> tupl
     """Each item's ``σ`` and ``ρ``, while this share of the annealing is still ``ahead``."""
     noise, share, contrast, unit = prior._found(like)
     first, last = (
-        (noise.square() + (1 - share) * (factor * contrast) ** 2).sqrt()
+        (share * noise.square() + (1 - share) * (factor * contrast) ** 2).sqrt()
         for factor in (_FIRST, _LAST)
     )
     last = last if prior.level is None else torch.full_like(last, prior.level)
@@ -48,7 +48,7 @@ class PlugAndPlay(Solver[PlugAndPlayState]):
     ``z ← argmin f(z) + ρ ||z - x + u||² / 2``, by one Gauss-Newton step from ``x``, and then
     ``x ← clip D(z + u, σ)`` and ``u ← u + z - x``. Its fixed points have ``x = D(x - ∇f(x) / ρ)``.
 
-    ``σ`` falls geometrically to ``√(s² + (1 - κ) (c / 5)²)``, and ``ρ = 2 weight κ^¼ / σ²``. Here
+    ``σ`` falls geometrically to ``√(κ s² + (1 - κ) (c / 4)²)``, and ``ρ = 2 weight κ^¼ / σ²``. Here
     ``s`` is the noise over the operator's gain, ``κ`` the share of the directions that the data
     measure, and ``c`` the image's contrast. For denoising, the fixed point is thus ``D(y, noise)``.
     An item is ``converged`` once, at that last level, neither step moves it by more than
@@ -76,7 +76,7 @@ class PlugAndPlay(Solver[PlugAndPlayState]):
         *,
         steps: int = 16,
         cg_iter: int = 8,
-        max_iter: int = 200,
+        max_iter: int = 100,
         tol: float | None = None,
         progress: bool = False,
         callback: Callback | None = None,

@@ -38,7 +38,7 @@ class Muon(torch.optim.Optimizer):
             loss = None if closure is None else closure()
         for group in self.param_groups:
             for p in (p for p in group["params"] if p.grad is not None):
-                mean = self.state[p].setdefault("mean", torch.zeros_like(p))
+                mean = self.state[p].setdefault("exp_avg", torch.zeros_like(p))
                 mean.lerp_(p.grad, 1 - group["momentum"])
                 ahead = p.grad.lerp(mean, group["momentum"])
                 direction = _orthogonalized(ahead.reshape(len(p) if p.ndim > 1 else 1, -1))
