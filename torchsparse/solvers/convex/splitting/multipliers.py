@@ -36,7 +36,7 @@ _FIRST_STIFFNESS = 3.0
 _BETWEEN_UPDATES = 10
 # ρ grows if the gap exceeds the imbalance, or has not fallen below this share of the last one. It
 # shrinks if the imbalance is so many times the gap.
-_GROWTH, _PROGRESS, _LOPSIDED = 2.0, 0.8, 30.0
+_GROWTH, _PROGRESS, _LOPSIDED = 2.0, 0.8, 10.0
 # The relative move over which a model is tested for curvature.
 _NUDGE = 1e-2
 
@@ -169,8 +169,8 @@ def _updated(state: MultiplierState) -> MultiplierState:
     """An update disturbs the descent, so an item whose gap is small enough has none."""
     allowed = state.tol * state.objective.abs()
     wanted = state.gap > allowed / 4
+    stiff = state.imbalance > allowed.maximum(_LOPSIDED * state.gap)
     soft = wanted & (state.gap > state.imbalance.minimum(_PROGRESS * state.last_gap))
-    stiff = state.imbalance > _LOPSIDED * state.gap.maximum(allowed)
     growth = torch.ones_like(allowed).masked_fill(soft, _GROWTH).masked_fill(stiff, 1 / _GROWTH)
     return replace(
         state,
@@ -178,7 +178,7 @@ def _updated(state: MultiplierState) -> MultiplierState:
         rho=state.rho * growth[:, None],
         stiffness=state.stiffness * per_item(growth, state.x),
         last_gap=state.gap,
-        least_gradient=state.least_gradient.masked_fill(wanted, torch.inf),
+        least_gradient=state.least_gradient.masked_fill(wanted | stiff, torch.inf),
     )
 
 
