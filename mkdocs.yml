@@ -58,6 +58,7 @@ nav:
           - which-solver.md
           - uncertainty.md
           - linear.md
+          - large-problems.md
       - Models:
           - own-model.md
           - dynamics.md

@@ -1,7 +1,7 @@
 """Recover a 128 × 128 ocean flow from one point in sixteen.
 
 The initial state has 409 of 32,768 atoms. It is sampled at 1,024 random points at each of four
-times, and the picture shows the last of those times."""
+times, and the picture shows the last of those times, with the streamlines of the flow."""
 
 import torch
 from matplotlib.figure import Figure
@@ -28,6 +28,7 @@ axes[0].scatter(points % side, points // side, s=7, c=data.y[0, -len(points) :],
 axes[0].set(title="samples", aspect="equal", facecolor="0.85")
 for ax, title, state in zip(axes[1:], ("truth", "estimate"), (truth, estimate), strict=True):
     image = ax.imshow(state, origin="lower", **colours)
+    ax.contour(data.model.steps[-1].streamfunction(state[None])[0], 5, colors="k", linewidths=0.6)
     ax.set_title(title)
 figure.colorbar(image, ax=axes, label="buoyancy")
 figure.savefig("large_sqg.png")

@@ -28,11 +28,12 @@ def solve(
 ) -> Result:
     """Minimise a problem's objective with the local method that suits it, and search beyond that.
 
-    The method is ``PrimalDual`` for ``TV`` and terms with a penalty,
+    The method is ``PrimalDual`` for ``TV``, terms with a penalty and sampled orthogonal transforms,
     ``IHT`` for ``L0`` and ``Sparsity``, ``CoordinateDescent`` for linear least squares
     with a matrix or a small model, ``ActiveSet`` for the lasso on other devices,
     ``FISTA`` for other large convex problems and for penalties with a ``prox`` alone, ``LBFGS``
-    for large problems with a smooth penalty, and ``GaussNewton`` for the rest.
+    for large problems with a smooth or nonconvex penalty and for large nonlinear ones with ``L1``,
+    bounds or a loss, and ``GaussNewton`` for the rest.
 
     Where its answer is in doubt, it is run again from other starts, and the lowest objective wins.
     They come from negative curvature at a stationary start, from swaps under ``Sparsity``, and
