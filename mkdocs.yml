@@ -56,6 +56,7 @@ nav:
       - Stating and solving:
           - solvers.md
           - which-solver.md
+          - nonconvex.md
           - uncertainty.md
           - linear.md
           - large-problems.md

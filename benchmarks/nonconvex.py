@@ -50,9 +50,9 @@ def gaussian(count: int, seed: int, k: int) -> Cases:
 def subsets(count: int, seed: int) -> Cases:
     """The error is the misfit's relative excess over that of the best subset, by enumeration."""
     random = np.random.default_rng(seed)
-    A = random.normal(size=(count, 200, 3)) @ random.normal(size=(count, 3, 14))
-    A = A + 0.4 * random.normal(size=A.shape)
-    y = A[..., :4] @ [2, -2, 1.5, 1] + random.normal(size=(count, 200))
+    A = random.normal(size=(count, 60, 3)) @ random.normal(size=(count, 3, 14))
+    A = A + 0.3 * random.normal(size=A.shape)
+    y = (A @ random.normal(size=(count, 14, 1)))[..., 0] + random.normal(size=(count, 60))
     every = np.array([*itertools.combinations(range(14), 4)])
     gram = (A.swapaxes(1, 2) @ A)[:, every[..., None], every[:, None]]
     pull = (y[:, None] @ A)[:, 0, every]

@@ -10,7 +10,7 @@ from torchsparse.core.numerics.batch import choose, per_item, real_size
 from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result, Status
-from torchsparse.penalties import L0, GemanMcClure, LogSum, Sparsity
+from torchsparse.penalties import Sparsity
 from torchsparse.solvers.base import Solver
 from torchsparse.solvers.convex.duality import has_convex_fit
 from torchsparse.solvers.greedy.cosamp import CoSaMP
@@ -20,12 +20,12 @@ from torchsparse.solvers.search.batches import Proposal, batches, divisible, pro
 from torchsparse.solvers.search.starts import random_starts
 from torchsparse.solvers.verdict import gap_tolerance, joined
 
-_NONCONVEX = L0 | LogSum | GemanMcClure | Sparsity
-# The most entries of one item's Jacobian for expectation propagation.
+# Beyond so many entries in one item's Jacobian a problem is large, and gets no propagation.
 _JACOBIAN_ENTRIES = 2**20
 # The local solver's batches are this many times longer than those of the proposals.
 _SOLVER_SHARE = 8
-# The most entries of the shortlist's columns, and the longest shortlist, for swaps.
+# The most entries of the shortlist's columns, and the longest shortlist, for swaps. A large
+# problem gets them only if it has no more unknowns than that.
 _COLUMN_ENTRIES, _SHORTLIST = 2**22, 512
 # Each round of swaps has a new model and a new shortlist.
 _SWAP_ROUNDS = 10
@@ -43,8 +43,9 @@ class Search:
     def __init__(self, problem: Problem, solver: Solver, start: Tensor, result: Result) -> None:
         self._stated, self._solver, self._start, self.result = problem, solver, start, result
         self._tol = solver.tolerance(start.dtype)
-        self._jacobian = real_size(start) * real_size(problem.y)
-        self._solver_room = min(self._jacobian, _JACOBIAN_ENTRIES) // _SOLVER_SHARE
+        jacobian = real_size(start) * real_size(problem.y)
+        self._large = jacobian > _JACOBIAN_ENTRIES
+        self._solver_room = min(jacobian, _JACOBIAN_ENTRIES) // _SOLVER_SHARE
 
     @cached_property
     def problem(self) -> Problem:
@@ -135,10 +136,8 @@ class Search:
             return
         unmoved = ~(self.result.objective < first - self._tol * first.abs())
         # One part may be stuck while others move. A large flat problem is spared that gradient.
-        small = self._jacobian <= _JACOBIAN_ENTRIES
-        entries = doubt.stationary_entries(
-            problem, self._start, x, unmoved, small or bool(problem.space)
-        )
+        partly = bool(problem.space) or not self._large
+        entries = doubt.stationary_entries(problem, self._start, x, unmoved, partly)
         if entries.any() and (entries := entries & per_item(self._inexact, x)).any():
             self.polish(self._pursued(curvature.escapes(self.problem, x, entries)))
 
@@ -149,7 +148,8 @@ class Search:
             return
         size = swaps.shortlist_size(problem, x)
         room = size * (real_size(x) + real_size(problem.y))
-        if size > _SHORTLIST or room > _COLUMN_ENTRIES or size <= problem.penalty.k:
+        longest = real_size(x) if self._large else size
+        if longest > _SHORTLIST or room > _COLUMN_ENTRIES or size <= problem.penalty.k:
             return
         for _ in range(_SWAP_ROUNDS):
             starts = self._propose(
@@ -163,8 +163,8 @@ class Search:
         """Try expectation propagation where a sparse answer is in doubt; tell where it gained."""
         problem, x = self._stated, self.result.x
         improved = torch.zeros(len(x), dtype=torch.bool, device=x.device)
-        sparse = any(isinstance(part, _NONCONVEX) for part in problem.regularizer.modules())
-        if not sparse or problem.penalized_terms:
+        sparse = not problem.regularizer.convex and curvature.favours_zeros(problem)
+        if not sparse or problem.penalized_terms or self._large:
             return improved
         room = real_size(x) * rows_of(problem, x)
         wanted = doubt.observations(problem) < real_size(x)

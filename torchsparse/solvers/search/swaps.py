@@ -18,6 +18,8 @@ from torchsparse.solvers.search.subsets import REPEATED, Swept
 _OUTSIDERS = 28
 # A smaller gain than this share of the quadratic's minimum is rounding.
 _TIE = 1e-12
+# The number of first subsets.
+_FIRST = 6
 
 
 def shortlist_size(problem: Problem, x: Tensor) -> int:
@@ -92,10 +94,43 @@ def _descend(swept: Swept, parts: np.ndarray, limits: list[int]) -> None:
             swept.toggle(index, gains)
 
 
-def swapped(problem: Problem, x: Tensor) -> Tensor:
-    """Starts ``(3, batch, *shape)`` on supports that the model prefers to that of ``x``, or NaN.
+def _is_best(gram: np.ndarray, pull: np.ndarray, now: np.ndarray, k: int) -> np.ndarray:
+    """Whether no other subset of the shortlist can be better, by Furnival and Wilson's bound.
 
-    The swaps begin from that support, from forward selection and from backward elimination.
+    Any other lacks an entry of a full support, and fits no better than all entries but that one.
+    """
+    own = gram.diagonal(0, 1, 2).real
+    inverse = np.linalg.inv(
+        gram + np.eye(own.shape[1]) * np.where(own > 0, REPEATED * own, 1)[:, None]
+    )
+    full = (inverse @ pull[..., None])[..., 0]
+    gain = ((full - now).conj() * (gram @ (full - now)[..., None])[..., 0]).real.sum(1)
+    losses = abs(full) ** 2 / inverse.diagonal(0, 1, 2).real
+    return ((now != 0).sum(1) == k) & (np.where(now != 0, losses, np.inf).min(1) > gain)
+
+
+def _better_points(
+    gram: np.ndarray, pull: np.ndarray, held: np.ndarray, parts: np.ndarray, limits: list[int]
+) -> np.ndarray:
+    """Where the swaps end from each first subset, or NaN if that is no lower or not new."""
+    odd = np.broadcast_to(np.arange(held.shape[1]) % 2 == 1, held.shape)
+    begin = np.concatenate([held, held & ~held, held | ~held, ~held, odd, ~odd])
+    swept = Swept(np.tile(gram, (_FIRST, 1, 1)), np.tile(pull, (_FIRST, 1)), begin)
+    seen, level = [held], swept.value[: len(held)].copy()
+    _descend(swept, np.tile(parts, (_FIRST, 1)), limits)
+    points, values = swept.minimiser.reshape(_FIRST, *held.shape), swept.value.reshape(_FIRST, -1)
+    for point, value in zip(points, values, strict=True):
+        seen.append(point != 0)
+        new = (seen[-1] != np.stack(seen[:-1])).any(2).all(0)
+        point[~(new & (value < level))] = np.nan
+    return points
+
+
+def swapped(problem: Problem, x: Tensor) -> Tensor:
+    """Starts ``(6, batch, *shape)`` on supports that the model prefers to that of ``x``, or NaN.
+
+    The swaps begin from that support, from forward selection, and from backward elimination: of
+    all entries, of those off the support, and of each half.
     """
     model, (parts, limits) = Model(problem, x), _budgets(problem, x)
     index = _shortlist(problem, model)
@@ -104,20 +139,17 @@ def swapped(problem: Problem, x: Tensor) -> Tensor:
     now, gradient = (
         widened(v.flatten(1).gather(1, index)).cpu().numpy() for v in (x, model.gradient)
     )
-    pull, held = (gram @ now[..., None])[..., 0] - gradient, now != 0
+    pull = (gram @ now[..., None])[..., 0] - gradient
     allowed = _may_enter(problem, model).gather(1, index).cpu().numpy()
     gram = np.nan_to_num(gram * allowed[:, None] * allowed[..., None], nan=0, posinf=0, neginf=0)
-    pull = np.nan_to_num(pull, nan=0, posinf=0, neginf=0)
+    pull = np.nan_to_num(pull * allowed, nan=0, posinf=0, neginf=0)
 
-    begin = np.concatenate([held, np.zeros_like(held), np.ones_like(held)])
-    swept = Swept(np.tile(gram, (3, 1, 1)), np.tile(pull, (3, 1)), begin)
-    seen, level = [held], swept.value[: len(x)].copy()
-    _descend(swept, np.tile(parts[index].cpu().numpy(), (3, 1)), limits)
-    points = swept.minimiser.reshape(3, *held.shape)
-    for point, value in zip(points, swept.value.reshape(3, -1), strict=True):
-        seen.append(point != 0)
-        new = (seen[-1] != np.stack(seen[:-1])).any(2).all(0)
-        point[~(new & (value < level))] = np.nan
+    points = np.full((_FIRST, *now.shape), np.nan, now.dtype)
+    if (rows := ~_is_best(gram, pull, now, sparsity_of(problem).k)).any():
+        labels = parts[index].cpu().numpy()[rows]
+        points[:, rows] = _better_points(gram[rows], pull[rows], now[rows] != 0, labels, limits)
     values = torch.from_numpy(points).to(x.dtype).to(x.device)
-    starts = x.new_zeros(3, len(x), x[0].numel()).scatter_(2, index.expand(3, -1, -1), values)
+    starts = x.new_zeros(_FIRST, len(x), x[0].numel()).scatter_(
+        2, index.expand(_FIRST, -1, -1), values
+    )
     return clip(starts.unflatten(2, x.shape[1:]), problem.bounds)
