@@ -1,5 +1,6 @@
 """Follow a chaotic Lorenz-96 system through noisy observations with gaps, and find the three
-kicks that its model knows nothing of, with their time, place and size."""
+kicks that its model knows nothing of, with their time, place and size. The picture shows the
+variable that got two of them."""
 
 import torch
 

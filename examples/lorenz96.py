@@ -20,7 +20,7 @@ noise = 0.01
 y = model(x) + noise * torch.randn(1, 50, dtype=torch.float64)
 
 # The fewest disturbances that explain the data down to the noise.
-result = ts.solvers.sparsest(ts.Problem(model, y, shape=40), epsilon=1.5 * 50 * noise**2)
+result = ts.solvers.sparsest(ts.Problem(model, y, shape=40), misfit=1.5 * 50 * noise**2)
 for site in result.x[0].nonzero()[:, 0]:
     print(f"site {site}: found {result.x[0, site]:+.3f}, true {x[0, site]:+.3f}")
 assert torch.equal(result.x != 0, x != 0)

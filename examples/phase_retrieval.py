@@ -7,25 +7,21 @@ import torchsparse as ts
 from torchsparse import operators as ops
 
 torch.manual_seed(0)
-size, measurements, k, starts = 128, 120, 5, 8
+size, measurements, k = 128, 120, 5
 A = torch.randn(measurements, size, dtype=torch.complex128)
 x = torch.zeros(1, size, dtype=torch.complex128)
 x[0, torch.randperm(size)[:k]] = torch.randn(k, dtype=torch.complex128)
 model = torch.nn.Sequential(ops.Matrix(A), ops.SquaredModulus())
 y = model(x)
 
-# The gradient vanishes at zero, so start elsewhere. Columns that are bright where y is bright
-# are likely to be in the support; a batch tries one start from each of the likeliest.
-likeliest = ((y - y.mean()) @ A.abs().square())[0].topk(starts).indices
-x0 = (y.mean().sqrt() * torch.nn.functional.one_hot(likeliest, size)).to(x.dtype)
-problem = ts.Problem(model, y.expand(starts, -1), ts.penalties.Sparsity(k))
-result = ts.solvers.CoSaMP()(problem, x0)
-best = result.x[result.objective.argmin()]
+# The gradient vanishes at zero, so the search leaves it along the direction of negative curvature.
+result = ts.solve(ts.Problem(model, y, ts.penalties.Sparsity(k)))
+best = result.x[0]
 
 # Intensities cannot tell the global phase.
 best = best * torch.vdot(best, x[0]).sgn()
 error = (best - x[0]).norm() / x.norm()
-print(f"{(result.objective < 1e-9).sum()} of {starts} starts fit; relative error {error:.1e}")
+print(f"{result.status[0]}; relative error {error:.1e}")
 assert error < 1e-6
 
 figure = Figure(figsize=(9, 3.4), layout="constrained")

@@ -1,13 +1,19 @@
 """The examples and the code in the manual run, and the manual points to things that exist."""
 
+import ast
 import re
 import runpy
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
+import torchsparse
+
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 
 
 def blocks(page):
@@ -23,7 +29,7 @@ def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda p: p.name)
 def test_example_runs_and_reports(script, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
@@ -50,3 +56,17 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w\- ]", "", h).lower().replace(" ", "-") for h in headings
             ]
+
+
+@pytest.mark.parametrize("page", [*PAGES, *EXAMPLES], ids=page_name)
+def test_only_public_names_are_imported(page):
+    source = page.read_text("utf-8") if page.suffix == ".py" else "\n".join(blocks(page))
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for alias in node.names:
+                top, *path = (prefix + alias.name).split(".")
+                if top == "torchsparse" and path:
+                    assert path[0] in dir(torchsparse), path
+                    public = import_module(f"{top}.{path[0]}").__all__ if path[1:] else ()
+                    assert len(path) == 1 or (len(path) == 2 and path[1] in public), path
