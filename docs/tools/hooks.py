@@ -51,7 +51,7 @@ def _example(script: Path) -> str:
 def _card(script: Path) -> str:
     """The picture and the name of an example, and the first sentence of its docstring."""
     story = ast.get_docstring(ast.parse(script.read_text("utf-8")))
-    summary = html.escape(re.split(r"(?<=\.)\s", story)[0].replace("`", ""))
+    summary = html.escape(re.split(r"(?<=\.)\s|\n\n", story)[0].replace("`", ""))
     picture = f'<img src="../images/gallery/{script.stem}.png" alt="">'
     return f'<p><a href="{script.stem}.html">{picture}{script.name}</a><br>{summary}</p>'
 
