@@ -70,9 +70,7 @@ class Ridge(Levelled):
             return self.level, self.weight
         noise, share, contrast, unit = self._found(x)
         level = (noise.square() + (1 - share) * (_UNSEEN * contrast) ** 2).sqrt()
-        return per_item(
-            level, x
-        ), self.weight * unit
+        return per_item(level, x), self.weight * unit
 
     def forward(self, x: Tensor) -> Tensor:
         level, weight = self._level_and_weight(x)
