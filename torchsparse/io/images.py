@@ -13,7 +13,7 @@ from torchsparse.io.text import reading
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 MAX_PIXELS = 8192**2  # in one image
-_LUMA = np.float32([0.299, 0.587, 0.114])  # ITU-R BT.601
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
 
 
 def image_files(folder: PathLike) -> list[Path]:

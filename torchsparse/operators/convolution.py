@@ -124,7 +124,8 @@ class _ReflectingFilter(Filter):
 
     def apply(self, x: Tensor, adjoint: bool = False) -> Tensor:
         axes = range(-len(self.origin), 0)
-        sources, window, margins = {}, [], []
+        sources, margins = {}, []
+        window = [slice(None)] * (x.ndim - len(axes))
         for axis, after in zip(axes, self.origin, strict=True):
             size, before = x.shape[axis], self.kernel.shape[axis] - 1 - after
             index = torch.arange(-before, size + after, device=x.device) % (2 * size)
@@ -134,7 +135,7 @@ class _ReflectingFilter(Filter):
         if not adjoint:
             for axis, index in sources.items():
                 x = x.index_select(axis, index)
-            return super().apply(x)[(..., *window)].contiguous()
+            return super().apply(x)[tuple(window)].contiguous()
         out = super().apply(pad(x, margins[::-1]), adjoint=True)
         for axis, index in sources.items():
             out = torch.zeros_like(out.narrow(axis, 0, x.shape[axis])).index_add(axis, index, out)

@@ -79,7 +79,8 @@ class Posterior:
             return None
         v = standard_normal(self._x, torch.Generator().manual_seed(0))
         if self._in_data_space:  # the background may have no inverse
-            system = self._solver.data_space(self._problem, self._x)  # type: ignore[union-attr]
+            assert isinstance(self._solver, ConjugateGradient)
+            system = self._solver.data_space(self._problem, self._x)
             return system.apply(system.observe(v))
         return Model(self._problem, self._x).apply(v) + self._model.apply(v)
 

@@ -61,7 +61,7 @@ def _dead_leaves(random: np.random.Generator, textures: Sequence[np.ndarray]) ->
         inside = (np.hypot if random.random() < 0.5 else np.maximum)(along, across) < 1
         shade = random.normal(0.5, 0.18) + random.normal(0, 0.08) * z.real
         if random.random() < 0.5:
-            texture = textures[random.integers(len(textures))]
+            texture = textures[int(random.integers(len(textures)))]
             shade += texture[rows % texture.shape[0], columns % texture.shape[1]]
         image[box][inside] = shade[inside]
     return torch.from_numpy(image).view(_LEAF_SIZE, 2, _LEAF_SIZE, 2).mean((1, 3))

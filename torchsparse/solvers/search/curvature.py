@@ -163,10 +163,10 @@ def _line_search(problem: Problem, x: Tensor, steps: Tensor) -> Tensor:
         if not (going := going & (cost < least)).any():
             break
         factor, least = trial.where(going, factor), cost.where(going, least)
-    steps = (factor.where(factor > 0, torch.nan)[..., None] * steps).chunk(2)
+    forth, back = (factor.where(factor > 0, torch.nan)[..., None] * steps).chunk(2)
     ahead, behind = least.chunk(2)
     backwards = behind < ahead - _CHANGE * (first - ahead)
-    return clip(x + from_real(steps[1].where(backwards[..., None], steps[0]), x), problem.bounds)
+    return clip(x + from_real(back.where(backwards[..., None], forth), x), problem.bounds)
 
 
 def escapes(problem: Problem, x: Tensor, entries: Tensor) -> Tensor:

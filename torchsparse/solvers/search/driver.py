@@ -1,7 +1,7 @@
 """The one search: a proposal gives a start, the local solver polishes it, the objective decides."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -111,11 +111,11 @@ class Search:
         return found[best, torch.arange(len(x), device=x.device)][None]
 
     def _propose(self, wanted: Tensor, proposal: Proposal, room: int) -> Tensor:
-        """The starts for the items ``wanted``, and NaN for the others."""
+        """The starts proposed from the best points of the items ``wanted``; NaN for the others."""
         x = self.result.x
         if not wanted.any():
             return x[None][:0]
-        return proposed(proposal, self.problem, x, wanted, room)
+        return proposed(lambda part, i: proposal(part, x[i]), self.problem, x, wanted, room)
 
     def run(self, starts: Tensor | int, seed: int) -> Result:
         """The result after all proposals. ``starts`` are further ones, or how many to draw."""
@@ -152,10 +152,7 @@ class Search:
         if longest > _SHORTLIST or room > _COLUMN_ENTRIES or size <= problem.penalty.k:
             return
         for _ in range(_SWAP_ROUNDS):
-            starts = self._propose(
-                wanted & self._inexact, lambda p, i: swaps.swapped(p, self.result.x[i]), room
-            )
-            wanted = self.polish(starts)
+            wanted = self.polish(self._propose(wanted & self._inexact, swaps.swapped, room))
             if not wanted.any() or (problem.quadratic and size == x[0].numel()):
                 break
 
@@ -179,9 +176,7 @@ class Search:
                 wanted = wanted & (dense | doubt.is_weak(problem, choose(dense, 0 * x, x)))
             if not wanted.any():
                 break
-            starts = self._propose(
-                wanted, lambda p, i, x=x, n=attempt: propagation.propagated(p, x[i], n), room
-            )
+            starts = self._propose(wanted, partial(propagation.propagated, attempt=attempt), room)
             gained, settled = self.polish(starts), starts[0].flatten(1).isfinite().all(1)
             improved, in_vain = improved | gained, in_vain + (settled & ~gained)
             wanted &= ~settled | (doubt.is_dense(problem, self.result.x) & (in_vain < _IN_VAIN))
