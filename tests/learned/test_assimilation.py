@@ -174,7 +174,8 @@ def test_a_short_training_halves_the_forecast_error_with_a_float32_model(monkeyp
 
 def test_the_untrained_score_uses_the_initial_observer_and_dropout_is_off():
     observe = nn.Sequential(nn.Linear(2, 2), nn.Dropout(0.5))
-    model = learned.Assimilation(nn.Linear(2, 2), observe, noise=[1.0, 2.0], model_error=0.5)
+    step = nn.Sequential(nn.Sequential(nn.Linear(2, 2)))  # deeper than the observer, and before it
+    model = learned.Assimilation(step, observe, noise=[1.0, 2.0], model_error=0.5)
     y, held = torch.randn(2, 3, 6, 2)
     states = model(y)
     error = ((observe[0](states) - held) / torch.tensor([1.0, 2.0])).square().sum((1, 2))

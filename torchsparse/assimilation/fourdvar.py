@@ -329,6 +329,7 @@ class FourDVar(Portable):
         first = past[:, -1]
         if start is not None:
             start = cast(as_constant("start", start), past)
+            start = start.squeeze(-1) if first.ndim == 1 < start.ndim else start  # as a background
             check_broadcast("start", start, "a batch of states", first)
             first = start.expand_as(first)
         states = first.reshape(len(past), 1, -1)

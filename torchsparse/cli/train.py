@@ -49,6 +49,12 @@ class _Parser(LightningArgumentParser):
         kwargs["required"] = False
         return super().add_lightning_class_args(*args, **kwargs)
 
+    def add_function_arguments(self, *args: Any, **kwargs: Any) -> list[str]:
+        # jsonargparse hands a model's links down to a function such as `pretrained`, and then
+        # refuses them itself.
+        kwargs.pop("linked_targets", None)
+        return super().add_function_arguments(*args, **kwargs)
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(message) from ex
 

@@ -46,4 +46,4 @@ def pretrained(
     else:
         prior = Ridge(stored.filters, stored.size, weight, level)
         prior.load_state_dict(stored.state_dict())
-    return prior.requires_grad_(trainable).eval()
+    return prior.requires_grad_(trainable).train()  # as a new module is; Lightning expects that

@@ -126,13 +126,9 @@ class Assimilation(Estimator):
     @contextmanager
     def _as_given(self) -> Iterator[None]:
         """Put the initial parameters back for a while."""
-        with ParameterSnapshot(self).restored(
-            [
-                b
-                for p, b in zip(self.parameters(), self.initial.buffers(), strict=True)
-                if p.requires_grad
-            ]
-        ):
+        given = dict(zip(self.parameters(), self.initial.buffers(), strict=True))
+        snapshot = ParameterSnapshot(self)
+        with snapshot.restored([given.get(tensor, tensor) for tensor in snapshot.trainable]):
             yield
 
     def untrained(self, y: Tensor, x0: Tensor | None = None) -> Tensor:
