@@ -113,8 +113,9 @@ def test_any_loss_model_and_bounds_serve(name, case):
 
 
 def test_any_function_is_a_denoiser_and_unrolled_admm_points_to_it():
-    def tv(z, sigma):
-        return torch.from_numpy(restoration.denoise_tv_chambolle(z[0].numpy(), 0.7 * float(sigma)))
+    def tv(z, sigma):  # of a fixed length, since a stopping test would make it discontinuous
+        found = restoration.denoise_tv_chambolle(z[0].numpy(), 0.7 * float(sigma), 0, 50)
+        return torch.from_numpy(found)
 
     y, own = noisy(BLUR(X), 0.01), penalties.Denoiser(lambda z, sigma: tv(z, sigma)[None])
     assert psnr(ts.solve(ts.Problem(BLUR, y, own, noise=0.01, bounds=(0, 1))).x) > psnr(y) + 1
