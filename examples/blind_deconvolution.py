@@ -48,6 +48,6 @@ panels = {
 }
 figure = Figure(figsize=(11, 2.6), layout="constrained")
 for ax, (title, values) in zip(figure.subplots(1, 5), panels.items(), strict=True):
-    ax.imshow(values[0], cmap="gray", vmin=0, vmax=0.2 if "kernel" in title else 1)
+    ax.imshow(values[0].numpy(), cmap="gray", vmin=0, vmax=0.2 if "kernel" in title else 1)
     ax.set(title=title, xticks=[], yticks=[])
 figure.savefig("blind_deconvolution.png")

@@ -27,8 +27,9 @@ axes = figure.subplots(1, 3, sharex=True, sharey=True, subplot_kw={"xticks": [],
 axes[0].scatter(points % side, points // side, s=7, c=data.y[0, -len(points) :], **colours)
 axes[0].set(title="samples", aspect="equal", facecolor="0.85")
 for ax, title, state in zip(axes[1:], ("truth", "estimate"), (truth, estimate), strict=True):
-    image = ax.imshow(state, origin="lower", **colours)
-    ax.contour(data.model.steps[-1].streamfunction(state[None])[0], 5, colors="k", linewidths=0.6)
+    image = ax.imshow(state.numpy(), origin="lower", **colours)
+    stream = data.model.steps[-1].streamfunction(state[None])[0]
+    ax.contour(stream.numpy(), 5, colors="k", linewidths=0.6)
     ax.set_title(title)
 figure.colorbar(image, ax=axes, label="buoyancy")
 figure.savefig("large_sqg.png")

@@ -35,6 +35,6 @@ for axes, (job, (operator, clean)) in zip(figure.subplots(2, 4), jobs.items(), s
     panels = {job: y.nan_to_num(), f"TV, {psnr(tv):.1f} dB": tv}
     panels |= {f"learned prior, {psnr(learned):.1f} dB": learned, "truth": truth}
     for ax, (title, image) in zip(axes, panels.items(), strict=True):
-        ax.imshow(image[0], cmap="gray", vmin=0, vmax=1)
+        ax.imshow(image[0].numpy(), cmap="gray", vmin=0, vmax=1)
         ax.set(title=title, xticks=[], yticks=[])
 figure.savefig("learned_prior.png")

@@ -49,6 +49,6 @@ views = {
     "recovered phase": (found[0].angle(), (-0.3, 1.5)),
 }
 for ax, (title, (image, limits)) in zip(axes.flat, views.items(), strict=True):
-    figure.colorbar(ax.imshow(image, clim=limits))
+    figure.colorbar(ax.imshow(image.numpy(), clim=limits))
     ax.set_title(title)
 figure.savefig("ptychography.png")

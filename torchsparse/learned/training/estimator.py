@@ -199,7 +199,7 @@ def like_estimate(truth: Tensor, estimate: Tensor) -> Tensor:
     """``truth``, which must not merely broadcast against the estimate."""
     if truth.shape != estimate.shape:
         raise ValueError(
-            f"the items of x have shape {tuple(truth.shape[1:])} and the model's estimates "
-            f"{tuple(estimate.shape[1:])}; they must match"
+            f"the items of x must have shape {tuple(estimate.shape[1:])}, found "
+            f"{tuple(truth.shape[1:])}; the model gives that shape, and they must match"
         )
     return truth
