@@ -14,15 +14,12 @@ from torchsparse.core.numerics.batch import cast, per_item
 from torchsparse.core.problem import Problem
 from torchsparse.learned.factors import Factors
 from torchsparse.learned.planes import as_planes
-from torchsparse.penalties.levelled import Levelled
+from torchsparse.penalties.levelled import UNSEEN, Levelled
 
 # The most that Σ a_c ||w_c||² may be, which is the mean curvature in units of a denoising
 # problem's. Without a cap, training sharpens the potentials until the solves stop converging.
 _CURVATURE = 30.0
 _AMPLITUDE = 0.1  # before its learned factor
-# What the data leave unmeasured counts as noise of this share of the contrast. It was chosen on
-# blurred and incomplete training photographs.
-_UNSEEN = 0.25
 
 
 class Ridge(Levelled):
@@ -69,7 +66,7 @@ class Ridge(Levelled):
         if self.level is not None:
             return self.level, self.weight
         noise, share, contrast, unit = self._found(x)
-        level = (noise.square() + (1 - share) * (_UNSEEN * contrast) ** 2).sqrt()
+        level = (noise.square() + (1 - share) * (UNSEEN * contrast) ** 2).sqrt()
         return per_item(level, x), self.weight * unit
 
     def forward(self, x: Tensor) -> Tensor:

@@ -18,6 +18,10 @@ from torchsparse.core.trial import trial_points
 # Gauss-Newton steps of a rough fit that is not quadratic, and conjugate-gradient steps in each.
 _STEPS, _ROUGH_STEPS = 8, 3
 _HALVINGS = 4  # of a Gauss-Newton step, before it is given up
+_SHARE_STEPS = 12  # of conjugate gradients, to find the share that the data measure
+#: What the data leave unmeasured counts as noise of this share of the contrast. It was chosen on
+#: blurred and incomplete photographs other than those that are scored.
+UNSEEN = 0.25
 
 
 def local_model(
@@ -68,13 +72,19 @@ def _spectrum(hessian: Operator, like: Tensor) -> tuple[Tensor, Tensor]:
     return dot(probe, image) / size, dot(image, image) / size
 
 
+def _share(mean: Tensor, square: Tensor) -> Tensor:
+    """The share of the eigenvalues that are not zero, if those are equal."""
+    return ratio(mean.square(), square).clamp(max=1)
+
+
 def survey(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """Each item's ``noise``, ``share``, ``contrast`` and ``unit``, and a rough estimate.
 
     With ``H`` the typical Gauss-Newton matrix of ``-2 log p`` at the best constant, the noise as
-    the unknown sees it is ``√(2 n / tr H)``: the data's noise over the operator's gain. The share
-    of the ``n`` directions that the data measure is ``(tr H)² / (n tr H²)``. The contrast is the
-    RMS of the estimate about that constant. The unit is the objective over ``-2 log p``.
+    the unknown sees it is ``√(2 n / tr H)``: the data's noise over the operator's gain. The
+    contrast is the RMS of the estimate about that constant. The share of the ``n`` directions that
+    the data measure is ``(tr F)² / (n tr F²)``, where ``F = H / (H + ρ)`` is the Wiener filter for
+    detail of ``UNSEEN`` times the contrast. The unit is the objective over ``-2 log p``.
     """
     loss, flat = problem.data_loss, best_constant(problem, x)
     # A likelihood tells its typical curvature only near a fit, which takes several steps.
@@ -93,11 +103,19 @@ def survey(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
         x = clip(x + shortened(problem, x, step, cost), problem.bounds)
     unit = torch.full_like(mean, 0.5 if problem.y.is_complex() else 1.0)
     noise = (2 * unit / mean).sqrt()
-    share, size = ratio(mean.square(), square).clamp(max=1), real_size(x)
     # A blur keeps all of a smooth image, and a mask only its share, so the estimate lacks the rest.
     image = hessian(ones := torch.ones_like(x))
-    kept = ratio(dot(ones, image).square(), dot(ones, ones) * dot(image, image)).maximum(share)
-    contrast = (dot(x - flat, x - flat) / (size * kept) + (1e-3 * noise) ** 2).sqrt()
+    kept = ratio(dot(ones, image).square(), dot(ones, ones) * dot(image, image))
+    kept = kept.maximum(_share(mean, square))
+    contrast = (dot(x - flat, x - flat) / (real_size(x) * kept) + (1e-3 * noise) ** 2).sqrt()
+    rho = per_item(2 * unit / (UNSEEN * contrast) ** 2, x)
+
+    def wiener(v: Tensor) -> Tensor:
+        return conjugate_gradient(
+            lambda d: hessian(d) + rho * d, hessian(v), iterations=_SHARE_STEPS
+        )
+
+    share = _share(*_spectrum(wiener, x))
     return torch.stack([noise, share, contrast, unit], 1), x
 
 

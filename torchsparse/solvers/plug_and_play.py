@@ -11,13 +11,15 @@ from torchsparse.core.numerics.linalg import conjugate_gradient
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result
 from torchsparse.penalties.denoiser import Denoiser
-from torchsparse.penalties.levelled import local_model, shortened
+from torchsparse.penalties.levelled import UNSEEN, local_model, shortened
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
 
-# What the data leave unmeasured counts as noise of this many times the contrast, at the first step
-# and at the last. These and the exponent were chosen on four of the training photographs.
-_FIRST, _LAST, _EXPONENT = 4.0, 0.25, 0.25
+# At the first step, what the data leave unmeasured counts as noise of this many times the contrast.
+_FIRST = 4.0
+# The denoiser has its full weight once the data measure this share of the directions. Both were
+# chosen on blurs, masks and spectra of photographs other than those that are scored.
+_FULL_SHARE = 0.75
 _TOL = 0.02
 
 
@@ -34,11 +36,12 @@ def schedule(prior: Denoiser, like: Tensor, ahead: Tensor | float = 0.0) -> tupl
     noise, share, contrast, unit = prior._found(like)
     first, last = (
         (share * noise.square() + (1 - share) * (factor * contrast) ** 2).sqrt()
-        for factor in (_FIRST, _LAST)
+        for factor in (_FIRST, UNSEEN)
     )
     last = last if prior.level is None else torch.full_like(last, prior.level)
     sigma = last * (first / last).clamp(min=1) ** ahead
-    return sigma, 2 * prior.weight * unit * share**_EXPONENT / sigma.square()
+    strength = prior.weight * (share / _FULL_SHARE).clamp(max=1).sqrt()
+    return sigma, 2 * strength * unit / sigma.square()
 
 
 class PlugAndPlay(Solver[PlugAndPlayState]):
@@ -48,11 +51,12 @@ class PlugAndPlay(Solver[PlugAndPlayState]):
     ``z ← argmin f(z) + ρ ||z - x + u||² / 2``, by one Gauss-Newton step from ``x``, and then
     ``x ← clip D(z + u, σ)`` and ``u ← u + z - x``. Its fixed points have ``x = D(x - ∇f(x) / ρ)``.
 
-    ``σ`` falls geometrically to ``√(κ s² + (1 - κ) (c / 4)²)``, and ``ρ = 2 weight κ^¼ / σ²``. Here
-    ``s`` is the noise over the operator's gain, ``κ`` the share of the directions that the data
-    measure, and ``c`` the image's contrast. For denoising, the fixed point is thus ``D(y, noise)``.
-    An item is ``converged`` once, at that last level, neither step moves it by more than
-    ``tol · σ`` in RMS. Nothing is minimised: ``objective`` is the misfit, and may rise.
+    ``σ`` falls geometrically to ``√(κ s² + (1 - κ) (c / 4)²)``, and ``ρ`` is
+    ``2 weight √min(1, 4κ / 3) / σ²``. Here ``s`` is the noise over the operator's gain, ``κ`` the
+    share of the directions that the data measure, and ``c`` the image's contrast. For denoising,
+    the fixed point is thus ``D(y, noise)``. An item is ``converged`` once, at that last level,
+    neither step moves it by more than ``tol · σ`` in RMS. Nothing is minimised: ``objective`` is
+    the misfit, and may rise.
 
     Args:
         steps: The iterations over which ``σ`` falls. To unroll the solver, keep it below the depth.
