@@ -59,6 +59,10 @@ ATTEMPTS = (
     Attempt(scatter=2.0),
     Attempt(density=0.3, warm=True),
     Attempt(density=0.4, scatter=2.0),
+    Attempt(density=0.45),
+    Attempt(density=0.4, warm=True),
+    Attempt(density=0.5, scatter=2.0),
+    Attempt(density=0.5, warm=True),
 )
 
 
