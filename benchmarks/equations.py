@@ -21,9 +21,9 @@ from benchmarks.equation_systems import NOISIER, OTHERS, OUTSIDE, STANDARD, Syst
 from benchmarks.harness import table
 from torchsparse.assimilation import discover
 
-THRESHOLDS = 0.05, 0.1, 0.15, 0.22, 0.33, 0.5, 0.7
+THRESHOLDS = 0.05, 0.1, 0.15, 0.22, 0.35, 0.5, 0.7
 SHARES = 0.02, 0.05, 0.1, 0.2  # thresholds on normalised terms and targets
-RIDGES = 0.0, 0.05
+RIDGES = 0.0, 0.05, 1.0, 30.0, 1000.0
 PILOT = 3  # the draws that pick each form's setting for the error
 WINDOWS = 5, 11, 21, 41  # of the Savitzky-Golay filter, in samples
 HALF_WIDTHS = 3, 6, 12, 20, 35  # of the weak form's test functions, in samples
