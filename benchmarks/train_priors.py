@@ -7,6 +7,7 @@ number of steps, which a test compares with the config as it is now.
 import argparse
 from pathlib import Path
 
+import torch
 import yaml
 
 from torchsparse.cli import train
@@ -14,10 +15,13 @@ from torchsparse.cli.train_checkpoints import find_last
 from torchsparse.cli.train_config import find_config
 from torchsparse.learned import checkpoints, priors
 
+# Half precision keeps the denoiser's file under a megabyte.
+STORED = {"denoiser": torch.float16, "ridge": torch.float32}
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("name", choices=["denoiser", "ridge"])
+    parser.add_argument("name", choices=STORED)
     parser.add_argument("--root", type=Path, default=Path("outputs"))
     args = parser.parse_args()
     config, root = find_config(f"{args.name}.yaml"), args.root / args.name
@@ -28,7 +32,7 @@ def main() -> None:
     part = model.network if args.name == "denoiser" else model.penalty
     content = {
         checkpoints.KEY: checkpoints.header(part),
-        "state_dict": part.state_dict(),
+        "state_dict": part.to(STORED[args.name]).state_dict(),
         "config": yaml.safe_load(config.read_text(encoding="utf-8")),
         "steps": checkpoints.read_checkpoint(last)["global_step"],
     }

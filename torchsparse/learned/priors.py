@@ -39,7 +39,7 @@ def pretrained(
     """
     if name not in ("denoiser", "ridge"):
         raise ValueError(f"name must be 'denoiser' or 'ridge', found {name!r}")
-    stored = load(WEIGHTS / f"{name}.ckpt")
+    stored = load(WEIGHTS / f"{name}.ckpt").float()
     prior: Penalty
     if name == "denoiser":
         prior = Denoiser(stored, weight, level)

@@ -140,7 +140,7 @@ class Levelled(Penalty):
         if not told and problem.data_loss.of_residual:
             raise ValueError(
                 f"{type(self).__name__} is weighed against the noise of the data; give "
-                "Problem(..., noise=...), the standard deviation of y"
+                "Problem(..., noise=...), the standard deviation of y, or --data.noise to a command"
             )
         # The level must not depend on the start, unless the model has no slope at zero.
         found, guess = self._survey(problem, clip(torch.zeros_like(x), problem.bounds))

@@ -113,7 +113,7 @@ class ImageData(InverseData):
         y = self.operator(x)
         parts = torch.from_numpy(random.standard_normal((*y.shape, 1 + y.is_complex()), np.float32))
         errors = torch.view_as_complex(parts) / 2**0.5 if y.is_complex() else parts[..., 0]
-        return {"x": x, "y": y + per_item(noise, y) * errors, "noise": noise}
+        return {"x": x, "y": y + per_item(noise, y) * errors} | ({"noise": noise} if low else {})
 
     def _dataset(self, split: str, renewed: bool) -> tuple[Split, int]:
         if split != "predict" or not self.files:
@@ -127,7 +127,8 @@ class ImageData(InverseData):
             return self._rounded(
                 self._measured(image, np.random.default_rng([self.seed, index + 1]))
             )
-        known = {"noise": torch.tensor(self.noise[:1])} if len(set(self.noise)) == 1 else {}
+        low, high = self.noise
+        known = {"noise": torch.tensor([low])} if 0 < low == high else {}
         return self._rounded({"y": image} | known)
 
 
