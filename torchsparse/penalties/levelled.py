@@ -56,25 +56,32 @@ def best_constant(problem: Problem, x: Tensor) -> Tensor:
     for _ in range(1 if problem.quadratic else _STEPS):
         cost, gradient, hessian = local_model(problem, x)
         bend = dot(ones, hessian(ones))
+        typical = _spectrum(hessian, _signs(x))[0]
         # An operator that is blind to constants still gives them a curvature, by rounding.
-        seen = bend > torch.finfo(bend.dtype).eps * _spectrum(hessian, x)[0] * real_size(x)
+        seen = bend > torch.finfo(bend.dtype).eps * typical * real_size(x)
         step = -per_item(ratio(gradient.flatten(1).sum(1), bend * seen), x) * ones
         x = clip(x + shortened(problem, x, step, cost), problem.bounds)
     return x
 
 
-def _spectrum(hessian: Operator, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean eigenvalue of ``H`` and its mean square, from the same random signs every time."""
-    size, generator = real_size(like), torch.Generator().manual_seed(0)
-    signs = 2 * torch.randint(2, (1, size), generator=generator, device="cpu") - 1
-    probe = from_real(signs.to(like.real).expand(len(like), -1), like)
-    image = hessian(probe)
-    return dot(probe, image) / size, dot(image, image) / size
+def _spectrum(matrix: Operator, probe: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean eigenvalue, and its square over their mean square, as ``probe`` sees them."""
+    image, size = matrix(probe), dot(probe, probe)
+    mean = dot(probe, image) / size
+    image = ratio(image, per_item(mean, image))  # or its square could overflow
+    return mean, ratio(size, dot(image, image)).clamp(max=1)
 
 
-def _share(mean: Tensor, square: Tensor) -> Tensor:
-    """The share of the eigenvalues that are not zero, if those are equal."""
-    return ratio(mean.square(), square).clamp(max=1)
+def _signs(like: Tensor) -> Tensor:
+    """The same random signs every time."""
+    generator = torch.Generator().manual_seed(0)
+    signs = 2 * torch.randint(2, (1, real_size(like)), generator=generator, device="cpu") - 1
+    return from_real(signs.to(like.real).expand(len(like), -1), like)
+
+
+def damped_step(hessian: Operator, rho: Tensor, pull: Tensor, iterations: int) -> Tensor:
+    """``(H + ρ)⁻¹ pull`` by conjugate gradients, scaled so that no units overflow its products."""
+    return conjugate_gradient(lambda d: hessian(d) / rho + d, pull / rho, iterations=iterations)
 
 
 def survey(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,33 +96,22 @@ def survey(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     loss, flat = problem.data_loss, best_constant(problem, x)
     # A likelihood tells its typical curvature only near a fit, which takes several steps.
     typical = loss.of_residual or type(loss)._stiffness is not Loss._stiffness
-    x = flat
+    x, signs = flat, _signs(x)
     for _ in range(1 if typical else _STEPS):
         cost, gradient, hessian = local_model(problem, x, typical)
-        mean, square = _spectrum(hessian, x)
+        mean, rank = _spectrum(hessian, signs)
         # Damping by the typical eigenvalue keeps amplified noise out of the contrast.
-        damping = per_item(ratio(square, 10 * mean), x)
-        step = conjugate_gradient(
-            lambda d, H=hessian, shift=damping: H(d) + shift * d,  # type: ignore[misc]
-            -gradient,
-            iterations=_ROUGH_STEPS,
+        step = damped_step(
+            hessian, per_item(ratio(mean, 10 * rank, 1.0), x), -gradient, _ROUGH_STEPS
         )
         x = clip(x + shortened(problem, x, step, cost), problem.bounds)
     unit = torch.full_like(mean, 0.5 if problem.y.is_complex() else 1.0)
     noise = (2 * unit / mean).sqrt()
     # A blur keeps all of a smooth image, and a mask only its share, so the estimate lacks the rest.
-    image = hessian(ones := torch.ones_like(x))
-    kept = ratio(dot(ones, image).square(), dot(ones, ones) * dot(image, image))
-    kept = kept.maximum(_share(mean, square))
+    kept = _spectrum(hessian, torch.ones_like(x))[1].maximum(rank)
     contrast = (dot(x - flat, x - flat) / (real_size(x) * kept) + (1e-3 * noise) ** 2).sqrt()
     rho = per_item(2 * unit / (UNSEEN * contrast) ** 2, x)
-
-    def wiener(v: Tensor) -> Tensor:
-        return conjugate_gradient(
-            lambda d: hessian(d) + rho * d, hessian(v), iterations=_SHARE_STEPS
-        )
-
-    share = _share(*_spectrum(wiener, x))
+    share = _spectrum(lambda v: damped_step(hessian, rho, hessian(v), _SHARE_STEPS), signs)[1]
     return torch.stack([noise, share, contrast, unit], 1), x
 
 

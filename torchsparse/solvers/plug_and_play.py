@@ -7,11 +7,10 @@ from torch import Tensor
 
 from torchsparse.core.checks import check_count
 from torchsparse.core.numerics.batch import dot, norm, per_item, real_size
-from torchsparse.core.numerics.linalg import conjugate_gradient
 from torchsparse.core.problem import Problem
 from torchsparse.core.result import Result
 from torchsparse.penalties.denoiser import Denoiser
-from torchsparse.penalties.levelled import UNSEEN, local_model, shortened
+from torchsparse.penalties.levelled import UNSEEN, damped_step, local_model, shortened
 from torchsparse.solvers.base import Callback, Solver
 from torchsparse.solvers.state import CLASSICAL, State, Tuning, starting
 
@@ -121,9 +120,7 @@ class PlugAndPlay(Solver[PlugAndPlayState]):
         cost, gradient, hessian = local_model(problem, x)
         if tuning.gradient is not None:
             gradient = tuning.gradient(problem, x, gradient)
-        move = conjugate_gradient(
-            lambda d: hessian(d) + rho * d, -gradient - rho * removed, iterations=self.cg_iter
-        )
+        move = damped_step(hessian, rho, -gradient - rho * removed, self.cg_iter)
         noisy = x + shortened(problem, x, move, cost, pull) + removed
         step = per_item(sigma.square(), x) / (2 * prior.weight) * tuning.threshold
         denoised = prior.prox(noisy, step, problem.bounds)
