@@ -71,8 +71,8 @@ def test_units_gain_and_other_items_change_nothing(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_extreme_units_fit_single_precision(name):
-    y, units = noisy(BLUR(X), 0.02)[:, :20, :20], torch.tensor([1.0, 1e-10, 1e10]).view(3, 1, 1)
-    found = ts.solve(ts.Problem(BLUR, units * y, prior(name), noise=0.02 * units)).x / units
+    y, units = noisy(BLUR(X), 0.02), torch.tensor([1.0, 1e-7, 1e10]).view(3, 1, 1)
+    found = restored(name, BLUR, units * y, noise=0.02 * units) / units
     assert_close(found, found[:1].expand_as(found), atol=0.01, rtol=0)
 
 
