@@ -87,9 +87,11 @@ def solve_adjoint(
         best, residual = choose(better, v, best), choose(better, left, residual)
         error, spent = choose(better, reached, error), spent + count
     if short := int((error > tol).sum()):
+        # With more digits, each step of a training loop would print a warning of its own.
+        decade = 10 ** error.max().log10().ceil()
         warnings.warn(
-            f"{name}'s gradient is inexact for {short} of {len(b)} items (residual "
-            f"{error.max():.1e}). {remedy}",
+            f"{name}'s gradient is inexact for {short} of {len(b)} items (residual up to "
+            f"{decade:.0e}). {remedy}",
             ConvergenceWarning,
             stacklevel=3,
         )
