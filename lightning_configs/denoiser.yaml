@@ -5,8 +5,8 @@ model:
     network:
       class_path: torchsparse.learned.UNet
       init_args:
-        channels: 40
-        coarse: 64
+        channels: 56
+        coarse: 80
     network_rate: 0.02
 data:
   class_path: torchsparse.learned.ImageData
@@ -19,5 +19,5 @@ data:
     test_size: 96
 trainer:
   default_root_dir: outputs/denoiser
-  max_epochs: 30
+  max_epochs: 56
   log_every_n_steps: 100
