@@ -20,6 +20,15 @@ def test_conjugate_gradients_stay_put_once_converged():
     assert_close(found, torch.linalg.solve(matrix, b))
 
 
+def test_conjugate_gradients_may_end_at_negative_curvature():
+    diagonal, b, calls = torch.tensor([[4.0, 3, 2, -1]]), torch.ones(1, 4), []
+    x = conjugate_gradient(
+        lambda d: calls.append(d) or diagonal * d, b, iterations=50, early_exit=True
+    )
+    assert len(calls) <= 4
+    assert (x * (diagonal * x / 2 - b)).sum() < 0  # it has still lowered the quadratic
+
+
 def test_an_indefinite_item_alone_gets_nan():
     matrix, b = systems()
     matrix[1] *= -1

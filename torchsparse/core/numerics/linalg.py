@@ -25,7 +25,8 @@ def conjugate_gradient(
 
     An item stops moving once its residual, in the preconditioner's norm, has fallen to ``tol``
     times its first value, or to rounding. All ``iterations`` products are made even so, unless
-    ``early_exit`` allows a host synchronisation for each.
+    ``early_exit`` allows a host synchronisation for each. An item then also ends where it meets
+    negative curvature, as in Steihaug's method.
     """
     x = torch.zeros_like(b) if x0 is None else x0
     residual = b if x0 is None else b - apply(x0)
@@ -36,8 +37,10 @@ def conjugate_gradient(
         moving = energy > floor
         if early_exit and not moving.any():
             break
-        image = apply(direction)
-        length = per_item(ratio(energy, dot(direction, image) * moving), b)
+        curvature = dot(direction, image := apply(direction))
+        length = per_item(ratio(energy, curvature * moving), b)
+        if early_exit:
+            floor = floor.masked_fill(curvature < 0, torch.inf)
         x = torch.addcmul(x, length, direction)
         if not remaining:
             break
