@@ -189,7 +189,11 @@ def brain(args: argparse.Namespace) -> None:
 
 
 def tooth(args: argparse.Namespace) -> None:
-    """22 views, against the nonnegative least squares and the filtered back-projection of 181."""
+    """22 views, against two reconstructions from all 181, and against the other views.
+
+    One is the filtered back-projection, which blurs. The other is nonnegative least squares,
+    stopped where it fits the views to their noise; beyond that it fits the noise itself.
+    """
     scan = np.load(args.data / "tooth_sinogram.npz")
     sinogram, degrees = -torch.from_numpy(scan["transmission"]).log()[None], scan["degrees"]
     size = sinogram.shape[2]
@@ -201,9 +205,13 @@ def tooth(args: argparse.Namespace) -> None:
     ramp = (-(offsets % 2) / (torch.pi * offsets) ** 2).nan_to_num(0.25)  # Ram-Lak's filter
     full = ops.Radon(size, degrees.tolist(), centre=centre)
     filtered = full.adjoint(ops.Blur(ramp)(sinogram)) * torch.pi / len(degrees)
-    fitted = ts.solvers.LBFGS(tol=1e-2)(ts.Problem(full, sinogram, bounds=(0, None))).x
     views = np.linspace(0, len(degrees), 22, endpoint=False).round().astype(int)
     noise = float(sinogram[:, views, -12:].square().mean().sqrt())  # rays through air
+    course: list[tuple[float, Tensor]] = []
+    ts.solvers.FISTA(max_iter=300, tol=0, callback=lambda _, x, J: course.append((J.item(), x)))(
+        ts.Problem(full, sinogram, noise=noise, bounds=(0, None))
+    )
+    fitted = next(x for misfit, x in course if misfit <= sinogram.numel())
     few = ops.Radon(size, degrees[views].tolist(), centre=centre)
     problem = ts.Problem(few, sinogram[:, views], noise=noise, bounds=(0, None))
     grid = torch.arange(size) - (size - 1) / 2
@@ -216,6 +224,12 @@ def tooth(args: argparse.Namespace) -> None:
     for name, reference in {"least squares": fitted, "back-projection": filtered}.items():
         found = compared(args, f"tooth, {name}", problem, 100.0, partial(error, reference))
         rows.append([reference[0] * seen, *found])
+    others = np.setdiff1d(range(len(degrees)), views)
+
+    def unseen(z: Tensor) -> float:
+        return float((full(z) - sinogram)[:, others].norm() / sinogram[:, others].norm())
+
+    compared(args, "tooth, other views", problem, 300.0, unseen)
     picture(args.root / "tooth.png", rows, float(filtered.max()) * 1.2)
 
 
