@@ -1,4 +1,4 @@
-"""Runs every timing and prints the tables of docs/performance.md. It needs an idle machine."""
+"""Runs every timing that the manual reports. It needs an idle machine."""
 
 import sys
 import traceback
