@@ -1,7 +1,7 @@
 """Recover a 128 × 128 ocean flow from one point in sixteen.
 
 The initial state has 409 of 32,768 atoms. It is sampled at 1,024 random points at each of four
-times, and the picture shows the last of those times, with the streamlines of the flow."""
+times. The picture shows the last of those times, whole and in one corner."""
 
 import torch
 from matplotlib.figure import Figure
@@ -22,14 +22,13 @@ assert error < 1e-6
 truth, estimate = (data.model.states(x)[-1][0] for x in (data.x, result.x))
 points = data.model.observe[-1].index
 colours = {"cmap": "RdBu_r", "vmin": -truth.abs().max(), "vmax": truth.abs().max()}
-figure = Figure(figsize=(10, 3.3), layout="constrained")
-axes = figure.subplots(1, 3, sharex=True, sharey=True, subplot_kw={"xticks": [], "yticks": []})
-axes[0].scatter(points % side, points // side, s=7, c=data.y[0, -len(points) :], **colours)
-axes[0].set(title="samples", aspect="equal", facecolor="0.85")
-for ax, title, state in zip(axes[1:], ("truth", "estimate"), (truth, estimate), strict=True):
-    image = ax.imshow(state.numpy(), origin="lower", **colours)
-    stream = data.model.steps[-1].streamfunction(state[None])[0]
-    ax.contour(stream.numpy(), 5, colors="k", linewidths=0.6)
-    ax.set_title(title)
-figure.colorbar(image, ax=axes, label="buoyancy")
+figure = Figure(figsize=(10, 6.4), layout="constrained")
+grid = figure.subplots(2, 3, sharex="row", sharey="row", subplot_kw={"xticks": [], "yticks": []})
+for axes, shown, size in zip(grid, (side, 24), (7, 60), strict=True):
+    axes[0].scatter(points % side, points // side, size, data.y[0, -len(points) :], **colours)
+    axes[0].set(title="samples", aspect="equal", facecolor="0.85", ylabel=f"{shown} × {shown}")
+    for ax, title, state in zip(axes[1:], ("truth", "estimate"), (truth, estimate), strict=True):
+        image = ax.imshow(state.numpy(), origin="lower", **colours)
+        ax.set(title=title, xlim=(-0.5, shown - 0.5), ylim=(-0.5, shown - 0.5))
+figure.colorbar(image, ax=grid, label="buoyancy", shrink=0.6)
 figure.savefig("large_sqg.png")
