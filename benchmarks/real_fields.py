@@ -60,7 +60,9 @@ def black_sea(data: xr.Dataset, device: torch.device) -> str:
 
 if __name__ == "__main__":
     parser = harness.parser(__doc__)
-    parser.add_argument("folder", type=Path, help="holds the files that docs/benchmarks/ocean.md lists")
+    parser.add_argument(
+        "folder", type=Path, help="holds the files that docs/benchmarks/ocean.md lists"
+    )
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     args = parser.parse_args()
     rows = ([name, *score(CASES[name](args.folder), args.device)] for name in args.cases)

@@ -23,6 +23,7 @@ from torchsparse import (
     dynamics,
     homotopy,
     learned,
+    losses,
     optim,
     penalties,
     solvers,
@@ -83,6 +84,43 @@ def active_set(device):
 @job
 def lbfgs(device):
     return outcome(solvers.LBFGS()(lasso(device).replace(penalty=None)))
+
+
+@job
+def named_unknowns(device):
+    def mixture(unknown):
+        return MATRIX(unknown["shares"]) + unknown["offset"][:, None]
+
+    unknowns = {"shares": ts.Unknown(12, penalty=penalties.Simplex()), "offset": ts.Unknown(())}
+    return outcome(ts.solve(ts.Problem(mixture, Y.to(device), unknowns=unknowns)))[1:]
+
+
+@job
+def parameters_of_a_module(device):
+    layer = nn.Linear(12, 1).to(device)
+    problem = ts.Problem.of_module(layer, A.to(device), Y[..., None].to(device), noise=0.01)
+    result = ts.solve(problem)
+    return outcome(result), ts.posterior(problem, result).std
+
+
+@job
+def bounded_logistic_regression(device):
+    loss = losses.Likelihood(lambda score: torch.distributions.Bernoulli(logits=score))
+    problem = ts.Problem(MATRIX, (Y > 0).float().to(device), loss=loss, bounds=(-1, 1))
+    return outcome(solvers.LBFGS()(problem))[1:]
+
+
+@job
+def learned_priors(device):
+    image, blur = (torch.arange(12) > 5) + 0.1 * randn(1, 12, 12), ops.Blur(np.ones((2, 2)) / 4)
+    denoiser, ridge = (
+        ts.Problem(blur, image.to(device), learned.pretrained(name), noise=0.1)
+        for name in ("denoiser", "ridge")
+    )
+    turned = denoiser.replace(y=(image * (1 + 1j)).to(device), dtype=torch.complex64)
+    result = ts.solve(ridge)
+    found = [outcome(ts.solve(problem)) for problem in (denoiser, turned)]
+    return found, outcome(result), ts.posterior(ridge, result).std
 
 
 @job
@@ -207,6 +245,36 @@ def fourdvar_of_a_large_state(device):
     method = assimilation.FourDVar(nn.Identity(), noise=0.1, model_error=0.05, jumps=True)
     analysis = method(y.to(device))
     return analysis.states, analysis.jumps, analysis.status
+
+
+class Driven(nn.Module):
+    rate = 0.5
+
+    def forward(self, state, push):
+        return self.rate * state + push
+
+
+@job
+def fourdvar_with_inputs_and_unknown_errors(device):
+    pushes, states = randn(1, 39, 1), [torch.zeros(1, 1)]
+    for push, kick in zip(pushes.unbind(1), randn(39, seed=1), strict=True):
+        states.append(0.8 * states[-1] + push + 0.4 * kick)
+    y = torch.stack(states, 1) + 0.3 * randn(1, 40, 1, seed=2)
+    method = assimilation.FourDVar(
+        Driven(), model_error=0.3, parameters=["rate", "model_error"], outliers=True
+    )
+    analysis = method(y.to(device), inputs=pushes.to(device))
+    ahead = method.forecast(analysis, inputs=pushes[:, :3].to(device))
+    found = analysis.parameters, analysis.parameter_std, analysis.log_likelihood
+    return *found, analysis.std, analysis.residuals, ahead.states
+
+
+@job
+def equations(device):
+    times = torch.linspace(0, 3, 40)
+    y = (-times).exp()[None, :, None] + 0.01 * randn(1, 40, 1)
+    found = assimilation.discover(y.to(device), times.to(device))
+    return found.coefficients, found.std, found.flow(1.0)(found.analysis.states[:, 0])
 
 
 def estimated(operator, positions, amplitudes, device, **settings):
@@ -340,6 +408,7 @@ def a_fixed_step(device):
     w = nn.Parameter(randn(12).to(device))
     w.grad = randn(12, seed=1).to(device)
     optim.ISTA([w], penalties.L1(2.0), lr=0.2).step()
+    optim.Adam([w], penalties.L1(0.5), lr=0.2).step()
     return w
 
 

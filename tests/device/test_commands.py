@@ -18,7 +18,7 @@ from tests.device.standin import DEVICE, SIMULATED, count_transfers, strict_cuda
 from torchsparse import datasets, learned
 from torchsparse.cli.main import _COMMANDS, _TRAINING, main
 
-STORED = ROOT / "tests" / "release" / "stored" / "runs"
+STORED = ROOT / "tests" / "release" / "stored" / "0.1" / "runs"
 LINES = {
     "solve": "solve --matrix A.npy --data b.npy --weight 0.1 -o OUT.csv --plot x.png",
     "deconvolve": "deconvolve trace.npy --ar 1 -o OUT.csv --plot x.png",

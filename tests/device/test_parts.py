@@ -59,6 +59,7 @@ PENALTIES = {
     "L1": penalties.L1(abs(A[0])),
     "L2": penalties.L2(0.2),
     "LogSum": penalties.LogSum(0.1, 0.2),
+    "Simplex": penalties.Simplex(2.0),
     "Sparsity": penalties.Sparsity(3),
     "TV": penalties.TV(0.3),
 }
@@ -91,7 +92,7 @@ def check(request, rules):
 def test_every_public_part_is_tried():
     bases = {"LinearOperator", "Penalty", "Covariance", "Factor"}
     public = {*ops.__all__, *dynamics.__all__, *penalties.__all__, *covariances.__all__}
-    assert public - bases == {*MODELS, *PENALTIES, *COVARIANCES, "Vecchia"}
+    assert public - bases == {*MODELS, *PENALTIES, *COVARIANCES, "Vecchia", "Denoiser"}
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -128,6 +129,10 @@ def test_a_penalty(name, check):
         return penalty(x), slope, None if penalty.of_transform else penalty.prox(x, 0.7)
 
     check(job, PENALTIES[name], ROWS)
+
+
+def test_a_denoiser(check):
+    check(lambda prior, x: prior.prox(x, 0.1), learned.pretrained("denoiser"), IMAGES)
 
 
 @pytest.mark.parametrize("loss", [losses.Huber(0.3), losses.Poisson()], ids=repr)

@@ -42,7 +42,8 @@ def test_every_solver_is_counted():
     kinds = [getattr(solvers, name) for name in solvers.__all__]
     public = {k for k in kinds if isinstance(k, type) and issubclass(k, solvers.Solver)}
     # Coordinate descent is compiled for the CPU, and refuses other devices.
-    assert public - {case.solver for case in ALL} == {solvers.Solver, solvers.CoordinateDescent}
+    counted = {solvers.PlugAndPlay, *(case.solver for case in ALL)}
+    assert public - counted == {solvers.Solver, solvers.CoordinateDescent}
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -75,6 +76,10 @@ def deblurring():
     return ts.Problem(blur, randn(2, 8, 8).to(DEVICE), penalties.TV(0.1))
 
 
+def restoration():
+    return deblurring().replace(penalty=learned.pretrained("denoiser"), noise=0.5)
+
+
 def groups():
     penalty = penalties.GroupL1(0.1, torch.arange(8) // 2)
     return ts.Problem(ops.Matrix(randn(6, 8)), randn(2, 6).to(DEVICE), penalty)
@@ -86,6 +91,7 @@ def groups():
         (solvers.GaussNewton, sqg),
         (solvers.GaussNewton, terms),
         (solvers.PrimalDual, deblurring),
+        (solvers.PlugAndPlay, restoration),
         (solvers.FISTA, groups),
     ],
 )

@@ -6,16 +6,21 @@ from torch.nn.functional import conv2d, pad, pixel_shuffle
 
 from torchsparse.core.checks import check_count
 from torchsparse.core.numerics.batch import per_item
+from torchsparse.core.runtime.devices import moved
 from torchsparse.learned.planes import as_planes, from_planes
 
 # The first layer's gain: edges of ten times the noise then reach the others at about unit size.
 _GAIN = 0.3
 
 
+class _Conv(nn.Conv2d):
+    """A layer of the library's own, whose weights a solve therefore takes to the data's device."""
+
+
 class _Block(nn.Module):
     def __init__(self, channels: int) -> None:
         super().__init__()
-        self.first, self.second = (nn.Conv2d(channels, channels, 3, padding=1) for _ in range(2))
+        self.first, self.second = (_Conv(channels, channels, 3, padding=1) for _ in range(2))
 
     def forward(self, x: Tensor) -> Tensor:
         return x + self.second(self.first(x).relu_())
@@ -38,16 +43,16 @@ class UNet(nn.Module):
         torch.Size([2, 3, 9, 5])
     """
 
-    def __init__(self, channels: int = 40, coarse: int = 64) -> None:
+    def __init__(self, channels: int = 56, coarse: int = 80) -> None:
         super().__init__()
         self.channels = check_count("channels", channels)
         self.coarse = check_count("coarse", coarse)
-        self.head = nn.Conv2d(1, channels, 6, stride=2)
+        self.head = _Conv(1, channels, 6, stride=2)
         self.encoder, self.decoder = _Block(channels), _Block(channels)
-        self.down = nn.Conv2d(channels, coarse, 2, stride=2)
+        self.down = _Conv(channels, coarse, 2, stride=2)
         self.middle = nn.Sequential(_Block(coarse), _Block(coarse))
-        self.up = nn.Conv2d(coarse, 4 * channels, 1, bias=False)
-        self.tail = nn.Conv2d(channels, 4, 3, padding=1, bias=False)
+        self.up = _Conv(coarse, 4 * channels, 1, bias=False)
+        self.tail = _Conv(channels, 4, 3, padding=1, bias=False)
         nn.init.zeros_(self.tail.weight)
 
     def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
@@ -59,7 +64,8 @@ class UNet(nn.Module):
         if x.is_complex():
             unit = unit * per_item(torch.exp(0.5j * centred.square().flatten(1).sum(1).angle()), x)
         planes = as_planes(centred / unit)
-        noise = self._noise(planes.flatten(0, 1)[:, None].to(self.tail.weight.dtype))
+        network = self if self.tail.weight.device == x.device else moved(self, x.device)
+        noise = network._noise(planes.flatten(0, 1)[:, None].to(network.tail.weight.dtype))
         return x - unit * from_planes(noise.to(planes.dtype).reshape(planes.shape), x)
 
     def _noise(self, x: Tensor) -> Tensor:
