@@ -101,9 +101,10 @@ class Analysis:
     misfit: Tensor
     status: tuple[Status, ...]
     _uncertainty: Uncertainty
-    outliers: Tensor
+    # Release 0.2's constructor ended here.
+    outliers: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.bool))
     _labels: Labels | None = None
-    _observes_states: bool = field(default=False)
+    _observes_states: bool = False
 
     def __repr__(self) -> str:
         return tables.summary(self)
