@@ -22,6 +22,7 @@ plugins:
           paths: [.]
           options:
             docstring_options: { warnings: false }
+            extensions: [docs/tools/doctests.py]
             filters: ["!^_", "!^extra_repr$"]
             merge_init_into_class: true
             separate_signature: true
