@@ -111,7 +111,7 @@ def test_all_four_commands_run(name, capsys):
     assert printed.err == ""
     assert len(np.load("run/predictions.npy")) == 3
     saved = torch.load(newest(), weights_only=True)["state_dict"]
-    began_at_zero = "shared", "tail.weight"
+    began_at_zero = "tail.weight" if name == "denoiser" else "shared"
     assert any(value.any() for key, value in saved.items() if key.endswith(began_at_zero))
     torch.testing.assert_close(learned.load(newest()).state_dict(), saved)
 
