@@ -52,11 +52,11 @@ def shortened(
 
 def best_constant(problem: Problem, x: Tensor) -> Tensor:
     """The flat image that fits the data best, found from ``x``."""
-    ones = torch.ones_like(x)
+    ones, signs = torch.ones_like(x), _signs(x)
     for _ in range(1 if problem.quadratic else _STEPS):
         cost, gradient, hessian = local_model(problem, x)
         bend = dot(ones, hessian(ones))
-        typical = _spectrum(hessian, _signs(x))[0]
+        typical = _spectrum(hessian, signs)[0]
         # An operator that is blind to constants still gives them a curvature, by rounding.
         seen = bend > torch.finfo(bend.dtype).eps * typical * real_size(x)
         step = -per_item(ratio(gradient.flatten(1).sum(1), bend * seen), x) * ones

@@ -16,7 +16,7 @@ from torchsparse.core.penalty import clip
 from torchsparse.core.problem import Problem
 from torchsparse.core.runtime.tree import tensors_of
 
-#: ``(problem, its items' points)`` to starts ``(count, items, *shape)``; NaN stands for none.
+#: ``(problem, its items' indices)`` to starts ``(count, items, *shape)``; NaN stands for none.
 Proposal = Callable[[Problem, Tensor], Tensor]
 
 # The entries of points, data and copied constants, or of the caller's matrices, in one batch.

@@ -1,5 +1,6 @@
 """The one search: a proposal gives a start, the local solver polishes it, the objective decides."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -16,7 +17,7 @@ from torchsparse.solvers.convex.duality import has_convex_fit
 from torchsparse.solvers.greedy.cosamp import CoSaMP
 from torchsparse.solvers.newton.linear_solvers import rows_of
 from torchsparse.solvers.search import curvature, doubt, propagation, swaps
-from torchsparse.solvers.search.batches import Proposal, batches, divisible, proposed
+from torchsparse.solvers.search.batches import batches, divisible, proposed
 from torchsparse.solvers.search.starts import random_starts
 from torchsparse.solvers.verdict import gap_tolerance, joined
 
@@ -110,7 +111,9 @@ class Search:
         best = (self._lowered(values, self._negligible) <= values.amin(0)).to(torch.uint8).argmax(0)
         return found[best, torch.arange(len(x), device=x.device)][None]
 
-    def _propose(self, wanted: Tensor, proposal: Proposal, room: int) -> Tensor:
+    def _propose(
+        self, wanted: Tensor, proposal: Callable[[Problem, Tensor], Tensor], room: int
+    ) -> Tensor:
         """The starts proposed from the best points of the items ``wanted``; NaN for the others."""
         x = self.result.x
         if not wanted.any():
